@@ -14,8 +14,8 @@ from contextlib import AsyncExitStack
 from datetime import datetime
 
 from rr_async.service import Gateway, Site
-from rr_async.service._web import server
-from rr_async.service._web.app import make_app
+from rr_async.service.web import server
+from rr_async.service.web.app import make_app
 from rr_async.sim import SimLine, SimReader, Timing
 
 CLIENTS = 200

@@ -3,8 +3,8 @@
 import logging
 
 from rr_async.bus import Bus
-from rr_async.commands._inventory import Sighting
-from rr_async.commands._raw import RawReply
+from rr_async.commands.inventory import Sighting
+from rr_async.commands.raw import RawReply
 from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import (
     AddressInUseError,

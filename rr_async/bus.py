@@ -4,8 +4,8 @@ from collections.abc import AsyncGenerator, Callable, Iterable
 from os import PathLike, fspath
 from typing import Self, TypeVar
 
-from rr_async.commands._base import Command
-from rr_async.commands._checks import check_int
+from rr_async.checks import check_int
+from rr_async.commands.base import Command
 from rr_async.commands.reader import ReaderInfo, WriteAddress
 from rr_async.errors import UnsupportedError
 from rr_async.line import addressing

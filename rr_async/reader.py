@@ -8,9 +8,9 @@ from typing import TypeVar, cast
 from anyio.lowlevel import checkpoint_if_cancelled
 
 from rr_async.commands import reader as commands
-from rr_async.commands._base import Command, Effect
-from rr_async.commands._inventory import Scan, Sighting
-from rr_async.commands._raw import Raw, RawReply
+from rr_async.commands.base import Command, Effect
+from rr_async.commands.inventory import Scan, Sighting
+from rr_async.commands.raw import Raw, RawReply
 from rr_async.commands.reader import GetInfo, ReaderInfo, WriteAddress
 from rr_async.errors import RRError
 from rr_async.line import addressing

@@ -20,7 +20,7 @@ def decode(pasted: tuple[str, ...], as_json: bool) -> None:
 
     Paste a command together with its reply, which is then explained in its light. Keys stay hidden.
     """
-    from rr_async.commands._explain import explain
+    from rr_async.cli.explain.frames import explain
 
     data = parse_hex(_read_stdin() if pasted in ((), ("-",)) else " ".join(pasted))
     if not data:

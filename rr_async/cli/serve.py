@@ -44,7 +44,7 @@ def serve(
     all data and actions need it as a bearer token. Ctrl-C or SIGTERM stops the gateway.
     """
     from rr_async.service import Gateway, Site
-    from rr_async.service._extras import MissingExtraError
+    from rr_async.service.extras import MissingExtraError
 
     if demo == (site_file is not None):
         raise click.UsageError("give either a site file or --demo")
@@ -73,11 +73,11 @@ def serve(
 def _prepare_http(
     gateway: "Gateway", host: str | None, port: int | None, stack: ExitStack
 ) -> _Serving:
-    from rr_async.service._extras import needing_extra
+    from rr_async.service.extras import needing_extra
 
     with needing_extra("web"):
-        from rr_async.service._web import server
-        from rr_async.service._web.app import make_app
+        from rr_async.service.web import server
+        from rr_async.service.web.app import make_app
 
     host, port = _HOST if host is None else host, _PORT if port is None else port
     token = server.token_from_environment()

@@ -4,10 +4,10 @@ from enum import IntEnum
 
 from attrs import field, frozen
 
-from rr_async.commands import _mifare
-from rr_async.commands._base import Effect, R_co
-from rr_async.commands._checks import as_bytes, byte, check_int, flag, int_in, size_in, size_only
-from rr_async.commands._keys import (
+from rr_async.checks import as_bytes, byte, check_int, flag, int_in, size_in, size_only
+from rr_async.commands import mifare
+from rr_async.commands.base import Effect, R_co
+from rr_async.commands.keys import (
     Authenticate,
     Authenticate2,
     AuthenticateKey,
@@ -50,7 +50,7 @@ __all__ = [
     "WriteEeprom",
 ]
 
-_any_amount = int_in(0, _mifare.HIGHEST_VALUE)
+_any_amount = int_in(0, mifare.HIGHEST_VALUE)
 
 
 class ValueOperation(IntEnum):
@@ -60,7 +60,7 @@ class ValueOperation(IntEnum):
 
 
 def _value_block(block: int) -> int:
-    if _mifare.is_trailer(check_int("block", block, 0, 255)):
+    if mifare.is_trailer(check_int("block", block, 0, 255)):
         raise ValueError(f"block {block} is a sector trailer, which cannot hold a value")
     return block
 
@@ -158,7 +158,7 @@ class Read(TypeACommand[bytes]):
     @property
     def secret(self) -> bool:
         pages = range(self.block, self.block + 4)
-        return _mifare.is_trailer(self.block) or not _mifare.PASSWORD_PAGES.isdisjoint(pages)
+        return mifare.is_trailer(self.block) or not mifare.PASSWORD_PAGES.isdisjoint(pages)
 
     def _data(self) -> bytes:
         return bytes([self.block])
@@ -178,8 +178,8 @@ class Write(TypeACommand[None]):
 
     def __attrs_post_init__(self) -> None:
         # The card could be an Ultralight, but those lose nothing: they have a write of their own.
-        bits = self.data[_mifare.ACCESS_BITS]
-        if _mifare.is_trailer(self.block) and not _mifare.access_bits_are_sound(bits):
+        bits = self.data[mifare.ACCESS_BITS]
+        if mifare.is_trailer(self.block) and not mifare.access_bits_are_sound(bits):
             raise ValueError(
                 f"block {self.block} is a sector trailer, and these access bits (bytes 6 to 8) are "
                 "malformed: they would ruin the sector. For an Ultralight, use UltralightWrite"
@@ -187,12 +187,12 @@ class Write(TypeACommand[None]):
 
     @property
     def effect(self) -> Effect:
-        controls = _mifare.is_trailer(self.block) or self.block in _mifare.CONTROL_PAGES
+        controls = mifare.is_trailer(self.block) or self.block in mifare.CONTROL_PAGES
         return Effect.ACTS if controls else Effect.SETS
 
     @property
     def secret(self) -> bool:
-        return _mifare.is_trailer(self.block) or self.block in _mifare.PASSWORD_PAGES
+        return mifare.is_trailer(self.block) or self.block in mifare.PASSWORD_PAGES
 
     def _data(self) -> bytes:
         return bytes([self.block]) + self.data
@@ -207,11 +207,11 @@ class UltralightWrite(TypeACommand[None]):
 
     @property
     def effect(self) -> Effect:
-        return Effect.ACTS if self.page in _mifare.CONTROL_PAGES else Effect.SETS
+        return Effect.ACTS if self.page in mifare.CONTROL_PAGES else Effect.SETS
 
     @property
     def secret(self) -> bool:
-        return self.page in _mifare.PASSWORD_PAGES
+        return self.page in mifare.PASSWORD_PAGES
 
     def _data(self) -> bytes:
         return bytes([self.page]) + self.data
@@ -229,7 +229,7 @@ class _OnValueBlock(TypeACommand[R_co]):
 class InitValue(_OnValueBlock[None]):
     """Turn a block into a value block."""
 
-    value: int = field(validator=int_in(_mifare.LOWEST_VALUE, _mifare.HIGHEST_VALUE))
+    value: int = field(validator=int_in(mifare.LOWEST_VALUE, mifare.HIGHEST_VALUE))
 
     _cmd = 0x78
     effect = Effect.SETS
@@ -296,7 +296,7 @@ class Value(TypeACommand[None]):
     _cmd = 0x70
 
     def __attrs_post_init__(self) -> None:
-        if _mifare.sector_of(self.block) != _mifare.sector_of(self.target):
+        if mifare.sector_of(self.block) != mifare.sector_of(self.target):
             raise ValueError(f"block {self.block} and target {self.target} must share a sector")
 
     def _data(self) -> bytes:

@@ -6,8 +6,7 @@ from collections.abc import Collection
 from attrs import Attribute, field, frozen
 from attrs.validators import optional
 
-from rr_async.commands._base import Mode, R_co
-from rr_async.commands._checks import (
+from rr_async.checks import (
     Validator,
     as_bytes,
     byte,
@@ -17,7 +16,8 @@ from rr_async.commands._checks import (
     size_in,
     size_only,
 )
-from rr_async.commands._family import FamilyCommand
+from rr_async.commands.base import Mode, R_co
+from rr_async.commands.family import FamilyCommand
 from rr_async.wire import frames
 from rr_async.wire.model import Model
 

@@ -10,10 +10,10 @@ from typing import ClassVar, Final, Literal
 from attrs import field, frozen
 from attrs.validators import optional
 
-from rr_async.commands._base import ALL_BUT_LITE, Command, Effect, Mode, R_co
-from rr_async.commands._checks import as_bytes, byte, check_int, flag
-from rr_async.commands._inventory import Inventory, Scan, ScanRound, Sighting
-from rr_async.commands._status import meaning_of
+from rr_async.checks import as_bytes, byte, check_int, flag
+from rr_async.commands.base import ALL_BUT_LITE, Command, Effect, Mode, R_co
+from rr_async.commands.inventory import Inventory, Scan, ScanRound, Sighting
+from rr_async.commands.status import meaning_of
 from rr_async.wire.frames import Reply, Request
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid, iso15693_uid, low_byte_first

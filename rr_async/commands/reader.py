@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from attrs import field, frozen
 
-from rr_async.commands._base import (
+from rr_async.checks import byte, flag, int_in, seconds_in
+from rr_async.commands.base import (
     ALL_BUT_LITE,
     ONLY_RR3036,
     ONLY_RR9001,
@@ -13,7 +14,6 @@ from rr_async.commands._base import (
     Mode,
     R_co,
 )
-from rr_async.commands._checks import byte, flag, int_in, seconds_in
 from rr_async.wire.frames import Reply, Request
 from rr_async.wire.model import Model
 

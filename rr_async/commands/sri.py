@@ -2,9 +2,9 @@
 
 from attrs import field, frozen
 
-from rr_async.commands._base import Effect, Mode, R_co
-from rr_async.commands._checks import as_bytes, byte, int_in, size_in
-from rr_async.commands._family import FamilyCommand
+from rr_async.checks import as_bytes, byte, int_in, size_in
+from rr_async.commands.base import Effect, Mode, R_co
+from rr_async.commands.family import FamilyCommand
 from rr_async.wire.frames import Reply
 from rr_async.wire.uid import Uid
 

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, Generic
 
 from attrs import frozen
 
-from rr_async.commands._base import Command, Effect
-from rr_async.commands._inventory import TAG_SIZE, Scan
-from rr_async.commands._status import (
+from rr_async.commands.base import Command, Effect
+from rr_async.commands.inventory import TAG_SIZE, Scan
+from rr_async.commands.reader import GetInfo, SetMode, WriteAddress
+from rr_async.commands.status import (
     NO_TAG,
     NOTHING_DECODED,
     SCAN_UNFINISHED,
     SUCCESS,
     status_error,
 )
-from rr_async.commands.reader import GetInfo, SetMode, WriteAddress
 from rr_async.errors import OutcomeUnknownError, RRError, StatusError
 from rr_async.line.exchange import Exchange
 from rr_async.line.health import State, dialect_of

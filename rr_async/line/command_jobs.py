@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from rr_async.commands._base import Command, Effect
-from rr_async.commands._inventory import Scan
-from rr_async.commands._raw import Raw
-from rr_async.commands._status import SUCCESS, is_listed, status_error
+from rr_async.commands.base import Command, Effect
+from rr_async.commands.inventory import Scan
+from rr_async.commands.raw import Raw
 from rr_async.commands.reader import (
     Beep,
     ReaderInfo,
@@ -16,6 +15,7 @@ from rr_async.commands.reader import (
     WriteAddress,
     WriteScanTime,
 )
+from rr_async.commands.status import SUCCESS, is_listed, status_error
 from rr_async.errors import ReaderTimeoutError
 from rr_async.line.exchange import AddressChange, Exchange, RawExchange
 from rr_async.line.jobs import ExchangeJob, R

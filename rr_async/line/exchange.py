@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from rr_async.commands._base import Command
-from rr_async.commands._inventory import TAG_SIZE
-from rr_async.commands._status import (
+from rr_async.commands.base import Command
+from rr_async.commands.inventory import TAG_SIZE
+from rr_async.commands.reader import WriteAddress
+from rr_async.commands.status import (
     SCAN_UNFINISHED,
     SUCCESS,
     is_listed,
     is_refusal,
 )
-from rr_async.commands.reader import WriteAddress
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import LONGEST_FRAME, REPLY_OVERHEAD, SHORTEST_FRAME, Reply
 from rr_async.wire.model import Model

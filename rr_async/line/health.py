@@ -9,8 +9,8 @@ from enum import Enum, auto
 
 import attrs
 
-from rr_async.commands._status import SUCCESS
 from rr_async.commands.reader import GetInfo, ReaderInfo
+from rr_async.commands.status import SUCCESS
 from rr_async.errors import CollisionError, ReaderTimeoutError
 from rr_async.line.backlog import Backlog
 from rr_async.line.exchange import InfoExchange, identity_of

@@ -3,10 +3,10 @@
 import asyncio
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
-from rr_async.commands._base import Command, Effect
-from rr_async.commands._inventory import Scan
-from rr_async.commands._status import SUCCESS, WRONG_MODE, status_error
+from rr_async.commands.base import Command, Effect
+from rr_async.commands.inventory import Scan
 from rr_async.commands.reader import ReaderInfo, SetMode
+from rr_async.commands.status import SUCCESS, WRONG_MODE, status_error
 from rr_async.errors import (
     CollisionError,
     OutcomeUnknownError,

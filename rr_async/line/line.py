@@ -6,7 +6,7 @@ from typing import Any
 import anyio
 import attrs
 
-from rr_async.commands._status import is_listed
+from rr_async.commands.status import is_listed
 from rr_async.errors import BusOverloadedError, LinkError, ReaderTimeoutError, RRError
 from rr_async.line.broadcast import Broadcaster
 from rr_async.line.channel import Channel

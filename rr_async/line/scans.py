@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from rr_async.commands._inventory import FULL_PACK, TAG_SIZE, Scan, ScanRound, Sighting, sightings
-from rr_async.commands._status import (
+from rr_async.commands.inventory import FULL_PACK, TAG_SIZE, Scan, ScanRound, Sighting, sightings
+from rr_async.commands.reader import ReaderInfo
+from rr_async.commands.status import (
     NO_TAG,
     NOTHING_DECODED,
     SCAN_UNFINISHED,
     SUCCESS,
     status_error,
 )
-from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import (
     IncompleteScanError,
     OutcomeUnknownError,

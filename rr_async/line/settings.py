@@ -3,7 +3,7 @@
 from attrs import field, frozen
 from attrs.validators import optional
 
-from rr_async.commands._checks import flag, int_in, seconds_in
+from rr_async.checks import flag, int_in, seconds_in
 from rr_async.wire.frames import BITS_PER_BYTE
 
 BACKENDS = ("pyserial", "serialx")

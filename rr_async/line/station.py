@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
 
-from rr_async.commands._base import Command, Mode
-from rr_async.commands._inventory import Sighting
+from rr_async.commands.base import Command, Mode
+from rr_async.commands.inventory import Sighting
 from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import RRError
 from rr_async.line.exchange import Exchange, InfoExchange

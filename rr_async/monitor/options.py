@@ -3,7 +3,7 @@
 from attrs import field, frozen
 from attrs.validators import optional
 
-from rr_async.commands._checks import byte, check_int, flag, int_in, seconds_in
+from rr_async.checks import byte, check_int, flag, int_in, seconds_in
 
 # 256 blocks of 8 bytes.
 _LARGEST_TAG = 2048

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from attrs import evolve
 
 from rr_async.commands import iso15693
-from rr_async.commands._inventory import Scan, Sighting
-from rr_async.commands._status import TAG_SPOKE
+from rr_async.commands.inventory import Scan, Sighting
+from rr_async.commands.status import TAG_SPOKE
 from rr_async.errors import (
     FieldOffError,
     IncompleteScanError,

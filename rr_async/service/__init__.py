@@ -3,9 +3,9 @@
 Importing this needs no extra. `Gateway` says which one it needs, when it needs it.
 """
 
-from rr_async.service._encoder import EVENT_FIELDS, EventEncoder
-from rr_async.service._gateway import Gateway
-from rr_async.service._site import Site
-from rr_async.service._site_file import SiteError
+from rr_async.service.encoder import EVENT_FIELDS, EventEncoder
+from rr_async.service.gateway import Gateway
+from rr_async.service.site import Site
+from rr_async.service.site_file import SiteError
 
 __all__ = ["EVENT_FIELDS", "EventEncoder", "Gateway", "Site", "SiteError"]

@@ -6,17 +6,17 @@ from typing import TypeVar
 
 from rr_async.commands import Command, iso14443b
 from rr_async.errors import RRError
-from rr_async.tags import _search_a, _search_sri
-from rr_async.tags._antenna import Antenna
-from rr_async.tags._card import Card
-from rr_async.tags._card_b import CardB, open_card_b
-from rr_async.tags._identify import open_card
-from rr_async.tags._iso15693 import Tag
-from rr_async.tags._keys import KeyRing, Keys
-from rr_async.tags._lessons import Lessons
-from rr_async.tags._search_a import CardSighting
-from rr_async.tags._selected import using
-from rr_async.tags._sri import SriTag, open_sri
+from rr_async.tags import search_a, search_sri
+from rr_async.tags.antenna import Antenna
+from rr_async.tags.card import Card
+from rr_async.tags.card_b import CardB, open_card_b
+from rr_async.tags.identify import open_card
+from rr_async.tags.iso15693 import Tag
+from rr_async.tags.keys import KeyRing, Keys
+from rr_async.tags.lessons import Lessons
+from rr_async.tags.search_a import CardSighting
+from rr_async.tags.selected import using
+from rr_async.tags.sri import SriTag, open_sri
 from rr_async.wire.uid import Uid
 
 R = TypeVar("R")
@@ -79,7 +79,7 @@ class TagAccess(ABC):
         If there are any, the field is cycled, and they end up halted. `card` wakes them.
         """
         async with self.__antenna.hold():
-            return await _search_a.list_cards(self.__antenna)
+            return await search_a.list_cards(self.__antenna)
 
     def card_b(
         self, pupi: bytes | None = None, *, afi: int | None = None, cid: int = 0
@@ -98,7 +98,7 @@ class TagAccess(ABC):
     async def sri_tags(self) -> list[Uid]:
         """List the UIDs of all SRI tags in the field, or raise. This cycles the field."""
         async with self.__antenna.hold():
-            return await _search_sri.list_tags(self.__antenna)
+            return await search_sri.list_tags(self.__antenna)
 
 
 def _uid_of_size(text: Uid | str | None, sizes: tuple[int, ...], kind: str) -> Uid | None:

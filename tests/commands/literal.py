@@ -10,9 +10,9 @@ from rr_async.commands import iso14443a as a
 from rr_async.commands import iso14443b as b
 from rr_async.commands import iso15693 as v
 from rr_async.commands import reader as r
-from rr_async.commands._raw import Raw, RawReply
 from rr_async.commands.iso14443a import KeyType, ValueOperation
 from rr_async.commands.iso15693 import ALL, SELECTED, Block, ScanRound, Sighting, SystemInfo
+from rr_async.commands.raw import Raw, RawReply
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 

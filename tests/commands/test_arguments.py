@@ -5,9 +5,9 @@ from rr_async.commands import iso14443b as b
 from rr_async.commands import iso15693 as v
 from rr_async.commands import reader as r
 from rr_async.commands import sri
-from rr_async.commands._mifare import access_bits_are_sound
-from rr_async.commands._raw import Raw
 from rr_async.commands.iso15693 import ALL, SELECTED
+from rr_async.commands.mifare import access_bits_are_sound
+from rr_async.commands.raw import Raw
 from tests.commands.literal import KEY, NXP, H
 
 A, RESTORE = a.KeyType.A, a.ValueOperation.RESTORE

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from rr_async.commands._base import Effect
-from rr_async.commands._status import ERROR_CODES, STATUSES
+from rr_async.commands.base import Effect
+from rr_async.commands.status import ERROR_CODES, STATUSES
 from rr_async.wire.model import Model
 from tests.commands.literal import FAMILIES, LISTED, PUBLIC_COMMANDS
 

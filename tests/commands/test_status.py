@@ -1,7 +1,7 @@
 import pytest
 
 from rr_async import errors
-from rr_async.commands._status import is_listed, is_refusal, status_error
+from rr_async.commands.status import is_listed, is_refusal, status_error
 from rr_async.wire.frames import Reply
 from tests.support import frame
 

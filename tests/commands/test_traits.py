@@ -7,7 +7,7 @@ from rr_async.commands import iso14443b as b
 from rr_async.commands import iso15693 as v
 from rr_async.commands import reader as r
 from rr_async.commands import sri
-from rr_async.commands._base import Effect, Mode
+from rr_async.commands.base import Effect, Mode
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
 from tests.commands.literal import (

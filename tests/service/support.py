@@ -16,9 +16,9 @@ import httpx
 import pytest
 
 from rr_async.service import Gateway, Site
-from rr_async.service._web import server
-from rr_async.service._web.app import make_app
-from rr_async.service._web.guard import Token
+from rr_async.service.web import server
+from rr_async.service.web.app import make_app
+from rr_async.service.web.guard import Token
 from rr_async.sim import Iso15693Tag, SimLine, Timing
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"

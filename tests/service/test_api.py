@@ -7,7 +7,7 @@ from fastapi import Depends, FastAPI
 from prometheus_client.parser import text_string_to_metric_families
 
 from rr_async.service import Gateway
-from rr_async.service._web import connection, problems, server
+from rr_async.service.web import connection, problems, server
 from rr_async.sim import Fault, Iso15693Tag
 from tests.service.support import CRATE, PALLET, PATIENCE, following, served, serving
 from tests.support import sent, until

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import rr_async as rr
 from benchmarks import sse_clients
-from rr_async.service._web import server, stream
+from rr_async.service.web import server, stream
 from rr_async.sim import Iso15693Tag
 from tests.service.support import CRATE, PALLET, PATIENCE, brief, following, served
 from tests.support import both_loops, until

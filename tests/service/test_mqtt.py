@@ -7,7 +7,7 @@ import pytest
 import trustme
 
 from rr_async.service import Gateway, SiteError
-from rr_async.service._mqtt import topic_level
+from rr_async.service.mqtt import topic_level
 from rr_async.sim import Iso15693Tag
 from tests.service.broker import Broker, Subscriber
 from tests.service.support import (

@@ -3,7 +3,7 @@
 from contextlib import asynccontextmanager
 
 import rr_async as rr
-from rr_async.commands._status import status_error
+from rr_async.commands.status import status_error
 from rr_async.sim import SimLine
 from rr_async.wire.frames import Reply
 

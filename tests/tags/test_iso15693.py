@@ -112,7 +112,7 @@ class TestGeometry:
             assert await rig.reader.tag(tag.uid, blocks=256, block_size=4).read() == tag.memory
 
     async def test_the_memory_of_tags_is_bounded(self, monkeypatch):
-        monkeypatch.setattr("rr_async.tags._lessons.MOST_TAGS", 2)
+        monkeypatch.setattr("rr_async.tags.lessons.MOST_TAGS", 2)
         async with open_rig() as rig:
             first, second, third = rig.sim.add_tags(3)
             for tag in (first, second, first, third, first):

@@ -1,0 +1,1 @@
+"""Say what frames mean, for `decode`. No I/O."""

@@ -1,0 +1,78 @@
+"""Who may use the gateway: whoever has its token or, without one, this machine's own programs."""
+
+import hashlib
+import hmac
+import ipaddress
+from collections.abc import Container
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from rr_async.service.web.problems import problem
+
+
+class Token:
+    """Keeps only a digest, which no repr or traceback can give away."""
+
+    def __init__(self, text: str) -> None:
+        self._digest = hashlib.sha256(text.encode()).digest()
+
+    def matches(self, text: str) -> bool:
+        # Digests are of one length, so that not even the token's length shows in the timing.
+        return hmac.compare_digest(self._digest, hashlib.sha256(text.encode()).digest())
+
+
+def is_loopback(address: str) -> bool:
+    try:
+        return ipaddress.ip_address(address).is_loopback
+    except ValueError:
+        return False
+
+
+class Guard:
+    """ASGI middleware. Every path needs the token, except the `public` ones, which hold no data."""
+
+    def __init__(
+        self, app: ASGIApp, *, token: Token | None, public: Container[str], own_name: str
+    ) -> None:
+        self._app = app
+        self._token = token
+        self._public = public
+        self._own_names = {"localhost", own_name.lower()}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        refusal = None if scope["type"] == "lifespan" else self._refusal(scope)
+        await (refusal or self._app)(scope, receive, send)
+
+    def _refusal(self, scope: Scope) -> Response | None:
+        headers, is_public = Headers(scope=scope), scope["path"] in self._public
+        if self._token is not None:
+            scheme, _, offered = headers.get("authorization", "").partition(" ")
+            if is_public or (scheme.lower() == "bearer" and self._token.matches(offered.strip())):
+                return None
+            reason = "send the gateway's token in the header Authorization: Bearer TOKEN"
+            return problem(401, "unauthorized", reason, {"WWW-Authenticate": "Bearer"})
+
+        # Any web page can make its visitor's browser call loopback: directly, or under a name of
+        # its own that resolves to loopback.
+        host = headers.get("host", "").lower()
+        if not self._is_own_host(host):
+            reason = "with no RR_ASYNC_TOKEN set, the Host must be localhost or a loopback address"
+            return problem(403, "foreign_host", reason)
+        is_foreign = headers.get("origin", f"http://{host}").lower() != f"http://{host}"
+        # An image or a link sends no Origin.
+        is_embedded = headers.get("sec-fetch-site") in ("cross-site", "same-site")
+        if is_foreign or (is_embedded and not is_public):
+            return problem(403, "foreign_origin", "pages of other sites may not use this gateway")
+        return None
+
+    def _is_own_host(self, host: str) -> bool:
+        try:
+            parts = urlsplit(f"//{host}")
+        except ValueError:
+            return False
+        name = parts.hostname or ""
+        is_plain = parts.netloc == host and "@" not in host
+        return is_plain and (name in self._own_names or is_loopback(name))

@@ -1,0 +1,85 @@
+"""The gateway's state as Prometheus metrics, read when they are asked for."""
+
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
+
+from rr_async.service.encoder import EVENT_TYPES
+from rr_async.service.feed import Feed
+from rr_async.service.gateway import Gateway
+
+# The kind, the name, the attribute of the stats, and the help text.
+_Row = tuple[type[Counter] | type[Gauge], str, str, str]
+_OF_BUSES: tuple[_Row, ...] = (
+    (Counter, "exchanges", "exchanges", "Commands sent."),
+    (Counter, "retries", "retries", "Commands repeated after a lost reply."),
+    (Counter, "timeouts", "timeouts", "Commands with no usable reply, probes included."),
+    (Counter, "crc_errors", "crc_errors", "Damaged frames."),
+    (Counter, "skipped_bytes", "skipped_bytes", "Bytes that were part of no frame."),
+    (Counter, "reconnects", "reconnects", "Times that a lost port was opened again."),
+    (Counter, "busy_seconds", "busy_time", "Time spent in exchanges."),
+    (Gauge, "pending_commands", "pending", "Commands that wait for the line."),
+)
+_OF_READERS: tuple[_Row, ...] = (
+    *_OF_BUSES[:3],
+    (Gauge, "mean_latency_seconds", "mean_latency", "From a command to its whole reply."),
+)
+
+
+class GatewayCollector(Collector):
+    def __init__(self, gateway: Gateway, feed: Feed) -> None:
+        self._gateway = gateway
+        self._site = gateway.site
+        self._feed = feed
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._of_buses()
+        yield from self._of_readers()
+        events = Counter("rr_async_events", "Events of the monitor.", labels=["type"])
+        for kind in EVENT_TYPES.values():
+            events.add_metric([kind], self._feed.counts[kind])
+        yield events
+        yield Gauge("rr_async_subscribers", "Open event streams.", len(self._gateway._streams))
+        if (mqtt := self._gateway._publisher) is not None:
+            yield Gauge("rr_async_mqtt_connected", "1 if the broker is there.", mqtt.connected)
+            yield Gauge("rr_async_mqtt_waiting_events", "Events yet to publish.", mqtt.waiting)
+            yield Counter("rr_async_mqtt_dropped_events", "Events over the buffer.", mqtt.dropped)
+
+    def _of_buses(self) -> Iterator[Metric]:
+        connected = Gauge("rr_async_bus_connected", "1 if the port is open.", labels=["bus"])
+        for name, bus in self._site.buses.items():
+            connected.add_metric([name], bus.connected)
+        yield connected
+        stats = {(name,): bus.stats for name, bus in self._site.buses.items()}
+        yield from _families("bus", _OF_BUSES, ["bus"], list(stats.items()))
+
+    def _of_readers(self) -> Iterator[Metric]:
+        labels = ["bus", "reader"]
+        online = Gauge("rr_async_reader_online", "1 if the reader answers.", labels=labels)
+        tags = Gauge("rr_async_reader_tags", "Tags in the reader's field.", labels=labels)
+        by_bus = {name: bus.stats.readers for name, bus in self._site.buses.items()}
+        stats: list[tuple[tuple[str, ...], object]] = []
+        for name, reader in self._site.readers.items():
+            bus, state = self._site.bus_name_of(reader), self._feed.readers[name]
+            online.add_metric([bus, name], state.online)
+            tags.add_metric([bus, name], len(state.tags))
+            if reader.address in by_bus[bus]:
+                stats.append(((bus, name), by_bus[bus][reader.address]))
+        yield from (online, tags)
+        yield from _families("reader", _OF_READERS, labels, stats)
+
+
+def _families(
+    subject: str,
+    rows: tuple[_Row, ...],
+    labels: list[str],
+    stats: list[tuple[tuple[str, ...], object]],
+) -> Iterator[Metric]:
+    for kind, name, attribute, text in rows:
+        family = kind(f"rr_async_{subject}_{name}", text, labels=labels)
+        for values, counts in stats:
+            family.add_metric(values, getattr(counts, attribute))
+        yield family

@@ -1,0 +1,146 @@
+"""Turn what goes wrong into a status and a JSON reason, and bound what a request may send."""
+
+import json
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import anyio
+from fastapi import Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from fastapi.routing import APIRoute
+from starlette.requests import ClientDisconnect
+from starlette.types import Message
+
+from rr_async import errors
+from rr_async.service.web.models import Problem
+
+# The largest tag has 2048 bytes, which is 6 KiB of hex with spaces.
+LARGEST_BODY = 16 * 1024
+BODY_SECONDS = 10.0
+
+# The first that fits wins.
+_STATUSES: tuple[tuple[type[errors.RRError], int, str], ...] = (
+    # No 5xx, because proxies and HTTP clients repeat those by themselves.
+    (errors.OutcomeUnknownError, 424, "outcome_unknown"),
+    (errors.IncompleteWriteError, 409, "incomplete_write"),
+    (errors.NoTagError, 404, "no_tag"),
+    (errors.LockedError, 409, "locked"),
+    (errors.FieldOffError, 409, "field_off"),
+    (errors.StatusError, 409, "refused"),
+    (errors.UnsupportedError, 422, "unsupported"),
+    (errors.UnknownGeometryError, 422, "unknown_geometry"),
+    (errors.LinkError, 503, "link_down"),
+    (errors.BusOverloadedError, 503, "overloaded"),
+    (errors.ReaderTimeoutError, 504, "reader_timeout"),
+    (errors.RRError, 502, "failed"),
+)
+
+_DESCRIPTIONS = {
+    404: "There is no such reader, or the tag did not answer.",
+    409: "The reader or the tag said no, or a write stopped part-way.",
+    422: "The request is wrong, or this model cannot do it. Nothing was changed.",
+    424: "The command was sent, and whether it took effect is unknown. Check before repeating it.",
+    503: "The port is down, or the gateway is at a limit.",
+    504: "The reader does not answer.",
+}
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": Problem, "description": _DESCRIPTIONS[status]} for status in statuses}
+
+
+def problem(
+    status: int, error: str, reason: str, headers: Mapping[str, str] | None = None, **more: int
+) -> Response:
+    return JSONResponse({"error": error, "reason": reason, **more}, status, headers)
+
+
+class RefusalError(Exception):
+    def __init__(
+        self, status: int, error: str, reason: str, headers: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(reason)
+        self.response = problem(status, error, reason, headers)
+
+
+@contextmanager
+def refusing_bad_arguments() -> Iterator[None]:
+    """Only around our own calls: a `ValueError` of the app's dependencies is not the client's."""
+    try:
+        yield
+    except ValueError as error:
+        reason = str(error).replace("allow_special=True", '"allow_special": true')
+        raise RefusalError(422, "invalid_request", reason) from None
+
+
+class ExplainingRoute(APIRoute):
+    """A router has neither middleware nor exception handlers, so each route does their work."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def explain(request: Request) -> Response:
+            try:
+                if request.method not in ("GET", "HEAD"):
+                    request = await _with_bounded_body(request)
+                return await handle(request)
+            except RefusalError as refusal:
+                return refusal.response
+            except RequestValidationError as error:
+                return problem(422, "invalid_request", _describe(error))
+            except errors.RRError as error:
+                return _from_error(error)
+
+        return explain
+
+
+def _from_error(error: errors.RRError) -> Response:
+    status, name = next(row[1:] for row in _STATUSES if isinstance(error, row[0]))
+    if isinstance(error, errors.IncompleteWriteError):
+        return problem(status, name, str(error), written=error.written)
+    return problem(status, name, str(error))
+
+
+def _describe(error: RequestValidationError) -> str:
+    # The input is left out: under the app's own dependencies, it may be a credential.
+    faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+    return "; ".join(faults)[:1000]
+
+
+async def _with_bounded_body(request: Request) -> Request:
+    # Another site's page can send a form with the user's cookies, but not with this type.
+    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if kind != "application/json":
+        raise RefusalError(415, "not_json", "send JSON, with Content-Type: application/json")
+    unread: list[Message] = [{"type": "http.request", "body": await _read_body(request)}]
+
+    async def receive() -> Message:
+        return unread.pop() if unread else await request.receive()
+
+    return Request(request.scope, receive)
+
+
+async def _read_body(request: Request) -> bytes:
+    # The connection stays open, as closing it on unread bytes would destroy the answer too.
+    too_large = RefusalError(413, "too_large", f"a body may have {LARGEST_BODY} bytes")
+    if int(request.headers.get("content-length", 0)) > LARGEST_BODY:
+        raise too_large
+    body = bytearray()
+    try:
+        with anyio.fail_after(BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > LARGEST_BODY:
+                    raise too_large
+    except (TimeoutError, ClientDisconnect):
+        reason = f"the whole body must arrive within {BODY_SECONDS:g} s"
+        raise RefusalError(408, "too_slow", reason, {"Connection": "close"}) from None
+    # FastAPI answers some of these in a shape of its own.
+    try:
+        json.loads(body.decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        reason = f"the body is not JSON in UTF-8: {error}"
+        raise RefusalError(422, "invalid_request", reason) from None
+    return bytes(body)

@@ -1,0 +1,101 @@
+"""Run the app under uvicorn, on an address that is safe for it."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+import anyio
+import uvicorn
+from starlette.types import ASGIApp
+
+from rr_async.service.gateway import Gateway
+from rr_async.service.web.connection import Connection
+from rr_async.service.web.guard import Token, is_loopback
+
+TOKEN_VARIABLE = "RR_ASYNC_TOKEN"
+# Room for the streams and as many requests again, under the usual limit of 1024 open files.
+MOST_CONNECTIONS = 512
+# The longest that stopping waits for requests under way, and for clients that read nothing.
+_GRACE = 2
+
+
+def token_from_environment() -> Token | None:
+    if (text := os.environ.get(TOKEN_VARIABLE)) is None:
+        return None
+    text = text.strip()
+    # An empty one is most likely a failed attempt to set it, so it does not mean "no token".
+    if not (text and text.isascii() and text.isprintable() and " " not in text):
+        raise ValueError(
+            f"{TOKEN_VARIABLE} must be ASCII letters, digits and signs, without spaces, "
+            "and not empty. Correct it, or unset it."
+        )
+    return Token(text)
+
+
+def listen(host: str, port: int, token: Token | None) -> socket.socket:
+    """Take the address, so that a refusal comes before any reader's port is opened."""
+    family, kind, protocol, _, address = socket.getaddrinfo(
+        host or None, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
+    )[0]
+    if token is None and not is_loopback(str(address[0])):
+        raise ValueError(
+            f"other machines could reach {host or 'every address'}, and a relay may open a door. "
+            f"Set {TOKEN_VARIABLE} to a long random secret, or leave out --host."
+        )
+    # asyncio turns off Nagle's delay only on sockets whose protocol is named.
+    listener = socket.socket(family, kind, protocol)
+    try:
+        if os.name == "posix":
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+        listener.listen(MOST_CONNECTIONS)
+    except OSError:
+        listener.close()
+        raise
+    return listener
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Leave signals to the caller, who has the site to close as well."""
+        yield
+
+
+@asynccontextmanager
+async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> AsyncIterator[None]:
+    """Serve for the length of the block, which must lie inside the gateway's lifespan."""
+    server = _Server(
+        uvicorn.Config(
+            app,
+            lifespan="off",
+            http=Connection,
+            ws="none",
+            log_config=None,
+            # A client may put its token in a URL by mistake.
+            access_log=False,
+            server_header=False,
+            limit_concurrency=MOST_CONNECTIONS + 1,
+            timeout_graceful_shutdown=_GRACE,
+        )
+    )
+    task = asyncio.create_task(server.serve([listener]), name="rr_async http")
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        gateway._end_streams()
+        with anyio.CancelScope(shield=True):
+            await task
+            # uvicorn leaves open the connections whose clients have stopped reading.
+            for connection in list(server.server_state.connections):
+                connection.transport.abort()
+            if unfinished := server.server_state.tasks:
+                await asyncio.wait(unfinished, timeout=_GRACE)

@@ -1,0 +1,95 @@
+"""An ISO14443B card."""
+
+from contextlib import suppress
+
+from attrs import evolve
+
+from rr_async.commands import Command, iso14443b
+from rr_async.commands.iso14443b import Anticoll, CardInfo, Selection
+from rr_async.errors import IncompleteScanError, NoTagError
+from rr_async.tags.antenna import Antenna
+from rr_async.tags.selected import Selected
+
+MOST_CARDS = 16
+
+
+class CardB(Selected):
+    """A selected ISO14443B card. Get one from `Reader.card_b`."""
+
+    def __init__(
+        self, antenna: Antenna, wake: Anticoll, cid: int, info: CardInfo, selection: Selection
+    ) -> None:
+        super().__init__(antenna)
+        self._wake = wake
+        self._asked_cid = cid
+        self.pupi = info.pupi
+        self.application_data = info.application_data
+        self.protocol_info = info.protocol_info
+        self.cid = selection.cid
+        self.mbli = selection.mbli
+
+    def __repr__(self) -> str:
+        return f"<CardB {self.pupi.hex().upper()}>"
+
+    async def exchange(
+        self, data: bytes, response_length: int = 100, *, timeout: float = 0.1
+    ) -> bytes:
+        """Send one frame as it is, once, and give the card's answer.
+
+        A card that was halted or put aside is selected again first, which starts its own protocol
+        afresh.
+        """
+        command = iso14443b.Transparent(data, response_length, timeout)
+        async with self._hold():
+            await self._ensure_selected()
+            try:
+                return await self._antenna.execute(command)
+            finally:
+                # A failure does not drop a type B card, and the caller may want to recover.
+                self._antenna.selected = self
+
+    async def select(self) -> None:
+        """Select the card afresh."""
+        async with self._hold():
+            self._antenna.selected = None
+            await self._ensure_selected()
+
+    async def halt(self) -> None:
+        """Halt the card now, rather than at the end of the block."""
+        async with self._hold():
+            if self._is_selected:
+                await self._antenna.execute(self._farewell())
+
+    async def _select(self) -> None:
+        await _select(self._antenna, self._wake, self.pupi, self._asked_cid)
+
+    def _farewell(self) -> Command[None]:
+        return iso14443b.Halt(self.pupi)
+
+
+async def open_card_b(antenna: Antenna, wake: Anticoll, pupi: bytes | None, cid: int) -> CardB:
+    return CardB(antenna, wake, cid, *await _select(antenna, wake, pupi, cid))
+
+
+async def _select(
+    antenna: Antenna, wake: Anticoll, pupi: bytes | None, cid: int
+) -> tuple[CardInfo, Selection]:
+    async def find_and_select() -> tuple[CardInfo, Selection]:
+        info = await _find(antenna, wake, pupi)
+        return info, await antenna.execute(iso14443b.Select(info.pupi, cid))
+
+    return await antenna.persist(find_and_select)
+
+
+async def _find(antenna: Antenna, wake: Anticoll, pupi: bytes | None) -> CardInfo:
+    # A card that was left active answers no request, but would answer frames meant for another.
+    with suppress(NoTagError):
+        await antenna.execute(wake)
+    await antenna.cycle_field()
+    for _ in range(MOST_CARDS):
+        info = await antenna.execute(evolve(wake, include_halted=False))
+        if pupi in (None, info.pupi):
+            return info
+        await antenna.attempt(iso14443b.Halt(info.pupi))
+    problem = f"the card was not among the first {MOST_CARDS} that answered"
+    raise antenna.locate(IncompleteScanError(problem, hint="Take some cards away."))

@@ -1,0 +1,125 @@
+"""ISO15693 reads that find out what the tag and the reader cannot do.
+
+A tag that lacks a command may say so, answer vaguely, or keep silent just as if it had left.
+Unless it says so, it must fail twice, and answer a plain read after each failure.
+"""
+
+from rr_async.commands.iso15693 import Block, GetSystemInfo, ReadBlock, ReadBlocks, SystemInfo
+from rr_async.errors import NoTagError, StatusError
+from rr_async.tags.antenna import Antenna
+from rr_async.tags.chips import chips_like
+from rr_async.tags.lessons import Lessons, ReadLimit, TagLessons
+from rr_async.wire.uid import Uid
+
+READS_UNTIL_RECHECK = 100
+
+_SIBLING_LIMITS = {4: 12, 8: 6}
+_READER_LACKS_IT = ("unknown_command", "unavailable")
+_TAG_LACKS_IT = ("tag_lacks_command",)
+_VAGUE = ("no_tag", "bad_tag_reply", "tag_misunderstood", "tag_lacks_option", "tag_failed")
+_FROM_A_TAG = (0x0C, 0x0F)
+
+
+class Fallbacks:
+    def __init__(self, antenna: Antenna, lessons: Lessons, uid: Uid) -> None:
+        self._antenna = antenna
+        self._lessons = lessons
+        self._uid = uid
+
+    @property
+    def learnt(self) -> TagLessons:
+        return self._lessons.about(self._uid)
+
+    def limit(self, block_size: int) -> ReadLimit:
+        return self._lessons.read_limit(block_size, self._antenna.generation)
+
+    def blocks_per_read(self, block_size: int) -> int:
+        return 1 if self.learnt.why_single_reads else self.limit(block_size).blocks
+
+    async def system_info(self) -> SystemInfo | None:
+        """Ask the tag about itself. `None` means that it is there, and will not tell."""
+        for _ in range(2):
+            try:
+                info = await self._antenna.execute(GetSystemInfo(self._uid))
+            except StatusError as error:
+                why = f"no system information: {error.problem}"
+                if error.name in _TAG_LACKS_IT + _READER_LACKS_IT:
+                    break
+                if error.name not in _VAGUE:
+                    raise
+                await self._prove_presence()
+            else:
+                learnt = self.learnt
+                learnt.asked, learnt.why_no_system_info = True, None
+                learnt.blocks, learnt.block_size = info.blocks, info.block_size
+                learnt.ic_reference = info.ic_reference
+                return info
+        else:
+            self.learnt.reads_until_recheck = READS_UNTIL_RECHECK
+        self.learnt.asked, self.learnt.why_no_system_info = True, why
+        return None
+
+    async def _prove_presence(self) -> None:
+        # With the wrong block size, a reader may take the tag's answer for none.
+        sizes = {chip.block_size for chip in chips_like(self._uid, None, None)} or {4, 8}
+        for size in sorted(sizes):
+            try:
+                await self._antenna.execute(ReadBlock(self._uid, 0, size))
+            except NoTagError:
+                if size < max(sizes):
+                    continue
+                raise
+            except StatusError as error:
+                if error.status not in _FROM_A_TAG:
+                    raise
+            return
+
+    async def read(self, blocks: range, block_size: int) -> list[Block]:
+        found: list[Block] = []
+        # Each turn reads a block at least, or lowers the count for the next.
+        while rest := blocks[len(found) :]:
+            found += await self._read_some(rest[: self.blocks_per_read(block_size)], block_size)
+        self._age_lessons()
+        return found
+
+    async def _read_some(self, blocks: range, block_size: int) -> list[Block]:
+        """Read all of `blocks`, or as many as it takes to learn a lesson."""
+        singles = [ReadBlock(self._uid, block, block_size) for block in blocks]
+        if len(blocks) == 1:
+            return [await self._antenna.execute(singles[0])]
+        found: list[Block] = []
+        for proof in (singles[:1], singles[1:]):
+            try:
+                multiple = ReadBlocks(self._uid, blocks.start, len(blocks), block_size)
+                return list(await self._antenna.execute(multiple))
+            except StatusError as error:
+                why = f"one block at a time: on a read of {len(blocks)} blocks, {error.problem}"
+                if error.name == "out_of_range" or error.name in _READER_LACKS_IT:
+                    self._lower_limit(len(blocks), block_size, error)
+                    return found
+                if error.name in _TAG_LACKS_IT:
+                    self.learnt.why_single_reads = why
+                    return found
+                if error.name not in _VAGUE:
+                    raise
+            found += [await self._antenna.execute(single) for single in proof]
+        self.learnt.why_single_reads = why
+        self.learnt.reads_until_recheck = READS_UNTIL_RECHECK
+        return found
+
+    def _lower_limit(self, refused: int, block_size: int, error: StatusError) -> None:
+        limit, usual = self.limit(block_size), _SIBLING_LIMITS[block_size]
+        if error.name in _READER_LACKS_IT:
+            limit.blocks = 1
+        else:
+            limit.blocks = usual if refused > usual else refused // 2
+        limit.why = f"{limit.blocks} at a time: on a read of {refused} blocks, {error.problem}"
+
+    def _age_lessons(self) -> None:
+        learnt = self.learnt
+        if learnt.reads_until_recheck is None:
+            return
+        learnt.reads_until_recheck -= 1
+        if learnt.reads_until_recheck <= 0:
+            learnt.reads_until_recheck = learnt.why_single_reads = None
+            learnt.asked = learnt.asked and learnt.why_no_system_info is None

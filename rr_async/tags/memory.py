@@ -1,0 +1,215 @@
+"""Byte ranges on top of blocks, for every kind of tag that has memory."""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Container
+from contextlib import AbstractAsyncContextManager, suppress
+
+from attrs import frozen
+
+from rr_async.checks import as_bytes, check_int
+from rr_async.errors import IncompleteWriteError, OutcomeUnknownError, RRError, StatusError
+from rr_async.tags.antenna import Antenna
+
+# An ISO15693 tag's answer was missed or garbled, which says nothing about its write.
+_UNHEARD = (0x0C, 0x0E)
+
+
+@frozen
+class Layout:
+    blocks: int
+    block_size: int
+    user_blocks: Container[int]
+    sure_blocks: int | None = None  # Where an open-ended read stops, if before the end.
+
+    @property
+    def size(self) -> int:
+        return self.blocks * self.block_size
+
+    def span(self, offset: int, length: int) -> range:
+        """Give the blocks that a byte range touches."""
+        if offset + length > self.size:
+            raise ValueError(
+                f"{length} bytes from offset {offset} run past the end: there are {self.size} bytes"
+            )
+        if not length:
+            return range(0)
+        return range(offset // self.block_size, (offset + length - 1) // self.block_size + 1)
+
+    def check_block(self, block: int) -> None:
+        check_int("block", block, 0, self.blocks - 1)
+
+
+def check_opt_in(allow_special: object) -> None:
+    # Truthiness would take the text "no" for consent.
+    if not isinstance(allow_special, bool):
+        raise TypeError(f"allow_special must be True or False, not {type(allow_special).__name__}")
+
+
+def outside_user_area(block: int) -> ValueError:
+    return ValueError(
+        f"block {block} is outside the user area, where a change may be for good: "
+        "pass allow_special=True if you mean it"
+    )
+
+
+def _check_size(name: str, value: int) -> None:
+    if check_int(name, value, -sys.maxsize, sys.maxsize) < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}")
+
+
+class Memory(ABC):
+    """Offsets count bytes from the start of block 0. Each call holds the reader."""
+
+    _antenna: Antenna
+
+    # Keys and passwords read as zeros, so filling up such a block from a read would wipe them.
+    _special_blocks_read_true = False
+
+    @abstractmethod
+    def _hold(self) -> AbstractAsyncContextManager[None]: ...
+
+    @abstractmethod
+    async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
+        """Give the layout; at least as far as `block` or the offset `end`, if one is given."""
+
+    @abstractmethod
+    async def _read_blocks(self, layout: Layout, blocks: range) -> list[bytes]: ...
+
+    @abstractmethod
+    async def _write_block(self, layout: Layout, block: int, data: bytes) -> None: ...
+
+    def _blocks_per_read(self, layout: Layout) -> int:
+        return 1
+
+    def _check_write(self, block: int, data: bytes | None) -> None:
+        """Refuse a block before anything is written. `data` is `None` if it is written in part."""
+        return
+
+    async def _count_stored(self, layout: Layout, first: int, wanted: list[bytes]) -> int:
+        """Read blocks back, and count those that are right before the first that is not."""
+        stored = await self._read_blocks(layout, range(first, first + len(wanted)))
+        return next((i for i, data in enumerate(wanted) if data != stored[i]), len(wanted))
+
+    async def size(self) -> int:
+        """Give the size of the memory in bytes, with the blocks outside the user area."""
+        async with self._hold():
+            return (await self._layout()).size
+
+    async def read(self, offset: int = 0, length: int | None = None) -> bytes:
+        """Read `length` bytes, or all up to the end."""
+        _check_size("offset", offset)
+        if length is not None:
+            _check_size("length", length)
+        async with self._hold():
+            layout = await self._layout(end=None if length is None else offset + length)
+            if length is None:
+                length = max((layout.sure_blocks or layout.blocks) * layout.block_size - offset, 0)
+            data = b"".join(await self._read_blocks(layout, layout.span(offset, length)))
+        start = offset % layout.block_size
+        return data[start : start + length]
+
+    async def write(self, offset: int, data: bytes, *, allow_special: bool = False) -> None:
+        """Write `data`, keep the bytes around it, and read it back.
+
+        A range past the end, or outside the user area without `allow_special`, is a `ValueError`
+        before any write. A failure after the first block is an `IncompleteWriteError`. A
+        cancellation stops between blocks.
+        """
+        _check_size("offset", offset)
+        data = as_bytes(data)
+        check_opt_in(allow_special)
+        async with self._hold():
+            layout = await self._layout(end=offset + len(data))
+            await self._write(layout, offset, data, allow_special)
+
+    async def read_block(self, block: int) -> bytes:
+        check_int("block", block, 0, 255)
+        async with self._hold():
+            layout = await self._layout(block=block)
+            layout.check_block(block)
+            return (await self._read_blocks(layout, range(block, block + 1)))[0]
+
+    async def write_block(self, block: int, data: bytes, *, allow_special: bool = False) -> None:
+        """Write one whole block, as `write` would."""
+        check_int("block", block, 0, 255)
+        data = as_bytes(data)
+        check_opt_in(allow_special)
+        async with self._hold():
+            layout = await self._layout(block=block)
+            layout.check_block(block)
+            if len(data) != layout.block_size:
+                raise ValueError(f"data must have {layout.block_size} bytes, not {len(data)}")
+            await self._write(layout, block * layout.block_size, data, allow_special)
+
+    async def _write(self, layout: Layout, offset: int, data: bytes, allow_special: bool) -> None:
+        size, span = layout.block_size, layout.span(offset, len(data))
+        if not span:
+            return
+        for block in span:
+            start = block * size - offset
+            whole = 0 <= start <= len(data) - size
+            if block not in layout.user_blocks:
+                if not allow_special:
+                    raise outside_user_area(block)
+                if not (whole or self._special_blocks_read_true):
+                    raise ValueError(f"block {block} is outside the user area: write all of it")
+            self._check_write(block, data[start : start + size] if whole else None)
+
+        image = await self._fill_up(layout, span, offset, data)
+        blocks = [image[start : start + size] for start in range(0, len(image), size)]
+        safe, failure = await self._store(layout, span.start, blocks)
+        if safe < len(blocks):
+            written = max(safe * size - offset % size, 0)
+            raise self._incomplete(written, len(data), span[safe], failure) from failure
+
+    async def _fill_up(self, layout: Layout, span: range, offset: int, data: bytes) -> bytes:
+        """Add the bytes that share the first and the last block with `data`."""
+        before, after = offset % layout.block_size, -(offset + len(data)) % layout.block_size
+        if before and after and len(span) <= self._blocks_per_read(layout):
+            old = await self._read_blocks(layout, span)
+        else:
+            old = await self._read_blocks(layout, span[:1]) if before else []
+            old += await self._read_blocks(layout, span[-1:]) if after else []
+        return (old[0][:before] if before else b"") + data + (old[-1][-after:] if after else b"")
+
+    async def _store(
+        self, layout: Layout, first: int, blocks: list[bytes]
+    ) -> tuple[int, RRError | None]:
+        """Write and verify, a read's worth at a time. Give the count of safe blocks, and why."""
+        safe = sent = 0
+        try:
+            while safe == sent < len(blocks):
+                for data in blocks[safe : safe + self._blocks_per_read(layout)]:
+                    await self._write_or_confirm(layout, first + sent, data)
+                    sent += 1
+                safe += await self._count_stored(layout, first + safe, blocks[safe:sent])
+        except RRError as failure:
+            if not sent:
+                raise
+            if safe < sent:
+                with suppress(RRError):
+                    safe += await self._count_stored(layout, first + safe, blocks[safe:sent])
+            return safe, failure
+        return safe, None
+
+    async def _write_or_confirm(self, layout: Layout, block: int, data: bytes) -> None:
+        try:
+            await self._write_block(layout, block, data)
+        except (OutcomeUnknownError, StatusError) as error:
+            is_refusal = isinstance(error, StatusError) and error.status not in _UNHEARD
+            if block in layout.user_blocks and not is_refusal:
+                with suppress(RRError):
+                    if await self._count_stored(layout, block, [data]):
+                        return
+            raise
+
+    def _incomplete(
+        self, written: int, total: int, block: int, failure: RRError | None
+    ) -> IncompleteWriteError:
+        cause = f"block {block} reads back wrong" if failure is None else failure.problem
+        problem = f"{written} of {total} bytes are safely written to {self!r}, then {cause}"
+        hint = "The other bytes may be old or new. " + (
+            "Check that the block is not locked or worn out." if failure is None else failure.hint
+        )
+        return self._antenna.locate(IncompleteWriteError(problem, hint=hint, written=written))

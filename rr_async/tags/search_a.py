@@ -1,0 +1,134 @@
+"""Find and select ISO14443A cards.
+
+A halted card that is woken and not selected goes back to halt, where only another wake-up call
+reaches it, along with those already listed. So a walk over all cards starts by cycling the field.
+"""
+
+from contextlib import suppress
+
+from attrs import frozen
+
+from rr_async.commands import iso14443a
+from rr_async.errors import IncompleteScanError, NoTagError, StatusError, TagCollisionError
+from rr_async.tags.antenna import ATTEMPTS, TYPE_A_FAILED, Antenna, is_card_failure
+from rr_async.wire.uid import Uid
+
+MOST_CARDS = 64
+
+_CASCADE_TAG = 0x88  # Starts the first four bytes of a longer UID.
+_SEVERAL = ("several_cards", "mixed_cards")
+
+
+@frozen
+class CardSighting:
+    """An ISO14443A card in the field. The reader gives no `sak` for a UID of 7 bytes."""
+
+    uid: Uid
+    sak: int | None
+
+
+async def list_cards(antenna: Antenna) -> list[CardSighting]:
+    async def walk_if_any() -> list[CardSighting]:
+        try:
+            await _wake(antenna, include_halted=True)
+        except NoTagError:
+            return []
+        return [card for card, _ in await _walk(antenna, until=None)]
+
+    return sorted(await antenna.persist(walk_if_any), key=lambda card: card.uid)
+
+
+async def select(antenna: Antenna, uid: Uid | None) -> tuple[CardSighting, int]:
+    """Select the card with `uid`, or the only one. Also give the ATQA of the cards that woke."""
+    if uid is None:
+        return await antenna.persist(lambda: _select_only(antenna))
+    return await antenna.persist(lambda: _select_by_uid(antenna, uid))
+
+
+async def _select_only(antenna: Antenna) -> tuple[CardSighting, int]:
+    atqa = await _wake(antenna, include_halted=True)
+    try:
+        return await _pick(antenna, include_halted=True, allow_multiple=False), atqa
+    except TagCollisionError as error:
+        error.hint = "Keep one card in the field, or give a UID from cards()."
+        raise
+
+
+async def _select_by_uid(antenna: Antenna, uid: Uid) -> tuple[CardSighting, int]:
+    atqa = await _wake(antenna, include_halted=True)
+    try:
+        card = await _pick(antenna, include_halted=True, allow_multiple=True)
+    except StatusError as error:
+        if not is_card_failure(error):
+            raise
+    else:
+        if card.uid == uid:
+            return card, atqa
+    for card, atqa in await _walk(antenna, until=uid):
+        if card.uid == uid:
+            return card, atqa
+    problem, hint = f"card {uid} is not in the field", "Bring it closer to the antenna."
+    raise antenna.locate(
+        NoTagError(problem, hint=hint, status=TYPE_A_FAILED, code=0x20, name="no_tag")
+    )
+
+
+async def _wake(antenna: Antenna, *, include_halted: bool) -> int:
+    # A card that is awake already takes a request for an error: it falls back, and keeps silent.
+    # So that silence does not count among the two that show an empty field.
+    spare_requests = 1 + antenna.cards_may_be_awake
+    antenna.cards_may_be_awake = True
+    for _ in range(spare_requests):
+        with suppress(NoTagError):
+            return await antenna.execute(iso14443a.Request(include_halted))
+    try:
+        return await antenna.execute(iso14443a.Request(include_halted))
+    except NoTagError:
+        antenna.cards_may_be_awake = False
+        raise
+
+
+async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool) -> CardSighting:
+    """Select one of the cards that are awake."""
+    try:
+        uid = await antenna.execute(iso14443a.Anticoll2(allow_multiple))
+    except StatusError as error:
+        if not is_card_failure(error) or (error.name in _SEVERAL and not allow_multiple):
+            raise
+        # The manual does not say what this command makes of a long UID: it may refuse.
+        await _wake(antenna, include_halted=include_halted)
+        if long_uid := await antenna.attempt(iso14443a.UltralightAnticoll()):
+            return CardSighting(long_uid, None)
+        raise
+    if bytes(uid)[0] == _CASCADE_TAG:
+        return CardSighting(await antenna.execute(iso14443a.UltralightAnticoll()), None)
+    return CardSighting(uid, await antenna.execute(iso14443a.Select(uid)))
+
+
+async def _walk(antenna: Antenna, until: Uid | None) -> list[tuple[CardSighting, int]]:
+    """Select and halt each card in turn. Stop at `until`, and leave that one selected."""
+    await antenna.cycle_field()
+    found: dict[Uid, tuple[CardSighting, int]] = {}
+    failure: StatusError | None = None
+    setbacks = 0
+    while setbacks < ATTEMPTS and len(found) <= MOST_CARDS:
+        try:
+            atqa = await _wake(antenna, include_halted=False)
+        except NoTagError:
+            return list(found.values())
+        try:
+            card = await _pick(antenna, include_halted=False, allow_multiple=True)
+        except StatusError as error:
+            if not is_card_failure(error):
+                raise
+            failure = error
+            setbacks += 1
+            continue
+        setbacks += card.uid in found
+        found[card.uid] = card, atqa
+        if card.uid == until:
+            return list(found.values())
+        await antenna.attempt(iso14443a.Halt())
+    problem = f"the cards in the field could not all be told apart ({len(found)} were)"
+    hint = "Keep them still, or take some away."
+    raise antenna.locate(IncompleteScanError(problem, hint=hint)) from failure

@@ -1,0 +1,99 @@
+"""The life of a card that is selected for one `async with` block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
+
+from rr_async.commands import Command
+from rr_async.errors import RRError, StatusError
+from rr_async.tags.antenna import Antenna, is_card_failure
+
+R = TypeVar("R")
+S = TypeVar("S", bound="Selected")
+
+
+class Selected(ABC):
+    """A card that selects itself again whenever its state is in doubt."""
+
+    def __init__(self, antenna: Antenna) -> None:
+        self._antenna = antenna
+        self._takes_calls = True
+        self._has_reader = True
+
+    @abstractmethod
+    async def _select(self) -> None: ...
+
+    @abstractmethod
+    def _farewell(self) -> Command[None]:
+        """The command that leaves the card ready for whoever comes next."""
+
+    @property
+    def _is_selected(self) -> bool:
+        return self._antenna.selected is self
+
+    @asynccontextmanager
+    async def _hold(self) -> AsyncIterator[None]:
+        """Keep the block's other tasks off the card for one call."""
+        self._require(self._takes_calls)
+        async with self._antenna.hold():
+            self._require(self._takes_calls)
+            yield
+
+    def _require(self, usable: bool) -> None:
+        if not usable:
+            raise RuntimeError(f"{self!r} was used after its `async with` block ended")
+
+    async def _ensure_selected(self) -> None:
+        self._require(self._has_reader)
+        if not self._is_selected:
+            await self._select()
+            self._antenna.selected = self
+
+    async def _send(self, command: Command[R]) -> R:
+        """Send to the selected card. After a failure or a cancellation, it counts as dropped."""
+        await self._ensure_selected()
+        result = await self._antenna.execute(command)
+        self._antenna.selected = self
+        return result
+
+    async def _send_or_retry(self, command: Command[R]) -> R:
+        """Send what is safe to repeat. A refusal may only mean that the card was restarted."""
+        await self._ensure_selected()
+        try:
+            return await self._send(command)
+        except StatusError as error:
+            if not is_card_failure(error):
+                raise
+        return await self._send(command)
+
+    async def _send_once(self, command: Command[R]) -> R:
+        """Send what must not be repeated, to a card that has just shown that it is there."""
+        self._antenna.selected = None
+        return await self._send(command)
+
+    async def _leave(self) -> None:
+        self._takes_calls = False
+        # The block's result or error matters more, and the next search copes without a farewell.
+        with suppress(RRError):
+            async with self._antenna.exclusive():
+                if self._is_selected:
+                    await self._antenna.execute(self._farewell())
+
+
+@asynccontextmanager
+async def using(antenna: Antenna, find: Callable[[], Awaitable[S]]) -> AsyncIterator[S]:
+    """Hold the reader around the card that `find` selects. A cancellation leaves at once."""
+    async with antenna.hold():
+        antenna.selected = card = await find()
+        try:
+            yield card
+        except Exception:
+            await card._leave()
+            raise
+        else:
+            await card._leave()
+        finally:
+            card._takes_calls = card._has_reader = False
+            if card._is_selected:
+                antenna.selected = None

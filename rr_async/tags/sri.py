@@ -1,0 +1,104 @@
+"""An SRI512 or SRI4K tag."""
+
+from rr_async.commands import Command, sri
+from rr_async.errors import IncompleteWriteError, RRError
+from rr_async.tags import search_sri
+from rr_async.tags.antenna import Antenna
+from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
+from rr_async.tags.selected import Selected
+from rr_async.wire.uid import Uid
+
+_BLOCK = 4
+_SYSTEM_BLOCK = 255
+
+# Blocks 0 to 4 are one-time bits, and 5 and 6 are counters.
+_SRI512, _SRI2K, _SRI4K = (Layout(blocks, _BLOCK, range(7, blocks)) for blocks in (16, 64, 128))
+
+
+class SriTag(Selected, Memory):
+    """A selected SRI tag. Get one from `Reader.sri`.
+
+    The user area starts at block 7. The system block, 255, is for `read_block` and `write_block`.
+    """
+
+    def __init__(self, antenna: Antenna, uid: Uid) -> None:
+        super().__init__(antenna)
+        self.uid = uid
+        self._measured: Layout | None = None
+
+    def __repr__(self) -> str:
+        return f"<SriTag {self.uid}>"
+
+    async def read_block(self, block: int) -> bytes:
+        if block != _SYSTEM_BLOCK:
+            return await super().read_block(block)
+        async with self._hold():
+            return await self._send_or_retry(sri.ReadBlock(block))
+
+    async def write_block(self, block: int, data: bytes, *, allow_special: bool = False) -> None:
+        if block != _SYSTEM_BLOCK:
+            await super().write_block(block, data, allow_special=allow_special)
+            return
+        command = sri.WriteBlock(block, data)
+        check_opt_in(allow_special)
+        if not allow_special:
+            raise outside_user_area(block)
+        async with self._hold():
+            await self._prove_listening(block)
+            await self._send(command)
+            stored = await self._send_or_retry(sri.ReadBlock(block))
+            # The tag takes up its new locks when it is next selected.
+            self._antenna.selected = None
+        # Its bits can only be cleared, so a 1 asks for nothing.
+        if int.from_bytes(stored) & ~int.from_bytes(command.data):
+            problem = f"the system block of {self!r} reads back as {stored.hex().upper()}"
+            hint = "Some of its bits cannot be written: see the chip's data sheet."
+            raise self._antenna.locate(IncompleteWriteError(problem, hint=hint))
+
+    async def _select(self) -> None:
+        await search_sri.select(self._antenna, self.uid)
+
+    def _farewell(self) -> Command[None]:
+        return sri.ResetToInventory()
+
+    async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
+        if self._measured is None:
+            end = end if block is None else (block + 1) * _BLOCK
+            if end is not None and end <= _SRI512.size:
+                return _SRI512
+            self._measured = await self._measure()
+        return self._measured
+
+    async def _measure(self) -> Layout:
+        """Find the last block. A tag ignores a read past it, and stays selected."""
+        await self._send_or_retry(sri.ReadBlock(0))
+        for layout in (_SRI4K, _SRI4K, _SRI2K, _SRI2K):  # Twice, as one miss may be chance.
+            if await self._antenna.attempt(sri.ReadBlock(layout.blocks - 1)):
+                break
+        else:
+            layout = _SRI512
+        # This fails if the misses came from a tag that left, even for a moment.
+        await self._antenna.execute(sri.ReadBlock(0))
+        self._antenna.selected = self
+        return layout
+
+    async def _read_blocks(self, layout: Layout, blocks: range) -> list[bytes]:
+        return [await self._send_or_retry(sri.ReadBlock(block)) for block in blocks]
+
+    async def _store(
+        self, layout: Layout, first: int, blocks: list[bytes]
+    ) -> tuple[int, RRError | None]:
+        await self._prove_listening(first)  # Each read-back does that for the block after it.
+        return await super()._store(layout, first, blocks)
+
+    async def _write_block(self, layout: Layout, block: int, data: bytes) -> None:
+        await self._send(sri.WriteBlock(block, data))
+
+    async def _prove_listening(self, block: int) -> None:
+        # Nothing acknowledges a write, so see first that the tag is listening. Selecting it afresh
+        # would end the reload mode, in which a counter's write lets the one-time blocks be erased.
+        await self._send_or_retry(sri.ReadBlock(block))
+
+
+async def open_sri(antenna: Antenna, uid: Uid | None) -> SriTag:
+    return SriTag(antenna, await search_sri.select(antenna, uid))
