@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import TypeVar, cast
 
 from anyio.lowlevel import checkpoint_if_cancelled
@@ -20,15 +20,21 @@ from rr_async.line.lanes import Hold, held, holds_any_reader
 from rr_async.line.line import Line
 from rr_async.line.scans import ScanJob
 from rr_async.line.station import Station
-from rr_async.tags.access import TagAccess
+from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
+from rr_async.tags.antenna import Antenna
+from rr_async.tags.card_b import open_card_b
+from rr_async.tags.identify import open_card
+from rr_async.tags.keys import Keys
+from rr_async.tags.sri import open_sri
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
+from rr_async.wire.uid import Uid
 
 R = TypeVar("R")
 E = TypeVar("E", bound=RRError)
 
 
-class Reader(TagAccess):
+class Reader:
     """A handle on one reader, from `Bus.reader`. Any number of tasks may share it.
 
     Cancelling a call drops its command if that is unsent. Once sent, the command runs its course
@@ -36,11 +42,11 @@ class Reader(TagAccess):
     """
 
     def __init__(self, line: Line, address: int) -> None:
-        super().__init__()
         self._line = line
         self._bound = None if address == BROADCAST else line.station(address)
         self._named_model: Model | None = None
         self._finding = asyncio.Lock()
+        self._antenna = Antenna(self, self._generation)
 
     def __repr__(self) -> str:
         return f"<Reader {self.address} on {self.port}>"
@@ -147,6 +153,52 @@ class Reader(TagAccess):
             held.set(outer)
             self._line.abandon(station, hold)
 
+    def tag(
+        self,
+        uid: Uid | str,
+        *,
+        blocks: int | None = None,
+        block_size: int | None = None,
+        option_flag: bool | None = None,
+    ) -> Tag:
+        """Give an ISO15693 tag. Nothing is sent yet, and making it afresh each time is cheap.
+
+        Give `blocks` and `block_size` for a chip that cannot be told by itself, and `option_flag`
+        where its maker's usual write type is wrong.
+        """
+        return Tag(self._antenna, uid, blocks, block_size, option_flag)
+
+    def card(
+        self, uid: Uid | str | None = None, *, keys: Keys | None = None
+    ) -> AbstractAsyncContextManager[Card]:
+        """Hold the reader, and select the ISO14443A card in the field, or the one with `uid`.
+
+        `keys` open a Classic's sectors: one key, several to try in turn, or a mapping from sector
+        to either. The default is the factory's key A.
+        """
+        return open_card(self._antenna, uid, keys)
+
+    async def cards(self) -> list[CardSighting]:
+        """List all ISO14443A cards in the field by UID, halted or not, or raise.
+
+        If there are any, the field is cycled, and they end up halted. `card` wakes them.
+        """
+        return await search_a.list_cards(self._antenna)
+
+    def card_b(
+        self, pupi: bytes | None = None, *, afi: int | None = None, cid: int = 0
+    ) -> AbstractAsyncContextManager[CardB]:
+        """Hold the reader, and select an ISO14443B card: the one with `pupi`, or else any."""
+        return open_card_b(self._antenna, pupi, afi, cid)
+
+    def sri(self, uid: Uid | str | None = None) -> AbstractAsyncContextManager[SriTag]:
+        """Hold the reader, and select the SRI tag in the field, or the one with `uid`."""
+        return open_sri(self._antenna, uid)
+
+    async def sri_tags(self) -> list[Uid]:
+        """List the UIDs of all SRI tags in the field, or raise. This cycles the field."""
+        return await search_sri.list_tags(self._antenna)
+
     async def open_rf(self) -> None:
         await self.execute(commands.OpenRf())
 
@@ -210,7 +262,6 @@ class Reader(TagAccess):
         if station is not None:
             station.health.name_model(model)
 
-    @property
     def _generation(self) -> int:
         station = self._station
         return 0 if station is None else station.health.generation

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import Protocol, TypeVar
 
 import anyio
 
@@ -16,10 +16,8 @@ from rr_async.errors import (
     StatusError,
     UnsupportedError,
 )
+from rr_async.tags.lessons import Lessons
 from rr_async.wire.model import Model
-
-if TYPE_CHECKING:
-    from rr_async.tags.access import TagAccess
 
 R = TypeVar("R")
 E = TypeVar("E", bound=RRError)
@@ -42,21 +40,38 @@ def _beyond_the_model(command: Command[R]) -> UnsupportedError:
     return UnsupportedError(problem, hint="Use an RR3036.")
 
 
+class CommandRunner(Protocol):
+    """All that tag objects need of a `Reader`."""
+
+    @property
+    def port(self) -> str: ...
+
+    @property
+    def address(self) -> int: ...
+
+    async def execute(self, command: Command[R]) -> R: ...
+
+    def exclusive(self) -> AbstractAsyncContextManager[None]: ...
+
+
 class Antenna:
-    def __init__(self, reader: "TagAccess") -> None:
+    """The state that one reader's tag objects share.
+
+    `generation` gives a number that changes whenever the reader may have been swapped for another.
+    """
+
+    def __init__(self, reader: CommandRunner, generation: Callable[[], int]) -> None:
         self._reader = reader
+        self.lessons = Lessons(generation)
         self._field_owed = False
         # The object whose card is selected. Card commands carry no UID, so only it may send them.
         self.selected: object | None = None
         # Whether an ISO14443A request may have been heard since the field last seemed empty.
         self.cards_may_be_awake = False
 
-    @property
-    def generation(self) -> int:
-        return self._reader._generation
-
     def locate(self, error: E) -> E:
-        return self._reader._locate(error)
+        error.port, error.address = self._reader.port, self._reader.address
+        return error
 
     def exclusive(self) -> AbstractAsyncContextManager[None]:
         return self._reader.exclusive()

@@ -1,6 +1,6 @@
 """An ISO14443B card."""
 
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 
 from attrs import evolve
 
@@ -8,7 +8,7 @@ from rr_async.commands import Command, iso14443b
 from rr_async.commands.iso14443b import Anticoll, CardInfo, Selection
 from rr_async.errors import IncompleteScanError, NoTagError
 from rr_async.tags.antenna import Antenna
-from rr_async.tags.selected import Selected
+from rr_async.tags.selected import Selected, using
 
 MOST_CARDS = 16
 
@@ -67,8 +67,17 @@ class CardB(Selected):
         return iso14443b.Halt(self.pupi)
 
 
-async def open_card_b(antenna: Antenna, wake: Anticoll, pupi: bytes | None, cid: int) -> CardB:
-    return CardB(antenna, wake, cid, *await _select(antenna, wake, pupi, cid))
+def open_card_b(
+    antenna: Antenna, pupi: bytes | None, afi: int | None, cid: int
+) -> AbstractAsyncContextManager[CardB]:
+    wake = Anticoll(include_halted=True, afi=afi)
+    checked = iso14443b.Select(bytes(4) if pupi is None else pupi, cid)
+    wanted = None if pupi is None else checked.pupi
+
+    async def find() -> CardB:
+        return CardB(antenna, wake, cid, *await _select(antenna, wake, wanted, cid))
+
+    return using(antenna, find)
 
 
 async def _select(

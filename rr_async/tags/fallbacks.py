@@ -8,7 +8,7 @@ from rr_async.commands.iso15693 import Block, GetSystemInfo, ReadBlock, ReadBloc
 from rr_async.errors import NoTagError, StatusError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.chips import chips_like
-from rr_async.tags.lessons import Lessons, ReadLimit, TagLessons
+from rr_async.tags.lessons import ReadLimit, TagLessons
 from rr_async.wire.uid import Uid
 
 READS_UNTIL_RECHECK = 100
@@ -21,17 +21,16 @@ _FROM_A_TAG = (0x0C, 0x0F)
 
 
 class Fallbacks:
-    def __init__(self, antenna: Antenna, lessons: Lessons, uid: Uid) -> None:
+    def __init__(self, antenna: Antenna, uid: Uid) -> None:
         self._antenna = antenna
-        self._lessons = lessons
         self._uid = uid
 
     @property
     def learnt(self) -> TagLessons:
-        return self._lessons.about(self._uid)
+        return self._antenna.lessons.about(self._uid)
 
     def limit(self, block_size: int) -> ReadLimit:
-        return self._lessons.read_limit(block_size, self._antenna.generation)
+        return self._antenna.lessons.read_limit(block_size)
 
     def blocks_per_read(self, block_size: int) -> int:
         return 1 if self.learnt.why_single_reads else self.limit(block_size).blocks

@@ -1,11 +1,14 @@
 """Tell which kind of ISO14443A card was selected."""
 
+from contextlib import AbstractAsyncContextManager
+
 from rr_async.commands import iso14443a
 from rr_async.tags import search_a
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.card import Card
 from rr_async.tags.classic import ClassicCard
-from rr_async.tags.keys import KeyRing
+from rr_async.tags.keys import KeyRing, Keys
+from rr_async.tags.selected import using, wanted_uid
 from rr_async.tags.ultralight import UltralightCard
 from rr_async.wire.uid import Uid
 
@@ -20,7 +23,15 @@ _ATQA_OF_4K = 0x0002
 _ATQA_OF_OTHER_CHIPS = 0x0F00
 
 
-async def open_card(antenna: Antenna, uid: Uid | None, keys: KeyRing) -> Card:
+def open_card(
+    antenna: Antenna, uid: Uid | str | None, keys: Keys | None
+) -> AbstractAsyncContextManager[Card]:
+    wanted = wanted_uid(uid, (4, 7), "an ISO14443A card that this reader can select")
+    ring = KeyRing(keys)
+    return using(antenna, lambda: _identify(antenna, wanted, ring))
+
+
+async def _identify(antenna: Antenna, uid: Uid | None, keys: KeyRing) -> Card:
     seen, atqa = await search_a.select(antenna, uid)
     if seen.sak is not None:
         blocks = _CLASSIC_BLOCKS_BY_SAK.get(seen.sak)

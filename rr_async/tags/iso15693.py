@@ -10,7 +10,6 @@ from rr_async.errors import IncompleteWriteError, UnknownGeometryError, Unsuppor
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.chips import Chip, chips_like, user_area
 from rr_async.tags.fallbacks import Fallbacks
-from rr_async.tags.lessons import Lessons
 from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
 from rr_async.wire.uid import Uid, iso15693_uid
 
@@ -38,7 +37,6 @@ class Tag(Memory):
     def __init__(
         self,
         antenna: Antenna,
-        lessons: Lessons,
         uid: Uid | str,
         blocks: int | None,
         block_size: int | None,
@@ -46,7 +44,7 @@ class Tag(Memory):
     ) -> None:
         self.uid = iso15693_uid(uid)
         self._antenna = antenna
-        self._fallbacks = Fallbacks(antenna, lessons, self.uid)
+        self._fallbacks = Fallbacks(antenna, self.uid)
         self._blocks = None if blocks is None else check_int("blocks", blocks, 1, 256)
         self._block_size = None if block_size is None else iso15693.check_block_size(block_size)
         if not isinstance(option_flag, bool | None):

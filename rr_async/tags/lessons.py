@@ -1,6 +1,7 @@
 """What a reader has learnt about itself and about the ISO15693 tags that it met."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 
 from attrs import define
 
@@ -29,10 +30,11 @@ class ReadLimit:
 
 
 class Lessons:
-    def __init__(self) -> None:
+    def __init__(self, generation: Callable[[], int]) -> None:
+        self._generation = generation
         self._tags: OrderedDict[Uid, TagLessons] = OrderedDict()
         self._limits: dict[int, ReadLimit] = {}
-        self._generation: int | None = None
+        self._limits_generation: int | None = None
 
     def about(self, uid: Uid) -> TagLessons:
         if uid not in self._tags:
@@ -42,8 +44,8 @@ class Lessons:
         self._tags.move_to_end(uid)
         return self._tags[uid]
 
-    def read_limit(self, block_size: int, generation: int) -> ReadLimit:
-        if generation != self._generation:
-            self._generation = generation
+    def read_limit(self, block_size: int) -> ReadLimit:
+        if (generation := self._generation()) != self._limits_generation:
+            self._limits_generation = generation
             self._limits = {size: ReadLimit(most) for size, most in MOST_BLOCKS.items()}
         return self._limits[block_size]

@@ -35,7 +35,8 @@ async def list_cards(antenna: Antenna) -> list[CardSighting]:
             return []
         return [card for card, _ in await _walk(antenna, until=None)]
 
-    return sorted(await antenna.persist(walk_if_any), key=lambda card: card.uid)
+    async with antenna.hold():
+        return sorted(await antenna.persist(walk_if_any), key=lambda card: card.uid)
 
 
 async def select(antenna: Antenna, uid: Uid | None) -> tuple[CardSighting, int]:

@@ -14,7 +14,8 @@ MOST_ROUNDS = 32
 
 
 async def list_tags(antenna: Antenna) -> list[Uid]:
-    return sorted(await antenna.persist(lambda: _walk(antenna, until=None)))
+    async with antenna.hold():
+        return sorted(await antenna.persist(lambda: _walk(antenna, until=None)))
 
 
 async def select(antenna: Antenna, uid: Uid | None) -> Uid:

@@ -8,6 +8,7 @@ from typing import TypeVar
 from rr_async.commands import Command
 from rr_async.errors import RRError, StatusError
 from rr_async.tags.antenna import Antenna, is_card_failure
+from rr_async.wire.uid import Uid
 
 R = TypeVar("R")
 S = TypeVar("S", bound="Selected")
@@ -79,6 +80,16 @@ class Selected(ABC):
             async with self._antenna.exclusive():
                 if self._is_selected:
                     await self._antenna.execute(self._farewell())
+
+
+def wanted_uid(text: Uid | str | None, sizes: tuple[int, ...], kind: str) -> Uid | None:
+    if text is None:
+        return None
+    uid = Uid(text)
+    if (size := len(bytes(uid))) not in sizes:
+        allowed = " or ".join(map(str, sizes))
+        raise ValueError(f"the UID of {kind} has {allowed} bytes, but {uid} has {size}")
+    return uid
 
 
 @asynccontextmanager

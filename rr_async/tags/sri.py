@@ -1,11 +1,13 @@
 """An SRI512 or SRI4K tag."""
 
+from contextlib import AbstractAsyncContextManager
+
 from rr_async.commands import Command, sri
 from rr_async.errors import IncompleteWriteError, RRError
 from rr_async.tags import search_sri
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
-from rr_async.tags.selected import Selected
+from rr_async.tags.selected import Selected, using, wanted_uid
 from rr_async.wire.uid import Uid
 
 _BLOCK = 4
@@ -100,5 +102,10 @@ class SriTag(Selected, Memory):
         await self._send_or_retry(sri.ReadBlock(block))
 
 
-async def open_sri(antenna: Antenna, uid: Uid | None) -> SriTag:
-    return SriTag(antenna, await search_sri.select(antenna, uid))
+def open_sri(antenna: Antenna, uid: Uid | str | None) -> AbstractAsyncContextManager[SriTag]:
+    wanted = wanted_uid(uid, (8,), "an SRI tag")
+
+    async def find() -> SriTag:
+        return SriTag(antenna, await search_sri.select(antenna, wanted))
+
+    return using(antenna, find)
