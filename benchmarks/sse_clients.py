@@ -99,13 +99,13 @@ async def measure(client_count: int, waves: int, history: int) -> list[str]:
             await client.connect(listener.getsockname())
         for client in others:
             tasks.create_task(client.read())
-        await _until(lambda: len(gateway._streams) == client_count)
+        await _until(lambda: len(gateway._state.streams) == client_count)
 
         started = time.perf_counter()
         events = await _move_tags(site, readers, waves)
         await _until(lambda: all(client.count >= events or client.lost for client in others))
         seconds = time.perf_counter() - started
-        held = max(map(len, gateway._streams))
+        held = max(map(len, gateway._state.streams))
 
         tasks.create_task(stalled.read())
         await _until(lambda: stalled.lost or stalled.count >= events)

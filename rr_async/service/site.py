@@ -120,6 +120,7 @@ class Site:
         return self._names.get(reader) or f"{self.bus_name_of(reader)}-{reader.address}"
 
     def bus_name_of(self, reader: Reader) -> str:
+        """Give the name of the bus that a reader is on, or raise `KeyError` for a foreign one."""
         for name, bus in self._buses.items():
             if bus._line is reader._line:
                 return name
@@ -173,6 +174,11 @@ class Site:
         reader = self._readers[name] = bus.reader(entry.address, entry.model)
         self._names[reader] = name
         self._monitor.add(reader)
+
+
+def mqtt_entry_of(site: Site) -> MqttEntry | None:
+    """Give the `[mqtt]` table of the site's file, if it has one."""
+    return site._mqtt
 
 
 def _options(entry: attrs.AttrsInstance, *left_out: str) -> dict[str, Any]:

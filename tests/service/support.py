@@ -78,7 +78,7 @@ async def settled(gateway):
     """Wait until the rig's readers and its tag are known."""
     async with asyncio.timeout(PATIENCE):
         while True:
-            states = list(gateway._feed.readers.values())[:2]
+            states = list(gateway._state.feed.readers.values())[:2]
             if all(state.online for state in states) and states[0].tags:
                 return
             await asyncio.sleep(0.01)

@@ -186,7 +186,7 @@ async def test_an_unknown_outcome_has_its_own_status_and_is_not_repeated(client,
 async def test_a_silent_reader_and_a_lost_port(rig):
     async with served(rig.site(timeout=0.1)) as client:
         rig.door.power_off()
-        await until(lambda: not client.gateway._feed.readers["door"].online)
+        await until(lambda: not client.gateway._state.feed.readers["door"].online)
         assert failure(await client.get(MEMORY)) == (504, "reader_timeout")
         assert (await client.get("/api/tags")).json()[0]["stale"]
         assert (await client.get("/healthz")).json() == {"status": "degraded"}

@@ -13,7 +13,7 @@ STATE = [("reader_online", "door"), ("tag_arrived", PALLET), ("reader_online", "
 
 
 async def come_and_go(client, rig, times):
-    tags = client.gateway._feed.readers["desk"].tags
+    tags = client.gateway._state.feed.readers["desk"].tags
     for _ in range(times):
         crate = rig.desk.add(Iso15693Tag(CRATE))
         await until(lambda: tags)
@@ -73,8 +73,8 @@ async def test_subscribers_are_limited_and_a_leaver_frees_its_place(rig):
         async with following(client):
             refusal = await client.get("/api/events")
         assert (refusal.status_code, refusal.json()["error"]) == (503, "too_many_subscribers")
-        await until(lambda: not client.gateway._streams)
-        assert not client.gateway._feed._subscriptions
+        await until(lambda: not client.gateway._state.streams)
+        assert not client.gateway._state.feed._subscriptions
         async with following(client) as events:
             assert brief(await events.take(3)) == STATE
 
@@ -91,10 +91,12 @@ async def test_a_stalled_client_does_not_hold_up_stopping(rig, monkeypatch):
         async with asyncio.timeout(PATIENCE), served(rig.site()) as client:
             gateway = client.gateway
             await sse_clients.Client(connection).connect(("127.0.0.1", client.base_url.port))
-            await until(lambda: gateway._streams)
-            [stalled], desk = gateway._streams, gateway.site.reader("desk")
+            await until(lambda: gateway._state.streams)
+            [stalled], desk = gateway._state.streams, gateway.site.reader("desk")
             for _ in range(2000):
-                gateway._feed.post(rr.ReaderOffline(desk, datetime.now(UTC), reason="x" * 8000))
+                gateway._state.feed.post(
+                    rr.ReaderOffline(desk, datetime.now(UTC), reason="x" * 8000)
+                )
             await until(lambda: len(stalled) < 2000)
         assert len(stalled) > 0
-        assert not gateway._streams
+        assert not gateway._state.streams

@@ -35,7 +35,7 @@ def broker(tmp_path):
 
 
 def is_idle(gateway):
-    return gateway._publisher.connected and not gateway._publisher.waiting
+    return gateway._state.publisher.connected and not gateway._state.publisher.waiting
 
 
 def test_a_name_is_one_level_of_a_topic():
@@ -86,9 +86,9 @@ async def test_two_gateways_lose_nothing_over_a_broker_restart(broker, tmp_path)
                 await until(lambda gateway=gateway: is_idle(gateway))
         broker.stop()
         for (name, rig), gateway in zip(rigs.items(), gateways, strict=True):
-            await until(lambda gateway=gateway: not gateway._publisher.connected)
+            await until(lambda gateway=gateway: not gateway._state.publisher.connected)
             rig.desk.add_tags(25)
-            added[name] = gateway._feed.readers["desk"].tags
+            added[name] = gateway._state.feed.readers["desk"].tags
             await until(lambda name=name: len(added[name]) == 25)
         broker.start()
         async with heard.connected():
@@ -120,7 +120,7 @@ async def test_an_overflow_is_announced_and_the_state_follows(broker, rig):
     broker.stop()
     async with served(rig.site(broker.table(more="buffer_size = 5"))) as client:
         rig.desk.add_tags(10)
-        await until(lambda: len(client.gateway._feed.readers["desk"].tags) == 10)
+        await until(lambda: len(client.gateway._state.feed.readers["desk"].tags) == 10)
         assert (await client.get("/healthz")).json() == {"status": "degraded"}
         assert "rr_async_mqtt_dropped_events_total 8.0" in (await client.get("/metrics")).text
         broker.start()

@@ -50,14 +50,14 @@ def make_app(gateway: Gateway, token: Token | None, own_name: str = "localhost")
     # The guard does the checking. This only tells the OpenAPI document.
     security = [] if token is None else [Depends(HTTPBearer(auto_error=False))]
     app.include_router(gateway.router(), prefix="/api", dependencies=security)
-    router = APIRouter(route_class=ExplainingRoute)
+    router, state = APIRouter(route_class=ExplainingRoute), gateway._state
 
     # Uptime monitors ask with HEAD.
     @router.head("/healthz", include_in_schema=False)
     @router.get("/healthz")
     async def health() -> Health:
         """`degraded` while a reader or the broker is away, which no restart would mend."""
-        mqtt, readers = gateway._publisher, running_feed(gateway).readers
+        mqtt, readers = state.publisher, running_feed(state).readers
         is_whole = all(readers[name].online for name in gateway.site.readers)
         return Health(status="ok" if is_whole and (mqtt is None or mqtt.connected) else "degraded")
 
@@ -65,7 +65,7 @@ def make_app(gateway: Gateway, token: Token | None, own_name: str = "localhost")
     async def metrics() -> Response:
         """Counters and gauges in Prometheus's text format."""
         registry = CollectorRegistry()
-        registry.register(GatewayCollector(gateway, running_feed(gateway)))
+        registry.register(GatewayCollector(state, running_feed(state)))
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     for path, (name, kind) in _PAGE_FILES.items():

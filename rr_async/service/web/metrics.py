@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from rr_async.service.encoder import EVENT_TYPES
 from rr_async.service.feed import Feed
-from rr_async.service.gateway import Gateway
+from rr_async.service.state import GatewayState
 
 # The kind, the name, the attribute of the stats, and the help text.
 _Row = tuple[type[Counter] | type[Gauge], str, str, str]
@@ -30,7 +30,7 @@ _OF_READERS: tuple[_Row, ...] = (
 
 
 class GatewayCollector(Collector):
-    def __init__(self, gateway: Gateway, feed: Feed) -> None:
+    def __init__(self, gateway: GatewayState, feed: Feed) -> None:
         self._gateway = gateway
         self._site = gateway.site
         self._feed = feed
@@ -42,8 +42,8 @@ class GatewayCollector(Collector):
         for kind in EVENT_TYPES.values():
             events.add_metric([kind], self._feed.counts[kind])
         yield events
-        yield Gauge("rr_async_subscribers", "Open event streams.", len(self._gateway._streams))
-        if (mqtt := self._gateway._publisher) is not None:
+        yield Gauge("rr_async_subscribers", "Open event streams.", len(self._gateway.streams))
+        if (mqtt := self._gateway.publisher) is not None:
             yield Gauge("rr_async_mqtt_connected", "1 if the broker is there.", mqtt.connected)
             yield Gauge("rr_async_mqtt_waiting_events", "Events yet to publish.", mqtt.waiting)
             yield Counter("rr_async_mqtt_dropped_events", "Events over the buffer.", mqtt.dropped)

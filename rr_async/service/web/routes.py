@@ -6,7 +6,7 @@ from fastapi import APIRouter, Header, Query, Response
 
 from rr_async.reader import Reader
 from rr_async.service.feed import Feed
-from rr_async.service.gateway import Gateway
+from rr_async.service.state import GatewayState
 from rr_async.service.web import models
 from rr_async.service.web.problems import (
     ExplainingRoute,
@@ -24,7 +24,7 @@ _READ_FAILURES = documented(404, 409, 422, 503, 504)
 _ACTION_FAILURES = _READ_FAILURES | documented(424)
 
 
-def make_router(gateway: Gateway) -> APIRouter:
+def make_router(gateway: GatewayState) -> APIRouter:
     router = APIRouter(route_class=ExplainingRoute)
     _add_state_routes(router, gateway)
     _add_memory_routes(router, gateway)
@@ -32,14 +32,14 @@ def make_router(gateway: Gateway) -> APIRouter:
     return router
 
 
-def running_feed(gateway: Gateway) -> Feed:
-    if gateway._feed is None:
+def running_feed(gateway: GatewayState) -> Feed:
+    if gateway.feed is None:
         reason = "the gateway is not running: the app must enter gateway.lifespan"
         raise RefusalError(503, "not_running", reason)
-    return gateway._feed
+    return gateway.feed
 
 
-def _find_reader(gateway: Gateway, name: str) -> Reader:
+def _find_reader(gateway: GatewayState, name: str) -> Reader:
     running_feed(gateway)
     try:
         return gateway.site.reader(name)
@@ -47,7 +47,7 @@ def _find_reader(gateway: Gateway, name: str) -> Reader:
         raise RefusalError(404, "unknown_reader", error.args[0]) from None
 
 
-def _add_state_routes(router: APIRouter, gateway: Gateway) -> None:
+def _add_state_routes(router: APIRouter, gateway: GatewayState) -> None:
     site = gateway.site
 
     @router.get("/buses")
@@ -113,7 +113,7 @@ def _add_state_routes(router: APIRouter, gateway: Gateway) -> None:
         return EventStream(gateway, running_feed(gateway), last_event_id or None)
 
 
-def _add_memory_routes(router: APIRouter, gateway: Gateway) -> None:
+def _add_memory_routes(router: APIRouter, gateway: GatewayState) -> None:
     @router.get(_MEMORY, responses=_READ_FAILURES)
     async def read_memory(
         reader: str,
@@ -141,7 +141,7 @@ def _add_memory_routes(router: APIRouter, gateway: Gateway) -> None:
             await tag.write(write.offset, parse_hex(write.data), allow_special=write.allow_special)
 
 
-def _add_signal_routes(router: APIRouter, gateway: Gateway) -> None:
+def _add_signal_routes(router: APIRouter, gateway: GatewayState) -> None:
     @router.put(_READER + "/relay", status_code=204, responses=_ACTION_FAILURES)
     async def set_relay(reader: str, relay: models.Relay) -> None:
         """Switch the relay of an RR9001 or RR9201."""

@@ -91,7 +91,7 @@ async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> As
         yield
     finally:
         server.should_exit = True
-        gateway._end_streams()
+        gateway._state.end_streams()
         with anyio.CancelScope(shield=True):
             await task
             # uvicorn leaves open the connections whose clients have stopped reading.

@@ -6,7 +6,7 @@ from sse_starlette import EventSourceResponse
 from starlette.types import Receive, Scope, Send
 
 from rr_async.service.feed import Feed, Subscription
-from rr_async.service.gateway import Gateway
+from rr_async.service.state import GatewayState
 from rr_async.service.web.problems import problem
 
 KEEP_ALIVE_SECONDS = 10
@@ -17,7 +17,7 @@ _EVENTS_PER_WRITE = 64
 class EventStream(EventSourceResponse):
     """Subscribes only while it is being sent, so that no failure can leave a place taken."""
 
-    def __init__(self, gateway: Gateway, feed: Feed, last_id: str | None) -> None:
+    def __init__(self, gateway: GatewayState, feed: Feed, last_id: str | None) -> None:
         super().__init__(self._chunks(), ping=KEEP_ALIVE_SECONDS, sep="\n")
         self._gateway = gateway
         self._feed = feed
@@ -26,17 +26,17 @@ class EventStream(EventSourceResponse):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         gateway = self._gateway
-        if len(gateway._streams) >= gateway._max_subscribers:
-            reason = f"the limit of {gateway._max_subscribers} event streams is reached"
+        if len(gateway.streams) >= gateway.max_subscribers:
+            reason = f"the limit of {gateway.max_subscribers} event streams is reached"
             refusal = problem(503, "too_many_subscribers", reason, {"Retry-After": "5"})
             await refusal(scope, receive, send)
             return
-        self._events = self._feed.subscribe(gateway._history, self._last_id)
-        gateway._streams.add(self._events)
+        self._events = self._feed.subscribe(gateway.history, self._last_id)
+        gateway.streams.add(self._events)
         try:
             await super().__call__(scope, receive, send)
         finally:
-            gateway._streams.discard(self._events)
+            gateway.streams.discard(self._events)
             self._events.close()
 
     async def _chunks(self) -> AsyncIterator[bytes]:
