@@ -1,4 +1,4 @@
-"""The `rr-async` command.
+"""The `rr-async` command: a file for each subcommand, and `shared/`.
 
 Its modules import rich, the simulator and the service only when a command needs them, so that the
 other commands start quickly.
@@ -6,8 +6,22 @@ other commands start quickly.
 
 import click
 
-from rr_async.cli import control, decode, discover, info, memory, ports, scan, serve, sim, watch
-from rr_async.cli.failures import ExplainingGroup
+from rr_async.cli import (
+    beep,
+    decode,
+    demo,
+    discover,
+    info,
+    ports,
+    read,
+    scan,
+    serve,
+    set,
+    sim,
+    watch,
+    write,
+)
+from rr_async.cli.shared.failures import ExplainingGroup
 
 __all__ = ["main"]
 
@@ -16,19 +30,19 @@ __all__ = ["main"]
     "rr-async",
     cls=ExplainingGroup,
     commands=[
-        control.beep,
-        control.set_,
+        beep.beep,
         decode.decode,
+        demo.demo,
         discover.discover,
         info.info,
-        memory.read,
-        memory.write,
         ports.ports,
+        read.read,
         scan.scan,
         serve.serve,
+        set.set_,
         sim.sim,
-        watch.demo,
         watch.watch,
+        write.write,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -5,8 +5,8 @@ import sys
 import attrs
 import click
 
-from rr_async.cli import options
-from rr_async.cli.output import note, print_json_lines, printable_lines
+from rr_async.cli.shared import options
+from rr_async.cli.shared.printing import note, print_json_lines, printable_lines
 from rr_async.wire.hexadecimal import parse_hex
 
 _MOST_CHARACTERS = 1_000_000
@@ -20,7 +20,7 @@ def decode(pasted: tuple[str, ...], as_json: bool) -> None:
 
     Paste a command together with its reply, which is then explained in its light. Keys stay hidden.
     """
-    from rr_async.cli.explain.frames import explain
+    from rr_async.cli.shared.explain.frames import explain
 
     data = parse_hex(_read_stdin() if pasted in ((), ("-",)) else " ".join(pasted))
     if not data:

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 import click
 
 from rr_async.bus import Bus
-from rr_async.cli import options, values
-from rr_async.cli.info import INFO_HEADINGS, info_record, info_row
-from rr_async.cli.output import print_json_lines, print_table
+from rr_async.cli.shared import options, values
+from rr_async.cli.shared.printing import print_json_lines, print_table
+from rr_async.cli.shared.reader_info import INFO_HEADINGS, info_record, info_row
 from rr_async.commands.reader import ReaderInfo
 from rr_async.wire.frames import BROADCAST
 

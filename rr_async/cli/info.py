@@ -4,13 +4,12 @@ from collections.abc import Mapping
 
 import click
 
-from rr_async.cli import options
-from rr_async.cli.failures import fail_if_any
-from rr_async.cli.output import print_json_lines, print_table
+from rr_async.cli.shared import options
+from rr_async.cli.shared.failures import fail_if_any
+from rr_async.cli.shared.printing import print_json_lines, print_table
+from rr_async.cli.shared.reader_info import INFO_HEADINGS, info_record, info_row
 from rr_async.commands.reader import GetInput, ReaderInfo
 from rr_async.reader import Reader
-
-INFO_HEADINGS = ("Address", "Model", "Version", "Type", "Protocols", "Scan time")
 
 _LEVELS: Mapping[bool | None, str] = {True: "high", False: "low"}
 
@@ -37,29 +36,3 @@ def info(line: options.LineOptions, addresses: tuple[int, ...], as_json: bool) -
         rows = ((*info_row(about), _LEVELS.get(levels[about])) for about in found)
         print_table((*INFO_HEADINGS, "Input"), rows)
     fail_if_any(errors)
-
-
-def info_record(about: ReaderInfo) -> dict[str, object]:
-    return {
-        "address": about.address,
-        "model": about.model.value,
-        "version": _version(about),
-        "reader_type": about.reader_type,
-        "protocols": about.protocols,
-        "scan_time": about.scan_time,
-    }
-
-
-def info_row(about: ReaderInfo) -> tuple[object, ...]:
-    return (
-        about.address,
-        about.model,
-        _version(about),
-        f"0x{about.reader_type:02X}",
-        f"0x{about.protocols:04X}",
-        f"{about.scan_time:g} s",
-    )
-
-
-def _version(about: ReaderInfo) -> str:
-    return ".".join(map(str, about.version))

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from rr_async.cli import options
-from rr_async.cli.output import note, print_json_lines, print_table
+from rr_async.cli.shared import options
+from rr_async.cli.shared.printing import note, print_json_lines, print_table
 
 # A name by id follows the adapter. A name by path follows the socket that it is plugged into.
 _STABLE_FOLDERS = (Path("/dev/serial/by-id"), Path("/dev/serial/by-path"))

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import click
 
-from rr_async.cli import options
-from rr_async.cli.failures import fail_if_any
-from rr_async.cli.output import counted, note, print_json_lines, print_table
+from rr_async.cli.shared import options
+from rr_async.cli.shared.failures import fail_if_any
+from rr_async.cli.shared.printing import counted, note, print_json_lines, print_table
 from rr_async.reader import Reader
 from rr_async.wire.model import Model
 

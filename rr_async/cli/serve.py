@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rr_async.cli.failures import Interrupted
-from rr_async.cli.logs import service_log
-from rr_async.cli.running import run
+from rr_async.cli.shared.event_loop import run
+from rr_async.cli.shared.failures import Interrupted
+from rr_async.cli.shared.logs import service_log
 
 if TYPE_CHECKING:
     from rr_async.service import Gateway

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rr_async.cli import options, values
-from rr_async.cli.failures import Interrupted
-from rr_async.cli.outlet import Outlet
-from rr_async.cli.output import counted
-from rr_async.cli.running import run
+from rr_async.cli.shared import options, values
+from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.shared.event_loop import run
+from rr_async.cli.shared.failures import Interrupted
+from rr_async.cli.shared.printing import counted
 from rr_async.wire.model import Model
 
 if TYPE_CHECKING:
@@ -89,7 +89,11 @@ def sim(
     else:
         line = demo_site(baudrate=baudrate, timing=timing, seed=seed)
     tcp_port = (port or 0) if tcp else None
-    with suppress(Interrupted), Outlet(sys.stdout) as stdout, Outlet(sys.stderr) as stderr:
+    with (
+        suppress(Interrupted),
+        BackgroundWriter(sys.stdout) as stdout,
+        BackgroundWriter(sys.stderr) as stderr,
+    ):
         run(lambda: _serve(line, tcp_port, link, seconds, stdout, stderr))
 
 
@@ -98,8 +102,8 @@ async def _serve(
     tcp_port: int | None,
     link: str | None,
     seconds: float | None,
-    stdout: Outlet,
-    stderr: Outlet,
+    stdout: BackgroundWriter,
+    stderr: BackgroundWriter,
 ) -> None:
     async with AsyncExitStack() as stack:
         server = line.serve_pty(link) if tcp_port is None else line.serve_tcp(tcp_port)

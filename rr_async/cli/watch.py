@@ -1,4 +1,4 @@
-"""`rr-async watch` and `rr-async demo`."""
+"""`rr-async watch`."""
 
 import sys
 from pathlib import Path
@@ -6,10 +6,8 @@ from typing import Any
 
 import click
 
-from rr_async.cli import options, values
+from rr_async.cli.shared import options, values
 from rr_async.wire.frames import BROADCAST
-
-_csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print one CSV row an event.")
 
 
 @click.command()
@@ -35,7 +33,7 @@ _csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print one CSV 
 @click.option("--seconds", type=values.seconds(0), help="Stop after this long.")
 @click.option("--wait", is_flag=True, help="Keep trying a port that cannot be had at the start.")
 @options.json_option
-@_csv_option
+@options.csv_option
 @options.line_options(metavar="URL|SITE.toml")
 def watch(
     line: options.LineOptions,
@@ -50,10 +48,10 @@ def watch(
 
     A terminal gets a live table. Anything else gets JSON lines, or CSV.
     """
-    from rr_async.cli.following import follow
+    from rr_async.cli.shared.event_view.follow import follow
     from rr_async.service import Site
 
-    form = _chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
+    form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
     given = {
         name: value
         for name, value in monitor_flags.items()
@@ -67,27 +65,6 @@ def watch(
             line.url, addresses, model=line.model, bus_options=line.settings, **given
         )
     follow(site, form, seconds=seconds, wait=wait, trace=line.trace)
-
-
-@click.command()
-@click.option(
-    "--seconds", type=values.seconds(0), default=6, show_default=True, help="Stop after this long."
-)
-@options.json_option
-@_csv_option
-def demo(seconds: float, as_json: bool, as_csv: bool) -> None:
-    """Watch a simulated site. No hardware is needed."""
-    from rr_async.cli.following import follow
-    from rr_async.service import Site
-
-    form = _chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "text")
-    follow(Site.demo(), form, seconds=seconds, wait=False, trace=False)
-
-
-def _chosen_form(as_json: bool, as_csv: bool) -> str | None:
-    if as_json and as_csv:
-        raise click.UsageError("give --json or --csv, not both")
-    return "json" if as_json else "csv" if as_csv else None
 
 
 def _refuse_line_flags(line: options.LineOptions, addresses: tuple[int, ...]) -> None:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rr_async.cli.explain.frames import explain
-from rr_async.cli.explain.recognise import recognise
+from rr_async.cli.shared.explain.frames import explain
+from rr_async.cli.shared.explain.recognise import recognise
 from rr_async.wire.frames import Request
 from tests.commands.literal import KEY, LISTED, NXP_WIRE, ONE_TAG, TRAILER, H
 from tests.support import frame

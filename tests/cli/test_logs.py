@@ -1,7 +1,7 @@
 import logging
 
-from rr_async.cli import logs
-from rr_async.cli.outlet import Outlet
+from rr_async.cli.shared import logs
+from rr_async.cli.shared.background_writer import BackgroundWriter
 
 logger = logging.getLogger("rr_async.example")
 
@@ -15,7 +15,7 @@ def test_escapes_are_spelt_out_and_lines_stay_lines(capsys):
 def test_dropped_lines_are_counted(capsys, monkeypatch):
     with logs.service_log():
         with monkeypatch.context() as stalled:
-            stalled.setattr(Outlet, "offer", lambda *_: False)
+            stalled.setattr(BackgroundWriter, "offer", lambda *_: False)
             logger.info("one")
             logger.info("two")
         logger.info("three")

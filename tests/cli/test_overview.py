@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 import rr_async as rr
-from rr_async.cli.overview import Overview
+from rr_async.cli.shared.event_view.overview import Overview
 from rr_async.service import EventEncoder, Site
 
 NOW = datetime(2025, 1, 1, tzinfo=UTC)

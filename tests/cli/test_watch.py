@@ -18,9 +18,11 @@ def stop_at(monkeypatch):
 
     def stop_at(text):
         has_seen = property(lambda _: text.encode() in sys.stdout.buffer.getvalue())
-        monkeypatch.setattr("rr_async.cli.outlet.Outlet.is_broken", has_seen)
+        monkeypatch.setattr(
+            "rr_async.cli.shared.background_writer.BackgroundWriter.is_broken", has_seen
+        )
 
-    monkeypatch.setattr("rr_async.cli.following._TICK", 0.01)
+    monkeypatch.setattr("rr_async.cli.shared.event_view.follow._TICK", 0.01)
     stop_at(UID)
     return stop_at
 

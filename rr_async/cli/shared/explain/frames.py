@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import attrs
 
-from rr_async.cli.explain.recognise import AnyCommand, Recognised, recognise
+from rr_async.cli.shared.explain.recognise import AnyCommand, Recognised, recognise
 from rr_async.commands import iso15693, reader, status
 from rr_async.commands.inventory import TAG_SIZE, sightings
 from rr_async.wire.crc import is_intact, with_crc

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from rr_async.cli.outlet import Outlet
+from rr_async.cli.shared.background_writer import BackgroundWriter
 from tests.cli.shell import posix_only, read_until
 
 pytestmark = posix_only
@@ -23,21 +23,21 @@ def test_a_stalled_pipe_holds_up_only_the_sender_and_loses_nothing(pipe, blocks)
 
     async def main():
         lines = 0
-        while outlet.offer("x" * 99 + "\n"):
+        while writer.offer("x" * 99 + "\n"):
             lines += 1
-        sending = asyncio.create_task(outlet.send("end"))
+        sending = asyncio.create_task(writer.send("end"))
         await asyncio.sleep(0)
         received = await asyncio.to_thread(read_until, source.fileno(), b"end")
         await sending
         assert received.count(b"\n") == lines
 
-    with Outlet(sink) as outlet:
+    with BackgroundWriter(sink) as writer:
         asyncio.run(main())
 
 
 def test_a_closed_pipe_shows_with_no_write(pipe):
     source, sink = pipe
-    with Outlet(sink) as outlet:
-        assert not outlet.is_broken
+    with BackgroundWriter(sink) as writer:
+        assert not writer.is_broken
         source.close()
-        assert outlet.is_broken
+        assert writer.is_broken

@@ -9,8 +9,8 @@ import click
 from attrs import frozen
 
 from rr_async.bus import Bus
-from rr_async.cli import values
-from rr_async.cli.running import run
+from rr_async.cli.shared import values
+from rr_async.cli.shared.event_loop import run
 from rr_async.errors import RRError
 from rr_async.line.settings import BACKENDS
 from rr_async.reader import Reader
@@ -43,6 +43,7 @@ afi_option = click.option(
 )
 cards_option = click.option("--cards", is_flag=True, help="On an RR3036, ISO14443A cards too.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print one CSV row an event.")
 
 # Each is a parameter of `Bus`, which checks it and knows its default.
 _BUS_OPTIONS: dict[str, dict[str, Any]] = {
@@ -128,6 +129,12 @@ def line_options(*, metavar: str = "URL", model: bool = True) -> Callable[[Callb
         return click.argument("url", metavar=metavar)(gather)
 
     return decorate
+
+
+def chosen_form(as_json: bool, as_csv: bool) -> str | None:
+    if as_json and as_csv:
+        raise click.UsageError("give --json or --csv, not both")
+    return "json" if as_json else "csv" if as_csv else None
 
 
 def flag_for(parameter: str) -> str:

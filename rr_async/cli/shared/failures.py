@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from rr_async.cli.output import printable_lines
+from rr_async.cli.shared.printing import printable_lines
 from rr_async.errors import RRError
 
 FAILED, BAD_INPUT = 1, 2

@@ -9,10 +9,10 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import anyio
 
-from rr_async.cli.displays import CsvDisplay, Display, JsonDisplay
-from rr_async.cli.failures import Interrupted
-from rr_async.cli.outlet import Outlet
-from rr_async.cli.running import run
+from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.shared.event_loop import run
+from rr_async.cli.shared.event_view.for_programs import CsvDisplay, Display, JsonDisplay
+from rr_async.cli.shared.failures import Interrupted
 from rr_async.service import EventEncoder, Site
 
 _TICK = 0.2
@@ -20,35 +20,35 @@ _TICK = 0.2
 
 def follow(site: Site, form: str, *, seconds: float | None, wait: bool, trace: bool) -> None:
     """A signal and a closed pipe are ordinary ways to end this."""
-    outlet = Outlet(sys.stdout)
-    display = _display_for(form, site, outlet, trace)
-    with suppress(Interrupted), outlet:
+    writer = BackgroundWriter(sys.stdout)
+    display = _display_for(form, site, writer, trace)
+    with suppress(Interrupted), writer:
         try:
-            run(lambda: _show_events(site, display, outlet, seconds, wait), trace=trace)
+            run(lambda: _show_events(site, display, writer, seconds, wait), trace=trace)
         finally:
             display.finish()
-    if outlet.failure is not None and outlet.failure.errno != errno.EPIPE:
-        raise OSError(outlet.failure.errno, outlet.failure.strerror, "the output")
+    if writer.failure is not None and writer.failure.errno != errno.EPIPE:
+        raise OSError(writer.failure.errno, writer.failure.strerror, "the output")
 
 
-def _display_for(form: str, site: Site, outlet: Outlet, trace: bool) -> Display:
+def _display_for(form: str, site: Site, writer: BackgroundWriter, trace: bool) -> Display:
     if form == "json":
-        return JsonDisplay(outlet)
+        return JsonDisplay(writer)
     if form == "csv":
-        return CsvDisplay(outlet)
-    from rr_async.cli.live import display_for_people
+        return CsvDisplay(writer)
+    from rr_async.cli.shared.event_view.for_people import display_for_people
 
     # A trace would write all over the table.
     may_redraw = form == "live" and not (trace and sys.stderr.isatty())
-    return display_for_people(site, outlet, may_redraw=may_redraw)
+    return display_for_people(site, writer, may_redraw=may_redraw)
 
 
 async def _show_events(
-    site: Site, display: Display, outlet: Outlet, seconds: float | None, wait: bool
+    site: Site, display: Display, writer: BackgroundWriter, seconds: float | None, wait: bool
 ) -> None:
     async def keep_time() -> None:
         end = anyio.current_time() + (math.inf if seconds is None else seconds)
-        while (left := end - anyio.current_time()) > 0 and not outlet.is_broken:
+        while (left := end - anyio.current_time()) > 0 and not writer.is_broken:
             display.refresh()
             await asyncio.sleep(min(_TICK, left))
         # The events that are buffered still come out.

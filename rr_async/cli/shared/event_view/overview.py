@@ -10,8 +10,8 @@ from attrs import Factory, define
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
-from rr_async.cli.displays import Record
-from rr_async.cli.output import as_ascii, counted, printable
+from rr_async.cli.shared.event_view.for_programs import Record
+from rr_async.cli.shared.printing import as_ascii, counted, printable
 from rr_async.reader import Reader
 from rr_async.service import Site
 

@@ -1,16 +1,15 @@
-"""`rr-async set` and `rr-async beep`."""
+"""`rr-async set`."""
 
 import click
 
-from rr_async.cli import options, values
-from rr_async.cli.consent import confirm, yes_option
+from rr_async.cli.shared import options, values
+from rr_async.cli.shared.questions import confirm, yes_option
 from rr_async.commands import Command
 from rr_async.commands import reader as commands
 from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 
 _SWITCH = click.Choice(("on", "off"), case_sensitive=False)
-_PATTERN_TIME = values.seconds(0, 12.75)
 
 
 @click.command("set", short_help="Change a reader's settings.")
@@ -79,16 +78,3 @@ def set_(
     finally:
         for sentence in done:
             click.echo(sentence)
-
-
-@click.command()
-@options.address_option
-@click.option("--on", type=_PATTERN_TIME, default=0.1, show_default=True, help="Each beep's time.")
-@click.option("--off", type=_PATTERN_TIME, default=0.1, show_default=True, help="Each pause's.")
-@click.option(
-    "--times", type=values.number(1, 255), default=1, show_default=True, help="How many beeps."
-)
-@options.line_options()
-def beep(line: options.LineOptions, address: int, on: float, off: float, times: int) -> None:
-    """Sound an RR3036's buzzer."""
-    line.run_on_reader(address, lambda reader: reader.beep(on, off, times))

@@ -15,7 +15,7 @@ _RETRY_PAUSE = 0.05
 _GRACE = 1.0
 
 
-class Outlet:
+class BackgroundWriter:
     """A stream that a thread writes. Enter and leave it outside the event loop."""
 
     def __init__(self, stream: TextIO) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Coroutine
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
-from rr_async.cli.failures import Interrupted
-from rr_async.cli.logs import wire_trace
+from rr_async.cli.shared.failures import Interrupted
+from rr_async.cli.shared.logs import wire_trace
 
 R = TypeVar("R")
 

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 
 import click
 
-from rr_async.cli.output import printable
+from rr_async.cli.shared.printing import printable
 
 _LONGEST_ANSWER = 4096
 

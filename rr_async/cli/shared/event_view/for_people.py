@@ -7,28 +7,28 @@ from rich.console import Console
 from rich.control import Control
 from rich.text import Text
 
-from rr_async.cli.displays import Display, Record
-from rr_async.cli.outlet import Outlet
-from rr_async.cli.overview import Overview
+from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.shared.event_view.for_programs import Display, Record
+from rr_async.cli.shared.event_view.overview import Overview
 from rr_async.service import Site
 
 _ERASE_RIGHT, _ERASE_BELOW = "\x1b[K", "\x1b[J"
 
 
-def display_for_people(site: Site, outlet: Outlet, *, may_redraw: bool) -> Display:
-    # The console only measures and renders. All writing is the outlet's.
+def display_for_people(site: Site, writer: BackgroundWriter, *, may_redraw: bool) -> Display:
+    # The console only measures and renders. All writing is the writer's.
     console = Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
     if console.legacy_windows:
         console = Console(file=sys.stdout, color_system=None)
     is_live = may_redraw and not (console.is_dumb_terminal or console.legacy_windows)
-    return (_LiveDisplay if is_live else _TextDisplay)(outlet, console, Overview(site))
+    return (_LiveDisplay if is_live else _TextDisplay)(writer, console, Overview(site))
 
 
 class _TextDisplay(Display):
     """A line for each event, and the table at the end."""
 
-    def __init__(self, outlet: Outlet, console: Console, overview: Overview) -> None:
-        super().__init__(outlet)
+    def __init__(self, writer: BackgroundWriter, console: Console, overview: Overview) -> None:
+        super().__init__(writer)
         self._console = console
         self._overview = overview
         self._has_begun = False
@@ -37,11 +37,11 @@ class _TextDisplay(Display):
         self._has_begun = True
 
     async def show(self, record: Record) -> None:
-        await self._outlet.send(self._render([self._overview.take(record)]))
+        await self._writer.send(self._render([self._overview.take(record)]))
 
     def finish(self) -> None:
         if self._has_begun:
-            self._outlet.offer(self._render([Text(), *self._overview.summary(self._width)]))
+            self._writer.offer(self._render([Text(), *self._overview.summary(self._width)]))
 
     @property
     def _width(self) -> int:
@@ -61,22 +61,22 @@ class _LiveDisplay(_TextDisplay):
 
     def begin(self) -> None:
         super().begin()
-        self._outlet.offer(f"{Control.alt_screen(True)}{Control.show_cursor(False)}")
+        self._writer.offer(f"{Control.alt_screen(True)}{Control.show_cursor(False)}")
 
     async def show(self, record: Record) -> None:
         self._overview.take(record)
 
     def refresh(self) -> None:
-        if not self._outlet.is_idle:
+        if not self._writer.is_idle:
             return
         size = self._console.size
         text = self._render(self._overview.screen(self._width, size.height)).removesuffix("\n")
         if (size, text) != self._frame:
             self._frame = size, text
             erasing = text.replace("\n", f"{_ERASE_RIGHT}\r\n")
-            self._outlet.offer(f"{Control.home()}{erasing}{_ERASE_BELOW}")
+            self._writer.offer(f"{Control.home()}{erasing}{_ERASE_BELOW}")
 
     def finish(self) -> None:
         if self._has_begun:
-            self._outlet.offer(f"{Control.show_cursor(True)}{Control.alt_screen(False)}")
+            self._writer.offer(f"{Control.show_cursor(True)}{Control.alt_screen(False)}")
         super().finish()

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from rr_async.cli.outlet import Outlet
-from rr_async.cli.output import printable_lines
+from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.shared.printing import printable_lines
 
 
 def wire_trace() -> AbstractContextManager[None]:
@@ -26,8 +26,8 @@ def _showing(
     shown: logging.Logger, form: logging.Formatter, verbose: logging.Logger, level: int
 ) -> Iterator[None]:
     usual_level = verbose.level
-    with Outlet(sys.stderr) as outlet:
-        handler = _Handler(outlet)
+    with BackgroundWriter(sys.stderr) as writer:
+        handler = _Handler(writer)
         handler.setFormatter(form)
         shown.addHandler(handler)
         verbose.setLevel(level)
@@ -41,9 +41,9 @@ def _showing(
 class _Handler(logging.Handler):
     """Drops lines, and says so, rather than slow the polling for a log that no one reads."""
 
-    def __init__(self, outlet: Outlet) -> None:
+    def __init__(self, writer: BackgroundWriter) -> None:
         super().__init__()
-        self._outlet = outlet
+        self._writer = writer
         self._dropped = 0
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -54,4 +54,4 @@ class _Handler(logging.Handler):
             self.handleError(record)
             return
         gap = f"({self._dropped} log lines were dropped)\n" if self._dropped else ""
-        self._dropped = 0 if self._outlet.offer(f"{gap}{text}\n") else self._dropped + 1
+        self._dropped = 0 if self._writer.offer(f"{gap}{text}\n") else self._dropped + 1

@@ -8,19 +8,44 @@ from typing import Any
 import click
 from attrs import frozen
 
-from rr_async.cli import values
-from rr_async.cli.options import Callback
+from rr_async.cli.shared import values
+from rr_async.cli.shared.options import Callback
+from rr_async.cli.shared.printing import counted
 from rr_async.reader import Reader
 from rr_async.tags import Card, Key, KeyType, Tag
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
+# A Classic 4K.
+LARGEST_MEMORY = 4096
 _ISO15693_UID_SIZE = 8
 _MOST_LISTED = 8
 
 
+offset_option = click.option(
+    "--offset",
+    type=values.number(0, LARGEST_MEMORY - 1),
+    default=0,
+    help="The first byte, counted from the start of block 0. [default: 0]",
+)
+
+
+class DiscreetCommand(click.Command):
+    """Does not quote stray arguments, which may be the rest of a key."""
+
+    allow_extra_args = True
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if (stray := super().parse_args(ctx, args)) and not ctx.resilient_parsing:
+            ctx.fail(
+                f"got {counted(len(stray), 'unexpected argument')}. "
+                "Quote hex that has spaces, and put --uid before a UID."
+            )
+        return stray
+
+
 @frozen
-class Target:
+class TagChoice:
     uid: Uid | None
     keys: list[Key]
     blocks: int | None
@@ -74,8 +99,8 @@ def _key_option(letter: str, remark: str) -> Any:
     )
 
 
-def target_options(command: Callback) -> Callback:
-    """Add the options that choose a tag to a command, which gets them as its `target` parameter."""
+def tag_options(command: Callback) -> Callback:
+    """Add the options that choose a tag to a command, which gets them as its `choice` parameter."""
 
     @functools.wraps(command)
     def gather(
@@ -87,7 +112,7 @@ def target_options(command: Callback) -> Callback:
         **others: Any,
     ) -> None:
         keys = [Key(key) for key in key_a] + [Key(key, KeyType.B) for key in key_b]
-        command(target=Target(uid, keys, blocks, block_size), **others)
+        command(choice=TagChoice(uid, keys, blocks, block_size), **others)
 
     for option in (
         click.option("--block-size", type=click.Choice((4, 8)), help="The size of those blocks."),

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from rr_async.cli.outlet import Outlet
-from rr_async.cli.output import printable
+from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.shared.printing import printable
 from rr_async.service import EVENT_FIELDS
 
 Record = Mapping[str, Any]
@@ -19,10 +19,10 @@ _FORMULA_START = re.compile(r'(^|;)(?=[\s"]*[=+\-@])')
 
 
 class Display(ABC):
-    """Only `show` may wait for the outlet, and nothing may block."""
+    """Only `show` may wait for the writer, and nothing may block."""
 
-    def __init__(self, outlet: Outlet) -> None:
-        self._outlet = outlet
+    def __init__(self, writer: BackgroundWriter) -> None:
+        self._writer = writer
 
     def begin(self) -> None:  # noqa: B027
         """Called once the site is open."""
@@ -39,15 +39,15 @@ class Display(ABC):
 
 class JsonDisplay(Display):
     async def show(self, record: Record) -> None:
-        await self._outlet.send(f"{json.dumps(record)}\n")
+        await self._writer.send(f"{json.dumps(record)}\n")
 
 
 class CsvDisplay(Display):
     def begin(self) -> None:
-        self._outlet.offer(_csv_row(EVENT_FIELDS))
+        self._writer.offer(_csv_row(EVENT_FIELDS))
 
     async def show(self, record: Record) -> None:
-        await self._outlet.send(_csv_row(record[name] for name in EVENT_FIELDS))
+        await self._writer.send(_csv_row(record[name] for name in EVENT_FIELDS))
 
 
 def _csv_row(cells: Iterable[object]) -> str:

@@ -1,0 +1,1 @@
+"""Show the events of a site, for `watch` and `demo`."""
