@@ -70,7 +70,8 @@ def trespasses(modules: Modules) -> Iterator[str]:
         package = package_of(module)
         if any(map(is_private, module.split("."))):
             yield f"{module}: a module's name has no underscore in front"
-        for used, name in imports(tree, modules):
+        imported = set(imports(tree, modules))
+        for used, name in sorted(imported):
             if is_private(name) and package_of(used) != package:
                 yield f"{module}: imports {name} from {used}"
         for node in ast.walk(tree):
@@ -78,7 +79,10 @@ def trespasses(modules: Modules) -> Iterator[str]:
                 yield f"{module}, line {node.lineno}: a relative import"
             if isinstance(node, ast.Attribute) and is_private(node.attr):
                 theirs = owners[node.attr] if node.attr not in _NAMED_TUPLE else set()
-                if theirs and package not in theirs:
+                if ast.unparse(node.value) == "self":
+                    # It can only have been inherited from something that this file imports.
+                    theirs = theirs & {package_of(used) for used, _ in imported}
+                if theirs and package not in owners[node.attr]:
                     yield f"{module}, line {node.lineno}: touches {node.attr} of {min(theirs)}"
 
 

@@ -34,6 +34,10 @@ def test_a_package_may_use_its_own_underscores(check):
         ({"high/a.py": "from top.low.box import _LIMIT"}, "imports _LIMIT from top.low.box"),
         ({"high/a.py": "from top.low import box\nbox._LIMIT"}, "touches _LIMIT of top.low"),
         ({"a.py": "def f(box):\n    box._lid = 2"}, "touches _lid of top.low"),
+        (
+            {"a.py": "from top.low.box import Box\nclass B(Box):\n    f = lambda self: self._lid"},
+            "_lid",
+        ),
         ({"low/_hidden.py": ""}, "top.low._hidden: a module's name"),
         ({"low/a.py": "from . import box"}, "a relative import"),
         (
