@@ -13,9 +13,10 @@ from weakref import WeakValueDictionary
 from rr_async.sim import tcp, terminal
 from rr_async.sim.checks import one_of, seconds, whole_number
 from rr_async.sim.faults import PASSING_FAULTS, Fault, Injection
+from rr_async.sim.firmware.state import ReaderOptions
 from rr_async.sim.link import Delivery
 from rr_async.sim.log import CommandRecord
-from rr_async.sim.reader import ReaderOptions, SimReader
+from rr_async.sim.reader import SimReader
 from rr_async.sim.timing import Timing
 from rr_async.sim.traffic import Traffic
 from rr_async.wire.model import Model
@@ -51,6 +52,7 @@ class SimLine:
         whole_number("log_size", log_size, 0, 10**9)
         self._traffic = Traffic(timing.bits_per_byte / baudrate, seed, log_size)
         self._traffic.lose_port = self._lose_port
+        self._readers: list[SimReader] = []
         self._random = Random(f"line {seed}")
         self._serial = self._random.randrange(_SERIALS)
         self._replug: asyncio.Handle | None = None
@@ -58,7 +60,7 @@ class SimLine:
         LINES_BY_URL[self._url] = self
 
     def __repr__(self) -> str:
-        return f"<SimLine {self._url}, {len(self._traffic.firmwares)} readers>"
+        return f"<SimLine {self._url}, {len(self._readers)} readers>"
 
     @property
     def url(self) -> str:
@@ -67,29 +69,37 @@ class SimLine:
 
     @property
     def baudrate(self) -> int:
+        """The readers' speed. A host at another gets no answer."""
         return self._baudrate
 
     @property
     def timing(self) -> Timing:
+        """How long bytes and commands take. It is fixed when the line is made."""
         return self._timing
 
     @property
     def readers(self) -> list[SimReader]:
         """A new list of the readers, oldest first."""
-        return [firmware.reader for firmware in self._traffic.firmwares]
+        return list(self._readers)
 
     def add_reader(
         self, address: int, model: Model | str = Model.RR9001, **options: Unpack[ReaderOptions]
     ) -> SimReader:
         """Connect a new reader. Two may share an address, and then collide."""
-        reader = SimReader(self, address, model, **options)
+        random = Random(self._random.getrandbits(64))
+        reader = SimReader(
+            self._traffic, self._timing, random, self._new_uid, address, model, **options
+        )
+        self._readers.append(reader)
         self._traffic.firmwares.append(reader._firmware)
         self._traffic.index_readers()
         return reader
 
     def remove_reader(self, reader: SimReader) -> None:
-        if reader not in self.readers:
+        """Disconnect a reader for good, even in the middle of a reply."""
+        if reader not in self._readers:
             raise ValueError(f"{reader!r} is not on this line")
+        self._readers.remove(reader)
         self._traffic.interrupt(reader._firmware)
         self._traffic.firmwares.remove(reader._firmware)
         self._traffic.index_readers()
@@ -110,6 +120,7 @@ class SimLine:
         self._traffic.link.unplug()
 
     def plug(self) -> None:
+        """Take connections again after `unplug`. Readers have kept their state."""
         self._cancel_replug()
         self._traffic.link.plug()
 

@@ -18,18 +18,22 @@ class CommandRecord:
 
     @property
     def address(self) -> int:
+        """The reader that it was sent to, or 255 for all."""
         return self.frame[1]
 
     @property
     def cmd(self) -> int:
+        """The Cmd byte, which names the command together with `state`."""
         return self.frame[2]
 
     @property
     def state(self) -> int:
+        """The State byte: the command's family, and its flags."""
         return self.frame[3]
 
     @property
     def data(self) -> bytes:
+        """The bytes between State and the CRC. They may hold a key."""
         return self.frame[4:-2]
 
     def __repr__(self) -> str:

@@ -12,15 +12,22 @@ class Timing:
     """Durations in seconds. The defaults are the reference line; `Timing.INSTANT` has no delays."""
 
     INSTANT: ClassVar["Timing"]
+    """Every reply comes at once, for tests that do not care about time."""
 
     bits_per_byte: int = 10
+    """With the start and stop bits. 0 makes the wire take no time."""
     reader_command: float = 0.002
+    """The work on a command about the reader itself, or on a refusal."""
     tag_command: float = 0.005
+    """The work on a command to a tag or card."""
     scan: float = 0.010
+    """The work on any inventory, even one that finds nothing."""
     renew: float = 0.010
+    """What cycling the field adds to a renewed scan."""
     per_tag: float = 0.015
-    # Whether scan time, LED and beep patterns, and a card's timeout take their time.
+    """What each tag found adds to an inventory."""
     waits: bool = True
+    """Whether scan time, LED and beep patterns, and a card's timeout take their time."""
 
     def __attrs_post_init__(self) -> None:
         whole_number("bits_per_byte", self.bits_per_byte, 0, 100)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from random import Random
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from rr_async.sim.firmware.inventory import Inventory
 from rr_async.sim.firmware.iso14443a import TypeAField
@@ -21,6 +21,7 @@ from rr_async.sim.firmware.replies import (
     expect_length,
 )
 from rr_async.sim.firmware.sri import SriField
+from rr_async.sim.firmware.state import ReaderState
 from rr_async.sim.tags.base import Tag
 from rr_async.sim.tags.classic import ClassicCard
 from rr_async.sim.tags.iso15693 import Iso15693Tag
@@ -29,9 +30,6 @@ from rr_async.sim.tags.type_b import TypeBCard
 from rr_async.sim.tags.ultralight import UltralightCard
 from rr_async.sim.timing import Timing
 from rr_async.wire.model import Model
-
-if TYPE_CHECKING:
-    from rr_async.sim.reader import SimReader
 
 _INVENTORY = 0x01
 # Bits of an inventory's State byte.
@@ -64,19 +62,14 @@ class Firmware:
     """The inside of a `SimReader`."""
 
     def __init__(
-        self,
-        reader: "SimReader",
-        timing: Timing,
-        byte_time: float,
-        random: Random,
-        block_limits: tuple[int, int],
+        self, reader: ReaderState, timing: Timing, byte_time: float, random: Random
     ) -> None:
         self.reader = reader
         self.powered = True
         self.deaf_until = -math.inf
         # How long the LED or beep pattern just asked for will last.
         self.pattern_time = 0.0
-        self.iso15693 = Iso15693Field(block_limits)
+        self.iso15693 = Iso15693Field(reader._block_limits)
         self._timing = timing
         self._byte_time = byte_time
         self._model = reader.model

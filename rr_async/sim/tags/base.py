@@ -17,6 +17,7 @@ class Tag:
 
     @property
     def uid(self) -> Uid:
+        """What a reader reports for it, in the order in which it is printed."""
         return self._uid
 
     @property

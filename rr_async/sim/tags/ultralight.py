@@ -44,6 +44,7 @@ class UltralightCard(Tag):
     """A Mifare Ultralight or an NTAG, with a UID of 7 bytes. `data` goes at page 4."""
 
     atqa = 0x0044
+    """Its answer to a Request, which Classic cards with 7-byte UIDs give too."""
 
     def __init__(
         self,
