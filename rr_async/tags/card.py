@@ -14,6 +14,11 @@ class Card(Selected, Memory):
 
     It is a `ClassicCard` or an `UltralightCard` if it can be. Of any other, the reader can tell
     only `uid`, `atqa` and `sak`.
+
+    Attributes:
+        uid: The card's 4 or 7 bytes.
+        sak: Its answer to being selected, which tells its kind. `None` with a UID of 7 bytes.
+        atqa: The answer to the wake-up call, with the bits of any other card in the field.
     """
 
     def __init__(self, antenna: Antenna, seen: CardSighting, atqa: int) -> None:

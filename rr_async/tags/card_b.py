@@ -14,7 +14,15 @@ MOST_CARDS = 16
 
 
 class CardB(Selected):
-    """A selected ISO14443B card. Get one from `Reader.card_b`."""
+    """A selected ISO14443B card. Get one from `Reader.card_b`.
+
+    Attributes:
+        pupi: The 4 bytes that identify the card. Some cards draw new ones in each field.
+        application_data: The 4 bytes by which the card says what it is for.
+        protocol_info: The bytes by which it gives its bit rates, frame size and waiting time.
+        cid: The number that the card took for this session.
+        mbli: The code for the size of its buffer, or 0 if it does not tell.
+    """
 
     def __init__(
         self, antenna: Antenna, wake: Anticoll, cid: int, info: CardInfo, selection: Selection

@@ -26,7 +26,11 @@ _KEY_A, _READABLE, _KEY_B = slice(0, 6), slice(6, 10), slice(10, 16)  # The part
 
 
 class ClassicCard(Card):
-    """A Classic Mini, 1K or 4K, with blocks of 16 bytes. Sectors are opened as they are needed."""
+    """A Classic Mini, 1K or 4K, with blocks of 16 bytes. Sectors are opened as they are needed.
+
+    Attributes:
+        sectors: How many sectors the card has: 5, 16, 32 or 40.
+    """
 
     def __init__(
         self, antenna: Antenna, seen: CardSighting, atqa: int, blocks: int, keys: KeyRing
@@ -62,6 +66,7 @@ class ClassicCard(Card):
             raise self._antenna.locate(IncompleteWriteError(problem, hint="Write it again."))
 
     async def read_value(self, block: int) -> int:
+        """Give a value block's signed number. Any other block is a `StatusError`."""
         command = iso14443a.ReadValue(self._value_block(block))
         async with self._hold():
             return await self._in_sector(block, command)

@@ -16,7 +16,19 @@ from rr_async.wire.uid import Uid, iso15693_uid
 
 @frozen
 class TagInfo:
-    """What is known of a tag; the rest is `None`. `notes` give the reason for each fallback."""
+    """What is known of a tag; the rest is `None`.
+
+    Attributes:
+        uid: The tag's 8 bytes, which start with E0.
+        dsfid: The data storage format identifier, which names the format of the memory.
+        afi: The application family identifier, by which a scan can choose tags.
+        blocks: How many blocks there are, with those outside the user area.
+        block_size: The bytes in one block.
+        ic_reference: The maker's own number for the chip.
+        user_blocks: The blocks that may be written without `allow_special`.
+        chip: The chip's name, if just one in the table fits.
+        notes: The reason for each fallback, such as reading one block at a time.
+    """
 
     uid: Uid
     dsfid: int | None
@@ -30,7 +42,11 @@ class TagInfo:
 
 
 class Tag(Memory):
-    """An ISO15693 tag, addressed by its UID. Get one from `Reader.tag`."""
+    """An ISO15693 tag, addressed by its UID. Get one from `Reader.tag`.
+
+    Attributes:
+        uid: The tag's 8 bytes, which start with E0.
+    """
 
     _special_blocks_read_true = True
 
@@ -76,6 +92,7 @@ class Tag(Memory):
         )
 
     async def locked_blocks(self) -> list[int]:
+        """Give the numbers of the blocks that are read-only. This reads the whole tag."""
         async with self._hold():
             layout = await self._layout()
             span = range(layout.sure_blocks or layout.blocks)

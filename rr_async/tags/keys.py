@@ -17,7 +17,12 @@ def _key_bytes(key: bytes | bytearray | str) -> bytes:
 
 @frozen
 class Key:
-    """A key of 6 bytes, or its hex. It crosses the line in the clear, but no log or repr."""
+    """A key to a Classic's sector. It crosses the line in the clear, but reaches no log or repr.
+
+    Attributes:
+        key: 6 bytes, which may be given as hex.
+        key_type: Whether it is the sector's key A or key B.
+    """
 
     key: bytes = field(converter=_key_bytes, validator=size_in(6, 6), repr=size_only)
     key_type: KeyType = field(default=KeyType.A, converter=as_key_type)
@@ -28,7 +33,12 @@ class Key:
 
 @frozen
 class StoredKey:
-    """A key that `iso14443a.LoadKey` put in one of the reader's slots."""
+    """A key that `iso14443a.LoadKey` put in one of the reader's slots.
+
+    Attributes:
+        slot: The slot, 0 to 15.
+        key_type: Whether it was loaded as a key A or a key B.
+    """
 
     slot: int = field(validator=int_in(0, 15))
     key_type: KeyType = field(default=KeyType.A, converter=as_key_type)

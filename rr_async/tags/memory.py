@@ -124,6 +124,7 @@ class Memory(ABC):
             await self._write(layout, offset, data, allow_special)
 
     async def read_block(self, block: int) -> bytes:
+        """Read one block, or one page of an Ultralight or NTAG. Past the end is a `ValueError`."""
         check_int("block", block, 0, 255)
         async with self._hold():
             layout = await self._layout(block=block)

@@ -21,7 +21,12 @@ _SEVERAL = ("several_cards", "mixed_cards")
 
 @frozen
 class CardSighting:
-    """An ISO14443A card in the field. The reader gives no `sak` for a UID of 7 bytes."""
+    """An ISO14443A card in the field, from `Reader.cards`.
+
+    Attributes:
+        uid: The card's 4 or 7 bytes.
+        sak: Its answer to being selected, which tells its kind. `None` with a UID of 7 bytes.
+    """
 
     uid: Uid
     sak: int | None

@@ -21,6 +21,9 @@ class SriTag(Selected, Memory):
     """A selected SRI tag. Get one from `Reader.sri`.
 
     The user area starts at block 7. The system block, 255, is for `read_block` and `write_block`.
+
+    Attributes:
+        uid: The tag's 8 bytes, which start with D0.
     """
 
     def __init__(self, antenna: Antenna, uid: Uid) -> None:
@@ -32,12 +35,14 @@ class SriTag(Selected, Memory):
         return f"<SriTag {self.uid}>"
 
     async def read_block(self, block: int) -> bytes:
+        """Read one block of 4 bytes. Block 255 is the system block, with the lock bits."""
         if block != _SYSTEM_BLOCK:
             return await super().read_block(block)
         async with self._hold():
             return await self._send_or_retry(sri.ReadBlock(block))
 
     async def write_block(self, block: int, data: bytes, *, allow_special: bool = False) -> None:
+        """Write one block, as `write` would. Bits of the system block, 255, clear for good."""
         if block != _SYSTEM_BLOCK:
             await super().write_block(block, data, allow_special=allow_special)
             return
