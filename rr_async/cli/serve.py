@@ -45,6 +45,7 @@ def serve(
     """
     from rr_async.service import Gateway, Site
     from rr_async.service.extras import MissingExtraError
+    from rr_async.service.site import mqtt_entry_of
 
     if demo == (site_file is not None):
         raise click.UsageError("give either a site file or --demo")
@@ -53,7 +54,7 @@ def serve(
         raise click.UsageError("--host and --port do not go with --no-http")
     try:
         site = Site.demo() if site_file is None else Site.from_file(site_file)
-        if no_http and site._mqtt is None:
+        if no_http and mqtt_entry_of(site) is None:
             raise click.UsageError("--no-http needs a site file with [mqtt]")
         gateway = Gateway(site)
         with suppress(Interrupted), service_log(), ExitStack() as stack:
@@ -62,7 +63,7 @@ def serve(
                 if not no_http:
                     serving = _prepare_http(gateway, host, port, stack)
             except MissingExtraError as error:
-                if site._mqtt is None or wants_http:
+                if mqtt_entry_of(site) is None or wants_http:
                     raise
                 logger.warning("publishing to MQTT only, with no HTTP: %s", error)
             run(lambda: _run_until_cancelled(gateway, serving))
