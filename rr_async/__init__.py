@@ -25,7 +25,7 @@ from rr_async.errors import (
     UnknownGeometryError,
     UnsupportedError,
 )
-from rr_async.line.broadcast import BroadcastReply, BroadcastResult
+from rr_async.line.jobs.broadcast import BroadcastReply, BroadcastResult
 from rr_async.line.stats import BusStats, ReaderStats
 from rr_async.monitor.events import (
     Event,

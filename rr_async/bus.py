@@ -7,15 +7,16 @@ from typing import Self, TypeVar
 from rr_async.checks import check_int
 from rr_async.commands.base import Command
 from rr_async.commands.reader import ReaderInfo, WriteAddress
-from rr_async.errors import UnsupportedError
+from rr_async.errors import UnsupportedError, located
 from rr_async.line import addressing
-from rr_async.line.broadcast import BroadcastJob, BroadcastResult
-from rr_async.line.jobs import check_support
+from rr_async.line.handle import Handle
+from rr_async.line.jobs.base import check_support
+from rr_async.line.jobs.broadcast import BroadcastJob, BroadcastResult
 from rr_async.line.line import Line
 from rr_async.line.settings import Settings
-from rr_async.line.station import Station
 from rr_async.line.stats import BusStats
-from rr_async.reader import Reader
+from rr_async.line.turns.station import Station
+from rr_async.reader import Reader, handle_of
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
@@ -118,10 +119,10 @@ class Bus:
         named = None if model is None else Model(model)
         key = None if address == BROADCAST else self._line.station(address)
         if key not in self._readers:
-            self._readers[key] = Reader(self._line, address)
+            self._readers[key] = Reader(Handle(self._line, address))
         reader = self._readers[key]
         if named is not None:
-            reader._name_model(named)
+            handle_of(reader).name_model(named)
         return reader
 
     def discover(
@@ -157,5 +158,10 @@ class Bus:
         try:
             check_support(command, job.model)
         except UnsupportedError as error:
-            raise error._at(self.url, BROADCAST, job.name) from None
+            raise located(error, self.url, BROADCAST, job.name) from None
         return await self._line.broadcaster.run(job)
+
+
+def owns(bus: Bus, reader: Reader) -> bool:
+    """Tell whether `reader` came from this bus."""
+    return handle_of(reader).line is bus._line

@@ -1,6 +1,6 @@
 """Everything that can go wrong between a caller and a tag."""
 
-from typing import Self
+from typing import TypeVar
 
 
 class RRError(Exception):
@@ -14,15 +14,20 @@ class RRError(Exception):
         self.address: int | None = None
         self.command: str | None = None
 
-    def _at(self, port: str | None, address: int | None = None, command: str | None = None) -> Self:
-        self.port, self.address, self.command = port, address, command
-        return self
-
     def __str__(self) -> str:
         reader = None if self.address is None else f"reader {self.address}"
         place = ", ".join(filter(None, (self.port, reader, self.command)))
         sentence = f"{place}: {self.problem}." if place else f"{self.problem}."
         return f"{sentence} {self.hint}".rstrip()
+
+
+E = TypeVar("E", bound=RRError)
+
+
+def located(error: E, port: str, address: int | None = None, command: str | None = None) -> E:
+    """Stamp an error with the place where it happened, and return it."""
+    error.port, error.address, error.command = port, address, command
+    return error
 
 
 class LinkError(RRError, ConnectionError):

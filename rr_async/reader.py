@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import TypeVar, cast
 
 from anyio.lowlevel import checkpoint_if_cancelled
@@ -12,14 +12,13 @@ from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
 from rr_async.commands.raw import Raw, RawReply
 from rr_async.commands.reader import GetInfo, ReaderInfo, WriteAddress
-from rr_async.errors import RRError
 from rr_async.line import addressing
-from rr_async.line.command_jobs import job_for
-from rr_async.line.jobs import InfoJob
-from rr_async.line.lanes import Hold, held, holds_any_reader
-from rr_async.line.line import Line
-from rr_async.line.scans import ScanJob
-from rr_async.line.station import Station
+from rr_async.line.background import Background
+from rr_async.line.handle import Handle
+from rr_async.line.jobs.base import InfoJob
+from rr_async.line.jobs.commands import job_for
+from rr_async.line.jobs.queue import Hold, held
+from rr_async.line.jobs.scans import ScanJob
 from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.card_b import open_card_b
@@ -31,7 +30,6 @@ from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
 R = TypeVar("R")
-E = TypeVar("E", bound=RRError)
 
 
 class Reader:
@@ -41,12 +39,9 @@ class Reader:
     on the line, and only the result is dropped.
     """
 
-    def __init__(self, line: Line, address: int) -> None:
-        self._line = line
-        self._bound = None if address == BROADCAST else line.station(address)
-        self._named_model: Model | None = None
-        self._finding = asyncio.Lock()
-        self._antenna = Antenna(self, self._generation)
+    def __init__(self, handle: Handle) -> None:
+        self._handle = handle
+        self._antenna = Antenna(self, handle.generation)
 
     def __repr__(self) -> str:
         return f"<Reader {self.address} on {self.port}>"
@@ -54,31 +49,31 @@ class Reader:
     @property
     def address(self) -> int:
         """The present address. A `BROADCAST` handle gives 255 until it has found its reader."""
-        station = self._station
-        return BROADCAST if station is None else station.address
+        station = self._handle.station
+        return BROADCAST if station is None else station.device.address
 
     @property
     def port(self) -> str:
         """The URL of this reader's bus."""
-        return self._line.name
+        return self._handle.line.name
 
     @property
     def model(self) -> Model | None:
         """The model that was named or last detected, or None before first contact."""
-        if (station := self._station) is None:
-            return self._named_model
+        if (station := self._handle.station) is None:
+            return self._handle.named_model
         health = station.health
         return health.named_model or (health.info.model if health.info else None)
 
     @property
     def online(self) -> bool:
         """Whether the reader has answered, and has not gone silent or lost its port since."""
-        station = self._station
+        station = self._handle.station
         return station is not None and station.health.online
 
     async def info(self) -> ReaderInfo:
         """Ask the reader who it is."""
-        return await self._line.run(await self._find_station(), InfoJob())
+        return await (await self._handle.find()).run(InfoJob())
 
     async def execute(self, command: Command[R]) -> R:
         """Send any command of `rr_async.commands`, and return its result.
@@ -90,13 +85,15 @@ class Reader:
         if command.effect is not Effect.READS:
             # Inside a cancelled anyio scope, nothing that changes anything may start.
             await checkpoint_if_cancelled()
-        station = self._station or await self._find_station()
+        station = self._handle.station or await self._handle.find()
         if type(command) is GetInfo:
             return cast("R", await self.info())
         if type(command) is WriteAddress:
             async with self.exclusive():
-                return cast("R", await addressing.change_address(station, command))
-        return await self._line.run(station, job_for(command))
+                return cast(
+                    "R", await addressing.change_address(self._handle.line, station, command)
+                )
+        return await station.run(job_for(command))
 
     async def raw(self, cmd: int, state: int, data: bytes = b"") -> RawReply:
         """Send a command that this library does not know. It is never repeated.
@@ -117,8 +114,8 @@ class Reader:
         return self._scan(Scan(afi, renew))
 
     async def _scan(self, command: Scan) -> AsyncGenerator[Sighting, None]:
-        station, job = await self._find_station(), ScanJob(command)
-        self._line.submit(station, job)
+        station, job = await self._handle.find(), ScanJob(command)
+        station.submit(job)
         try:
             yielded = 0
             while True:
@@ -127,14 +124,14 @@ class Reader:
                     yielded += 1
                 if job.finished:
                     break
-                await job.news(self._line.loop)
+                await job.news(asyncio.get_running_loop())
         finally:
             if not job.finished:
-                self._line.abandon(station, job)
+                station.abandon(job)
         if job.error is not None:
-            # As in `Line.run`: a caller that retries at once must not starve the loop.
+            # As in `Station.run`: a caller that retries at once must not starve the loop.
             await asyncio.sleep(0)
-        job.outcome(self.port, station.address)
+        job.outcome(self.port, station.device.address)
 
     @asynccontextmanager
     async def exclusive(self) -> AsyncIterator[None]:
@@ -143,15 +140,15 @@ class Reader:
         The holder is the block and the tasks started in it. Blocks nest, and two nested blocks
         side by side take turns.
         """
-        station, hold = await self._find_station(), Hold()
-        await self._line.run(station, hold)
+        station, hold = await self._handle.find(), Hold()
+        await station.run(hold)
         outer = held.get()
         held.set((*(other for other in outer if other.lane), hold))
         try:
             yield
         finally:
             held.set(outer)
-            self._line.abandon(station, hold)
+            station.abandon(hold)
 
     def tag(
         self,
@@ -212,7 +209,9 @@ class Reader:
         """
         command = WriteAddress(address)
         async with self.exclusive():
-            await addressing.change_to_free_address(await self._find_station(), command)
+            await addressing.change_to_free_address(
+                self._handle.line, await self._handle.find(), command
+            )
 
     async def set_scan_time(self, seconds: float) -> None:
         """Store how long one round of a scan may take: 0.3 to 25.5 s."""
@@ -235,36 +234,11 @@ class Reader:
         """Start beeping. This reader's next command waits until the pattern has ended."""
         await self.execute(commands.Beep(on, off, times))
 
-    @property
-    def _station(self) -> Station | None:
-        while self._bound is not None and self._bound.successor is not None:
-            self._bound = self._bound.successor
-        return self._bound
 
-    async def _find_station(self) -> Station:
-        if (station := self._station) is not None:
-            return station
-        # A holder must not queue behind a search that is waiting for that very hold.
-        async with nullcontext() if holds_any_reader() else self._finding:
-            if self._bound is None:
-                address = await addressing.find_only_reader(self._line, self._named_model)
-                self._bound = self._line.station(address)
-                if self._named_model is not None:
-                    self._bound.health.name_model(self._named_model)
-            return self._bound
+def handle_of(reader: Reader) -> Handle:
+    return reader._handle
 
-    def _name_model(self, model: Model) -> None:
-        station = self._station
-        named = self._named_model if station is None else station.health.named_model
-        if named not in (None, model):
-            raise ValueError(f"reader {self.address} was named {named} before, and now {model}")
-        self._named_model = model
-        if station is not None:
-            station.health.name_model(model)
 
-    def _generation(self) -> int:
-        station = self._station
-        return 0 if station is None else station.health.generation
-
-    def _locate(self, error: E) -> E:
-        return error._at(self.port, self.address, error.command)
+def background_of(reader: Reader) -> Background:
+    """Give a monitor its own view of a reader."""
+    return Background(reader._handle)

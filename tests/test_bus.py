@@ -4,7 +4,7 @@ import anyio
 import pytest
 
 import rr_async as rr
-from rr_async.line.lanes import in_background
+from rr_async.line.jobs.queue import in_background
 from tests.support import now, scanned, sent, until, virtual_time
 
 pytestmark = virtual_time

@@ -1,12 +1,13 @@
-"""One half-duplex line: its port, its one exchange at a time, and the health of its readers.
+"""One half-duplex line. Each part imports only those listed before it.
 
-From the port upwards:
+- `port`: keeps the port open.
+- `exchange`: sends one command, and judges the frames that come back.
+- `health`: knows whether a reader, or the whole line, answers.
+- `device`: knows what a reader is set to, and tells its `listeners` what happens there.
+- `jobs`: what callers ask of a reader, and the queue in which it waits.
+- `turns`: whose turn it is, and what a reader or a broadcast does with it.
+- `line`: builds these, and opens and closes them. `addressing` finds and moves readers on it.
+- `handle`: what a `Reader` points at. `background`: all that a monitor sees of the line.
 
-- `Link` keeps the port open, through one of the `connectors`.
-- `Channel` runs one `Exchange`, which judges the frames that come back.
-- `Scheduler` picks whose turn it is: a `Station` (one address) or the `Broadcaster`.
-- A `Station` turns its `Job`s into exchanges, as its `Health` allows.
-- `Line` joins these.
-
-All of it runs on callbacks and plain futures. The only task is the link's.
+All of it runs on callbacks and plain futures. The only task is the port keeper's.
 """

@@ -11,14 +11,15 @@ from rr_async.errors import (
     OutcomeUnknownError,
     ReaderTimeoutError,
     UnsupportedError,
+    located,
 )
-from rr_async.line.broadcast import BroadcastJob
-from rr_async.line.command_jobs import job_for
-from rr_async.line.health import TWINS_HINT, dialect_of
-from rr_async.line.jobs import InfoJob, Probe, check_support
-from rr_async.line.lanes import held
+from rr_async.line.health.reader import TWINS_HINT, dialect_of
+from rr_async.line.jobs.base import InfoJob, Probe, check_support
+from rr_async.line.jobs.broadcast import BroadcastJob
+from rr_async.line.jobs.commands import job_for
+from rr_async.line.jobs.queue import held
 from rr_async.line.line import Line
-from rr_async.line.station import Station
+from rr_async.line.turns.station import Station
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
@@ -29,10 +30,10 @@ _LAST_CALL = 0.25
 async def probe(line: Line, address: int, *, patient: bool) -> ReaderInfo | None:
     """Ask who is at `address`. Raise `CollisionError` if it seems to be several readers."""
     station = line.station(address)
-    if station.health.online and not station.lanes.is_open_to(held.get()):
+    if station.health.online and not station.queue.is_open_to(held.get()):
         return station.health.info
     try:
-        return await line.run(station, Probe(patient=patient))
+        return await station.run(Probe(patient=patient))
     except CollisionError:
         raise
     except ReaderTimeoutError:
@@ -69,11 +70,12 @@ async def discover(
     crowded.update(a for a in addresses if line.station(a).health.answered_twice)
     if crowded:
         where = ", ".join(map(str, sorted(crowded)))
-        raise CollisionError(
+        error = CollisionError(
             f"replies were garbled or doubled at address {where}",
             hint=f"{TWINS_HINT} If not, check the baud rate and the wiring.",
             addresses=tuple(sorted(crowded)),
-        )._at(line.name)
+        )
+        raise located(error, line.name)
 
 
 async def find_only_reader(line: Line, model: Model | None) -> int:
@@ -85,30 +87,31 @@ async def find_only_reader(line: Line, model: Model | None) -> int:
         # A refusal has an address too.
         addresses.update(reply.address for reply in answers.replies)
         if answers.collided or len(addresses) > 1:
-            raise CollisionError(
+            crowd = CollisionError(
                 "several readers answered the broadcast",
                 hint="Give one reader's address. `rr-async discover` lists them.",
                 addresses=tuple(sorted(addresses)),
-            )._at(line.name, BROADCAST, "GetInfo")
+            )
+            raise located(crowd, line.name, BROADCAST, "GetInfo")
         if any(reply.result for reply in answers.replies):
-            line.likely_dialect = dialect
+            line.health.note_dialect(dialect)
     if not addresses:
         hint = "Check its power, the wiring and the baud rate."
         error = ReaderTimeoutError("no reader answered the broadcast", hint=hint)
-        raise error._at(line.name, BROADCAST, "GetInfo")
+        raise located(error, line.name, BROADCAST, "GetInfo")
     return addresses.pop()
 
 
-async def change_to_free_address(station: Station, command: WriteAddress) -> None:
-    line, wanted = station.line, command.address
-    model = station.health.model or (await line.run(station, InfoJob())).model
+async def change_to_free_address(line: Line, station: Station, command: WriteAddress) -> None:
+    wanted = command.address
+    model = station.health.model or (await station.run(InfoJob())).model
     try:
         check_support(command, model)
     except UnsupportedError as unsupported:
-        raise unsupported._at(line.name, station.address, "WriteAddress") from None
+        raise located(unsupported, line.name, station.device.address, "WriteAddress") from None
     # Two readers must not both find the same address free.
     async with line.address_lock:
-        if wanted == station.address:
+        if wanted == station.device.address:
             return
         try:
             is_taken = await probe(line, wanted, patient=True) is not None
@@ -117,24 +120,23 @@ async def change_to_free_address(station: Station, command: WriteAddress) -> Non
         if is_taken or line.station(wanted).health.answered_late:
             hint = "Choose a free address, or move that reader first."
             error = AddressInUseError(f"a reader already answers at address {wanted}", hint=hint)
-            raise error._at(line.name, station.address, "WriteAddress")
-        await change_address(station, command)
+            raise located(error, line.name, station.device.address, "WriteAddress")
+        await change_address(line, station, command)
 
 
-async def change_address(station: Station, command: WriteAddress) -> None:
+async def change_address(line: Line, station: Station, command: WriteAddress) -> None:
     """Send WriteAddress. If its reply is lost, look for the reader at both addresses."""
-    line = station.line
     for tries_left in reversed(range(line.settings.retries + 1)):
         try:
-            return await line.run(station, job_for(command))
+            return await station.run(job_for(command))
         except OutcomeUnknownError as unknown:
             try:
                 if await probe(line, command.address, patient=True):
                     line.move(station, command.address)
-                    station.forget()
+                    station.device.forget()
                     line.scheduler.update(station)
                     return None
-                stayed = await probe(line, station.address, patient=True)
+                stayed = await probe(line, station.device.address, patient=True)
             except (LinkError, CollisionError):
                 raise unknown from unknown.__cause__
             if not stayed:
@@ -142,5 +144,5 @@ async def change_address(station: Station, command: WriteAddress) -> None:
             if not tries_left:
                 hint = "It still has its old address. Check the wiring, and try again."
                 error = ReaderTimeoutError("the reader did not take the new address", hint=hint)
-                raise error._at(line.name, station.address, unknown.command) from None
+                raise located(error, line.name, station.device.address, unknown.command) from None
     return None

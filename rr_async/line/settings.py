@@ -32,15 +32,14 @@ class Settings:
 
 
 class Timing:
-    """How long things may take on this line."""
-
-    __slots__ = ("_chosen_probe", "_networked", "byte", "probe", "silence", "timeout", "turnaround")
+    """How long things may take on this line, and how often they are tried."""
 
     def __init__(self, settings: Settings, *, networked: bool) -> None:
         self._networked = networked
         self._chosen_probe = settings.probe_timeout
         self.byte = BITS_PER_BYTE / settings.baudrate
         self.timeout = settings.timeout
+        self.retries = settings.retries
         self.turnaround = settings.turnaround
         usual_silence = _NETWORK_SILENCE if networked else _SERIAL_SILENCE
         self.silence = settings.silence or max(usual_silence, 4 * self.byte)

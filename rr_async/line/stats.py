@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from attrs import define, frozen
 
-from rr_async.line.exchange import Exchange
+from rr_async.line.exchange.replies import Exchange
 
 
 @frozen(kw_only=True)

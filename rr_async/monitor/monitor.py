@@ -8,13 +8,13 @@ from typing import Self
 import anyio
 from anyio.abc import TaskGroup
 
-from rr_async.line.line import Line
+from rr_async.line.background import SpareTime
 from rr_async.monitor.board import Board, Subscription
 from rr_async.monitor.events import Event, ReaderOffline, TagLeft
 from rr_async.monitor.options import Options
 from rr_async.monitor.poller import Poller
 from rr_async.monitor.watch import Watch
-from rr_async.reader import Reader
+from rr_async.reader import Reader, background_of
 from rr_async.wire.uid import Uid
 
 
@@ -53,7 +53,7 @@ class Monitor:
             buffer_size=buffer_size,
         )
         self._board = Board(buffer_size)
-        self._pollers: dict[Line, Poller] = {}
+        self._pollers: dict[SpareTime, Poller] = {}
         self._running: dict[Reader, tuple[Watch, anyio.CancelScope]] = {}
         self._tasks: TaskGroup | None = None
         self._host: asyncio.Task[None] | None = None
@@ -138,9 +138,10 @@ class Monitor:
             self._board.close()
 
     def _start_watch(self, tasks: TaskGroup, reader: Reader) -> None:
-        if reader._line not in self._pollers:
-            self._pollers[reader._line] = Poller(reader._line)
-        watch = Watch(reader, self._pollers[reader._line], self._board, self._options)
+        line = background_of(reader).spare_time
+        if line not in self._pollers:
+            self._pollers[line] = Poller(line)
+        watch = Watch(reader, self._pollers[line], self._board, self._options)
         scope = anyio.CancelScope()
         self._running[reader] = watch, scope
 
@@ -156,5 +157,6 @@ class Monitor:
             watch, scope = self._running.pop(reader)
             watch.stop()
             scope.cancel()
-            if not self._pollers[reader._line].watches:
-                del self._pollers[reader._line]
+            line = background_of(reader).spare_time
+            if not self._pollers[line].watches:
+                del self._pollers[line]

@@ -1,15 +1,17 @@
 """Feed one line with polls, each chosen at the last moment."""
 
 import asyncio
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from rr_async.line.channel import TICK
-from rr_async.line.line import Line
+from rr_async.line.background import TICK, SpareTime
 from rr_async.monitor.policy import Policy
-from rr_async.monitor.presence import NEVER, Presence
+from rr_async.monitor.presence import NEVER, Presence, Step
 
-if TYPE_CHECKING:
-    from rr_async.monitor.watch import Watch
+
+class Pollable(Protocol):
+    presence: Presence
+
+    def assign(self, step: Step) -> None: ...
 
 
 class Poller:
@@ -18,47 +20,47 @@ class Poller:
     A poll that waits for a held or busy reader does not count, so it holds up no other reader.
     """
 
-    def __init__(self, line: Line) -> None:
-        self._scheduler = line.scheduler
+    def __init__(self, spare_time: SpareTime) -> None:
+        self._spare_time = spare_time
         self._policy = Policy()
         self._loop = asyncio.get_running_loop()
         self._alarm: asyncio.TimerHandle | None = None
-        self._idle: dict[Presence, Watch] = {}
+        self._idle: dict[Presence, Pollable] = {}
         # The watch that was given a step, and has not yet queued it.
-        self._starting: Watch | None = None
+        self._starting: Pollable | None = None
         self.watches = 0
         self.watches_ever = 0
 
     def join(self) -> None:
         if not self.watches:
-            self._scheduler.on_spare_time.append(self.dispatch)
+            self._spare_time.subscribe(self.dispatch)
         self.watches += 1
         self.watches_ever += 1
 
-    def leave(self, watch: "Watch") -> None:
+    def leave(self, watch: Pollable) -> None:
         self.watches -= 1
         self.withdraw(watch)
         if not self.watches:
-            self._scheduler.on_spare_time.remove(self.dispatch)
+            self._spare_time.unsubscribe(self.dispatch)
             self._set_alarm(NEVER)
 
-    def offer(self, watch: "Watch") -> None:
+    def offer(self, watch: Pollable) -> None:
         """A watch is ready for its next step."""
         watch.presence.plan_check()
         self._idle[watch.presence] = watch
         self.dispatch()
 
-    def withdraw(self, watch: "Watch") -> None:
+    def withdraw(self, watch: Pollable) -> None:
         self._idle.pop(watch.presence, None)
         self.started(watch)
         self.dispatch()
 
-    def started(self, watch: "Watch") -> None:
+    def started(self, watch: Pollable) -> None:
         if self._starting is watch:
             self._starting = None
 
     def dispatch(self) -> None:
-        if self._starting is not None or not self._scheduler.has_spare_time:
+        if self._starting is not None or not self._spare_time.available:
             return
         choice = self._policy.choose(self._idle, self._loop.time())
         if isinstance(choice, tuple):

@@ -3,10 +3,11 @@
 import asyncio
 import logging
 from datetime import UTC, datetime
+from typing import Any
 
 from attrs import evolve
 
-from rr_async.commands import iso15693
+from rr_async.commands import Command, iso15693
 from rr_async.commands.inventory import Scan, Sighting
 from rr_async.commands.status import TAG_SPOKE
 from rr_async.errors import (
@@ -16,17 +17,15 @@ from rr_async.errors import (
     ReaderTimeoutError,
     RRError,
     StatusError,
+    located,
 )
-from rr_async.line.health import State
-from rr_async.line.lanes import held, in_background
-from rr_async.line.scans import MOST_TAGS, PollJob
-from rr_async.line.station import Station
+from rr_async.line.background import MOST_TAGS, enter_background
 from rr_async.monitor.board import Board
 from rr_async.monitor.events import ReaderOffline, ReaderOnline, TagArrived, TagLeft
 from rr_async.monitor.options import Options
 from rr_async.monitor.poller import Poller
 from rr_async.monitor.presence import CardsStep, FetchStep, PingStep, Presence, ScanStep, Step
-from rr_async.reader import Reader
+from rr_async.reader import Reader, background_of
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
@@ -49,7 +48,7 @@ class Watch:
 
     def __init__(self, reader: Reader, poller: Poller, board: Board, options: Options) -> None:
         self._reader = reader
-        self._line = reader._line
+        self._background = background_of(reader)
         self._poller = poller
         self._board = board
         self._options = options
@@ -72,11 +71,8 @@ class Watch:
 
     async def run(self) -> None:
         # The task that added this reader may have been inside `exclusive`.
-        held.set(())
-        in_background.set(True)
-        station = await self._find_station()
-        station.watchers.append(self)
-        station.want()
+        enter_background()
+        await self._attach()
         self.on_health_change()
         while True:
             step = await self._wait_for_step()
@@ -89,9 +85,7 @@ class Watch:
     def stop(self) -> None:
         """Post nothing more. The task that runs `run` must be cancelled too."""
         self._stopped = True
-        station = self._reader._station
-        if station is not None and self in station.watchers:
-            station.watchers.remove(self)
+        self._background.detach()
         self._poller.leave(self)
 
     def assign(self, step: Step) -> None:
@@ -99,25 +93,20 @@ class Watch:
         if next_step is not None and not next_step.done():
             next_step.set_result(step)
 
-    # What the station tells us
+    # What the line tells us
 
     def on_health_change(self) -> None:
-        station, reason = self._station, None
-        health = station.health
+        background, reason = self._background, None
         if self._cannot_filter:
             reason = "a Lite cannot scan by AFI"
-        elif not health.online:
-            self._generation = None
-            if self._line.outage is not None:
-                reason = self._line.outage.problem
-            elif health.state is State.OFFLINE:
-                reason = health.error().problem
-        elif health.generation != self._generation:
-            self._generation = health.generation
+        elif not background.online:
+            self._generation, reason = None, background.trouble
+        elif background.generation != self._generation:
+            self._generation = background.generation
             self._failures = 0
             self.presence.start_over(
-                can_read=health.model is not Model.LITE,
-                lists_cards=self._options.cards and health.model is Model.RR3036,
+                can_read=background.model is not Model.LITE,
+                lists_cards=self._options.cards and background.model is Model.RR3036,
             )
             if not isinstance(self._board.health.get(self._reader), ReaderOnline):
                 self._post(ReaderOnline(self._reader, _now()))
@@ -141,6 +130,9 @@ class Watch:
     def on_unheard_tags(self) -> None:
         self.presence.needs_renewal = True
 
+    def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
+        pass
+
     # Steps
 
     async def _wait_for_step(self) -> Step:
@@ -155,7 +147,7 @@ class Watch:
     def _offer_if_usable(self) -> None:
         if self._next_step is None or self._stopped:
             return
-        if self._station.health.state is State.OFFLINE or self._cannot_filter:
+        if self._background.offline or self._cannot_filter:
             self._poller.withdraw(self)
         else:
             self._poller.offer(self)
@@ -172,8 +164,7 @@ class Watch:
                 await self._list_cards()
 
     async def _scan(self, step: ScanStep) -> None:
-        station = self._station
-        if not station.health.online:
+        if not self._background.online:
             # Coming online calls for a renewal. Learn that first, or it would be done twice.
             await self._reader.info()
             return
@@ -181,20 +172,19 @@ class Watch:
             self._heard_under_other_afi = False
             self.presence.begin_renewal()
         generation = self._generation
-        job = PollJob(Scan(self._options.afi, step.renew))
-        line_time = station.tally.busy_time
+        line_time = self._background.line_time
         try:
-            await self._line.run(station, job)
+            is_sound = await self._background.scan(Scan(self._options.afi, step.renew))
         except IncompleteScanError:
             if self._last_scan_failed:
                 factor = min(self._poller.watches - 1, _REST_PER_SECOND_WASTED)
-                wasted = station.tally.busy_time - line_time
+                wasted = self._background.line_time - line_time
                 self.presence.no_scan_before = self._loop.time() + factor * wasted
             self._last_scan_failed = True
             raise
         self._last_scan_failed = False
         if step.renew:
-            is_sound = job.unheard_mark == station.unheard_count and not self._heard_under_other_afi
+            is_sound &= not self._heard_under_other_afi
         else:
             is_sound = not self.presence.needs_renewal
         is_sound &= generation == self._generation
@@ -225,7 +215,8 @@ class Watch:
             self._announce(uid, error=error)
         except ValueError as error:
             # Such as a range past the end of this tag.
-            self._announce(uid, error=self._reader._locate(RRError(str(error))))
+            failure = located(RRError(str(error)), self._reader.port, self._reader.address)
+            self._announce(uid, error=failure)
         else:
             self._announce(uid, data=data)
 
@@ -284,20 +275,14 @@ class Watch:
             self._board.post(event)
 
     @property
-    def _station(self) -> Station:
-        station = self._reader._station
-        assert station is not None
-        return station
-
-    @property
     def _cannot_filter(self) -> bool:
-        return self._options.afi is not None and self._station.health.model is Model.LITE
+        return self._options.afi is not None and self._background.model is Model.LITE
 
-    async def _find_station(self) -> Station:
+    async def _attach(self) -> None:
         """Only a `BROADCAST` handle has to look for its reader."""
         while True:
             try:
-                return await self._reader._find_station()
+                return await self._background.attach(self)
             except RRError as error:
                 self._post_offline(error.problem)
                 await asyncio.sleep(_RESTS[-1])

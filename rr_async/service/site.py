@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import attrs
 
-from rr_async.bus import Bus
+from rr_async.bus import Bus, owns
 from rr_async.monitor.monitor import Monitor
 from rr_async.reader import Reader
 from rr_async.service.schema import BusEntry, MqttEntry, ReaderEntry
@@ -122,7 +122,7 @@ class Site:
     def bus_name_of(self, reader: Reader) -> str:
         """Give the name of the bus that a reader is on, or raise `KeyError` for a foreign one."""
         for name, bus in self._buses.items():
-            if bus._line is reader._line:
+            if owns(bus, reader):
                 return name
         raise KeyError(f"{reader!r} is on no bus of this site")
 

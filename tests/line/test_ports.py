@@ -15,7 +15,7 @@ import serial
 from serial import rfc2217
 
 import rr_async as rr
-from rr_async.line.connectors import serial_port
+from rr_async.line.port import serial_port
 from rr_async.sim import SimLine, Timing, local
 from tests.support import MODELS, both_loops, scanned, uids, until
 

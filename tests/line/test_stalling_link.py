@@ -10,7 +10,7 @@ import pytest
 
 import rr_async as rr
 from rr_async.commands import iso15693
-from rr_async.line.connectors.simulated import SimConnector
+from rr_async.line.port.simulated import SimConnector
 from tests.support import frame, now, virtual_time
 
 pytestmark = virtual_time

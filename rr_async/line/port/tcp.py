@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 
-from rr_async.line.connectors.base import CONNECT_TIMEOUT, Connector, network_error
+from rr_async.line.port.connector import CONNECT_TIMEOUT, Connector, network_error
 
 # With these, the system drops a connection whose peer is gone after about 10 s, idle or not.
 _TCP_OPTIONS = {

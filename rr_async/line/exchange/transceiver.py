@@ -3,11 +3,12 @@
 import asyncio
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import Protocol
 
-from rr_async.line.exchange import Exchange
+from rr_async.line.exchange.replies import Exchange
+from rr_async.line.exchange.trace import Trace
 from rr_async.line.settings import Timing
-from rr_async.line.trace import Trace
 from rr_async.wire.frames import LONGEST_FRAME, Reply
 from rr_async.wire.parser import FrameParser, Noise
 
@@ -18,17 +19,24 @@ TICK = 0.001
 _ECHOES_AWAITED = 4
 
 
-class ChannelOwner(Protocol):
-    def exchange_ended(self, exchange: Exchange, now: float) -> None: ...
-    def stray_reply(self, reply: Reply, now: float) -> None: ...
-    def channel_idle(self) -> None: ...
+class Turns(Protocol):
+    """Whoever decides what is sent."""
+
+    def end_turn(self, exchange: Exchange, now: float) -> None: ...
+
+    def pump(self) -> None:
+        """No exchange is running, so the next may start if the transceiver `is_free`."""
 
 
-class Channel:
-    def __init__(self, timing: Timing, trace: Trace, owner: ChannelOwner) -> None:
+class Transceiver:
+    """`on_stray` gets each intact frame that no exchange wanted, and its time."""
+
+    def __init__(
+        self, timing: Timing, trace: Trace, on_stray: Callable[[Reply, float], None]
+    ) -> None:
         self._timing = timing
         self._trace = trace
-        self._owner = owner
+        self._on_stray = on_stray
         self._parser = FrameParser()
         # How long a frame that is still arriving may delay us. Endless garbage ends here.
         self._longest_wait = LONGEST_FRAME * timing.byte + 2 * timing.silence
@@ -61,7 +69,8 @@ class Channel:
             and not self._transport.is_closing()
         )
 
-    def attach(self, transport: asyncio.Transport) -> None:
+    def attach(self, transport: asyncio.Transport, turns: Turns) -> None:
+        self._turns = turns
         self._loop = asyncio.get_running_loop()
         self._transport = transport
         self.last_heard = self._loop.time()
@@ -110,7 +119,7 @@ class Channel:
             else:
                 self.skipped_frames += 1
                 self._trace.received(piece, None)
-                self._owner.stray_reply(Reply.from_frame(piece), now)
+                self._on_stray(Reply.from_frame(piece), now)
 
     def _is_echo(self, frame: bytes, exchange: Exchange | None) -> bool:
         if exchange and frame == exchange.frame:
@@ -129,7 +138,7 @@ class Channel:
                 self.keep_quiet(self.last_heard + _RESYNC_PAUSE)
         if self._timing.turnaround:
             self.keep_quiet(self.last_heard + self._timing.turnaround + TICK)
-        self._owner.exchange_ended(exchange, now)
+        self._turns.end_turn(exchange, now)
 
     def _carry_on(self, now: float) -> None:
         if not self._parser.partial or self.exchange is not None:
@@ -137,7 +146,7 @@ class Channel:
         elif self._idle_noise_limit == math.inf:
             self._idle_noise_limit = now + self._longest_wait
         if self.exchange is None:
-            self._owner.channel_idle()
+            self._turns.pump()
         # The timer is only ever moved forward by firing, which spares most exchanges their own.
         if (due := self._next_due()) < self._timer_at:
             self._set_timer(due)

@@ -1,7 +1,8 @@
 """What callers ask of a reader. A job may take several exchanges."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from collections import OrderedDict
+from typing import Any, Generic, TypeVar, cast
 
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan
@@ -13,19 +14,17 @@ from rr_async.errors import (
     ReaderTimeoutError,
     RRError,
     UnsupportedError,
+    located,
 )
-from rr_async.line.exchange import Exchange
-from rr_async.line.health import TWINS_HINT
+from rr_async.line.device import Device
+from rr_async.line.exchange.replies import Exchange
+from rr_async.line.health.reader import MOST_MISSES, TWINS_HINT
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
 
-if TYPE_CHECKING:
-    from collections import OrderedDict
-
-    from rr_async.line.station import Station
-
 R = TypeVar("R")
 
+_DIALECTS = 2
 _MOST_WRONG_MODES = 2
 _LINE_HINT = "Check the wiring and the termination. A slow reader needs `timeout` or `turnaround`."
 
@@ -41,6 +40,10 @@ def check_support(command: Command[Any], model: Model) -> None:
 class Job(Generic[R]):
     """A caller's wait. The line finishes it; the caller may only abandon it."""
 
+    needs_port = True
+    # Whether it fails while its reader is offline, and has that reader looked after.
+    needs_reader = True
+
     def __init__(self, name: str) -> None:
         self.name = name
         self._waiter: asyncio.Future[None] | None = None
@@ -55,9 +58,6 @@ class Job(Generic[R]):
     def abandoned(self) -> bool:
         # A cancelled task runs its clean-up a pass later. Nothing may be sent in between.
         return self._abandoned or (self._waiter is not None and self._waiter.cancelled())
-
-    def admit_to(self, station: "Station") -> None:
-        """Raise if this job cannot be done by that reader now."""
 
     def abandon(self) -> None:
         self._abandoned = True
@@ -85,7 +85,7 @@ class Job(Generic[R]):
         if self.error is None:
             return cast("R", self._result)
         if isinstance(self.error, RRError):
-            self.error._at(port, address, self.name)
+            located(self.error, port, address, self.name)
         if isinstance(self.error, CollisionError):
             self.error.addresses = (address,)
         raise self.error
@@ -97,22 +97,28 @@ class InfoJob(Job[ReaderInfo]):
     def __init__(self) -> None:
         super().__init__("GetInfo")
 
-    def admit_to(self, station: "Station") -> None:
-        station.admit_work()
-
 
 class Probe(InfoJob):
     """Asks whether anyone is at an address. Silence does not make it an offline reader."""
+
+    needs_reader = False
 
     def __init__(self, *, patient: bool) -> None:
         super().__init__()
         # Whether the next check gets a whole deadline.
         self.patient = patient
         self.misses = 0
-        self.heard_something = False
+        self._heard_something = False
 
-    def admit_to(self, station: "Station") -> None:
-        pass
+    def note(self, check: Exchange, *, answered_late: bool) -> None:
+        # A whole deadline is worth spending only on a sign of life.
+        self.patient = check.answered or answered_late
+        self._heard_something |= self.patient or check.garbled
+
+    def gives_up(self) -> bool:
+        """Count a miss, and tell whether it was the last."""
+        self.misses += 1
+        return self.misses >= (MOST_MISSES if self._heard_something else _DIALECTS)
 
 
 class ExchangeJob(Job[R]):
@@ -127,31 +133,24 @@ class ExchangeJob(Job[R]):
         self._is_repeat = False
         self._mode_switch: Exchange | None = None
 
-    def admit_to(self, station: "Station") -> None:
-        health = station.health
-        if (model := health.model) and model not in self.command.models:
-            check_support(self.command, model)
-        if not (station.wanted and health.online):
-            station.admit_work()
-
-    def begin(self, station: "Station", info: ReaderInfo) -> Exchange:
+    def begin(self, device: Device, info: ReaderInfo) -> Exchange:
         check_support(self.command, info.model)
         mode = self.command.needs_mode
-        if mode is not station.mode and mode is not None and info.model is Model.RR3036:
-            station.mode = None
-            exchange = self._mode_switch = station.exchange_for(SetMode(mode), info)
+        if mode is not device.mode and mode is not None and info.model is Model.RR3036:
+            device.doubt_mode()
+            exchange = self._mode_switch = device.exchange_for(SetMode(mode), info, Exchange)
         else:
-            exchange = self._exchange(station, info)
+            exchange = self._exchange(device, info)
         exchange.is_repeat, self._is_repeat = self._is_repeat, False
         return exchange
 
-    def conclude(self, station: "Station", exchange: Exchange, now: float) -> None:
+    def conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         if exchange is not self._mode_switch:
-            self._conclude(station, exchange, now)
+            self._conclude(device, exchange, now)
         elif exchange.reply is None:
-            self._repeat_or_fail(station, exchange)
+            self._repeat_or_fail(device, exchange)
         elif exchange.reply.status == SUCCESS:
-            station.mode = self.command.needs_mode
+            device.follow(exchange.command, exchange.reply, now)
         else:
             self.fail(status_error(exchange.reply))
 
@@ -165,25 +164,25 @@ class ExchangeJob(Job[R]):
             error = unknown
         super().fail(error)
 
-    def _exchange(self, station: "Station", info: ReaderInfo) -> Exchange:
+    def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         raise NotImplementedError
 
-    def _conclude(self, station: "Station", exchange: Exchange, now: float) -> None:
+    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         raise NotImplementedError
 
-    def _retries_in_right_mode(self, station: "Station", reply: Reply) -> bool:
+    def _retries_in_right_mode(self, device: Device, reply: Reply) -> bool:
         """A reader in the wrong mode did nothing, so any command may go again after a switch."""
         if reply.status != WRONG_MODE:
             return False
-        station.mode = None
+        device.doubt_mode()
         self._wrong_modes += 1
         return self.command.needs_mode is not None and self._wrong_modes <= _MOST_WRONG_MODES
 
-    def _repeat_or_fail(self, station: "Station", exchange: Exchange) -> None:
+    def _repeat_or_fail(self, device: Device, exchange: Exchange) -> None:
         self._losses += 1
         self._garbled_losses += exchange.garbled
         self._is_repeat = True
-        if self._losses <= station.line.settings.retries:
+        if self._losses <= device.timing.retries:
             return
         if self._garbled_losses == self._losses > 1:
             hint = f"{TWINS_HINT} If not, check the wiring and the termination."

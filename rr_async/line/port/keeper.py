@@ -6,8 +6,8 @@ import logging
 from collections.abc import Callable
 from typing import Protocol
 
-from rr_async.errors import LinkError
-from rr_async.line.connectors.base import Connector
+from rr_async.errors import LinkError, located
+from rr_async.line.port.connector import Connector
 
 logger = logging.getLogger("rr_async")
 
@@ -15,9 +15,9 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _REOPENING = "It is being reopened. Check the cable or the network, and try again shortly."
 
 
-class LinkOwner(Protocol):
-    def link_up(self, transport: asyncio.Transport, took: float) -> None: ...
-    def link_down(self, cause: LinkError) -> None: ...
+class PortUser(Protocol):
+    def port_opened(self, transport: asyncio.Transport, took: float) -> None: ...
+    def port_lost(self, cause: LinkError) -> None: ...
 
 
 class _Connection(asyncio.Protocol):
@@ -39,14 +39,14 @@ class _Connection(asyncio.Protocol):
         self._lost(self, str(exc or "the other end closed it"))
 
 
-class Link:
+class PortKeeper:
     """One spell of a bus being open. Its one task owns the port."""
 
     def __init__(
         self,
         name: str,
         connector: Connector,
-        owner: LinkOwner,
+        user: PortUser,
         receive: Callable[[bytes], None],
         *,
         caller_waits: bool,
@@ -55,7 +55,7 @@ class Link:
         self._caller_waits = caller_waits
         self._last_problem: str | None = None
         self._connector = connector
-        self._owner = owner
+        self._user = user
         self._receive = receive
         self._connection: _Connection | None = None
         self._stopped = False
@@ -65,7 +65,7 @@ class Link:
         self.first_attempt: asyncio.Future[LinkError | None] = self._loop.create_future()
         # A plain task, as a bus may be opened and closed by different tasks.
         self.task = self._loop.create_task(
-            self._keep_open(), name=f"rr_async link {name}", context=contextvars.Context()
+            self._keep_open(), name=f"rr_async port {name}", context=contextvars.Context()
         )
 
     def drop(self, reason: str) -> None:
@@ -120,18 +120,18 @@ class Link:
         connection.transport = transport
         self._connection, self._last_problem = connection, None
         logger.info("%s: the port is open", self._name)
-        self._owner.link_up(transport, self._loop.time() - started)
+        self._user.port_opened(transport, self._loop.time() - started)
         self._report_attempt(None)
         await connection.ended.wait()
 
     def _fail(self, error: LinkError) -> None:
-        error._at(self._name)
+        located(error, self._name)
         # A caller that waits for the first attempt is told itself.
         is_news = error.problem != self._last_problem and not self._caller_waits
         logger.log(logging.WARNING if is_news and not self._stopped else logging.DEBUG, "%s", error)
         self._last_problem = error.problem
         if not self._stopped:
-            self._owner.link_down(error)
+            self._user.port_lost(error)
         self._report_attempt(error)
 
     def _report_attempt(self, error: LinkError | None) -> None:
@@ -149,4 +149,4 @@ class Link:
             transport.abort()
         if not self._stopped:
             logger.warning("%s: the port was lost (%s)", self._name, reason)
-            self._owner.link_down(LinkError(f"the port was lost ({reason})", hint=_REOPENING))
+            self._user.port_lost(LinkError(f"the port was lost ({reason})", hint=_REOPENING))

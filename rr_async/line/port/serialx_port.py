@@ -6,7 +6,7 @@ import importlib
 from typing import TYPE_CHECKING, cast
 
 from rr_async.errors import LinkError
-from rr_async.line.connectors.base import CONNECT_TIMEOUT, Connector, network_error, port_error
+from rr_async.line.port.connector import CONNECT_TIMEOUT, Connector, network_error, port_error
 
 if TYPE_CHECKING:
     from serialx import BaseSerialTransport

@@ -1,8 +1,6 @@
 """Jobs of one command, and how the line keeps up with those that change the reader."""
 
-from typing import TYPE_CHECKING, Any
-
-import attrs
+from typing import Any
 
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan
@@ -17,13 +15,11 @@ from rr_async.commands.reader import (
 )
 from rr_async.commands.status import SUCCESS, is_listed, status_error
 from rr_async.errors import ReaderTimeoutError
-from rr_async.line.exchange import AddressChange, Exchange, RawExchange
-from rr_async.line.jobs import ExchangeJob, R
-from rr_async.line.scans import RoundJob
+from rr_async.line.device import Device
+from rr_async.line.exchange.replies import AddressChange, Exchange, RawExchange
+from rr_async.line.jobs.base import ExchangeJob, R
+from rr_async.line.jobs.scans import RoundJob
 from rr_async.wire.frames import Reply
-
-if TYPE_CHECKING:
-    from rr_async.line.station import Station
 
 
 class _CommandJob(ExchangeJob[R]):
@@ -31,27 +27,27 @@ class _CommandJob(ExchangeJob[R]):
 
     _exchange_kind = Exchange
 
-    def _exchange(self, station: "Station", info: ReaderInfo) -> Exchange:
-        exchange = station.exchange_for(self.command, info, self._exchange_kind)
+    def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
+        exchange = device.exchange_for(self.command, info, self._exchange_kind)
         self._unanswered += 1
         return exchange
 
-    def _conclude(self, station: "Station", exchange: Exchange, now: float) -> None:
+    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         command, reply = self.command, exchange.reply
         if command.silences_tags:
-            station.report_unheard_tags()
+            device.listeners.report_unheard_tags()
         if reply is None:
             if command.effect is Effect.ACTS:
                 self.fail(ReaderTimeoutError(exchange.trouble))
             else:
-                self._repeat_or_fail(station, exchange)
+                self._repeat_or_fail(device, exchange)
             return
         self._unanswered -= 1
         if reply.status == SUCCESS or not is_listed(reply.status):
             self.succeed(command.decode(reply))
         elif self._unanswered and command.was_done(reply):
             self.succeed(command.decode(Reply(reply.address, SUCCESS)))
-        elif not self._retries_in_right_mode(station, reply):
+        elif not self._retries_in_right_mode(device, reply):
             self.fail(status_error(reply))
 
 
@@ -62,23 +58,9 @@ class _RawJob(_CommandJob[R]):
 class _SettingJob(_CommandJob[None]):
     """Follows what the command did to the reader, even if its caller has gone."""
 
-    def _conclude(self, station: "Station", exchange: Exchange, now: float) -> None:
-        command, health = self.command, station.health
-        if exchange.reply is None:
-            # The fence that follows fetches the scan time.
-            station.deaf_until = now + command.deaf_time
-            if isinstance(command, SetMode):
-                station.mode = None
-        elif exchange.reply.status == SUCCESS:
-            station.deaf_until = now + command.deaf_time
-            match command:
-                case SetMode():
-                    station.mode = command.mode
-                case WriteScanTime() if health.info:
-                    health.info = attrs.evolve(health.info, scan_time=command.tenths / 10)
-                case WriteAddress():
-                    station.line.move(station, command.address)
-        super()._conclude(station, exchange, now)
+    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+        device.follow(self.command, exchange.reply, now)
+        super()._conclude(device, exchange, now)
 
 
 class _AddressJob(_SettingJob):

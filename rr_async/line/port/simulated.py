@@ -3,7 +3,7 @@
 import asyncio
 
 from rr_async.errors import LinkError
-from rr_async.line.connectors.base import Connector, port_error
+from rr_async.line.port.connector import Connector, port_error
 
 
 class SimConnector(Connector):

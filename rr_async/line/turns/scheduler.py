@@ -6,9 +6,9 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Protocol
 
-from rr_async.line.channel import TICK, Channel
-from rr_async.line.exchange import Exchange
-from rr_async.line.lanes import CALLER_TURNS
+from rr_async.line.exchange.replies import Exchange
+from rr_async.line.exchange.transceiver import TICK, Transceiver
+from rr_async.line.jobs.queue import CALLER_TURNS
 
 
 class Claim(Enum):
@@ -29,11 +29,26 @@ class Contender(Protocol):
     def close_exchange(self, exchange: Exchange, now: float) -> None: ...
 
 
-class Scheduler:
-    """Two rings, each served in turn. Every step takes the same time however many jobs wait."""
+class Broadcasts(Contender, Protocol):
+    """A contender whose claim changes with everyone else's."""
 
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
+    def gate_opens(self, now: float) -> float | None:
+        """Give the time until which new holds must wait, if they must."""
+
+
+class Scheduler:
+    """Two rings, each served in turn. Every step takes the same time however many jobs wait.
+
+    `on_silence` is called after each turn that got no answer.
+    """
+
+    loop: asyncio.AbstractEventLoop
+
+    def __init__(
+        self, transceiver: Transceiver, on_silence: Callable[[Exchange, float], None]
+    ) -> None:
+        self._transceiver = transceiver
+        self._on_silence = on_silence
         self._foreground: OrderedDict[Contender, None] = OrderedDict()
         self._background: OrderedDict[Contender, None] = OrderedDict()
         self._alarms: dict[Contender, asyncio.TimerHandle] = {}
@@ -41,10 +56,10 @@ class Scheduler:
         self._caller_may_follow_up = False
         self._speaks_for_caller = False
         self._running = False
-        self._loop: asyncio.AbstractEventLoop | None = None
-        self.speaker: Contender | None = None
-        # A contender whose claim changes with everyone else's.
-        self.dependent: Contender | None = None
+        self._has_loop = False
+        self._speaker: Contender | None = None
+        self._last_turn_ended = asyncio.Event()
+        self.broadcasts: Broadcasts | None = None
         # Called whenever no background work is waiting, so that a poller can choose its next.
         self.on_spare_time: list[Callable[[], None]] = []
 
@@ -65,21 +80,37 @@ class Scheduler:
         self._alarms.clear()
 
     def use_loop(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
+        self.loop, self._has_loop = loop, True
+
+    def cut_turn(self) -> None:
+        """The port is gone, and the present turn with it."""
+        self._speaker = None
+        self._last_turn_ended.set()
+
+    async def wait_for_last_turn(self) -> None:
+        """After `stop`, wait until the exchange on the wire has ended."""
+        self._last_turn_ended = asyncio.Event()
+        await self._last_turn_ended.wait()
+
+    def expect_broadcast(self, broadcasts: Broadcasts | None) -> None:
+        self.broadcasts = broadcasts
+
+    def keep_quiet(self, until: float) -> None:
+        self._transceiver.keep_quiet(until)
 
     def update(self, contender: Contender) -> None:
-        """Call this after a change to a contender, from outside the channel's callbacks."""
+        """Call this after a change to a contender, from outside the transceiver's callbacks."""
         self.refile(contender)
         self.pump()
 
     def refile(self, contender: Contender) -> None:
         """Give a contender the place that it now deserves. If it has it, it keeps it."""
-        if self._loop is None:
+        if not self._has_loop:
             return
         if self._alarms and (alarm := self._alarms.pop(contender, None)):
             alarm.cancel()
-        claim = contender.claim(self._loop.time())
-        if self._running and contender is not self.speaker:
+        claim = contender.claim(self.loop.time())
+        if self._running and contender is not self._speaker:
             if self._background and claim is not Claim.BACKGROUND:
                 self._background.pop(contender, None)
             if claim is Claim.FOREGROUND:
@@ -94,21 +125,21 @@ class Scheduler:
                 if claim is Claim.BACKGROUND:
                     self._background[contender] = None
                 elif not isinstance(claim, Claim):
-                    self._alarms[contender] = self._loop.call_at(
+                    self._alarms[contender] = self.loop.call_at(
                         claim + TICK, self.update, contender
                     )
-        if self.dependent is not None and contender is not self.dependent:
-            self.refile(self.dependent)
+        if self.broadcasts is not None and contender is not self.broadcasts:
+            self.refile(self.broadcasts)
 
     def pump(self) -> None:
-        """Start the next exchange, if the channel is free and anyone wants it."""
+        """Start the next exchange, if the transceiver is free and anyone wants it."""
         if self._caller_may_follow_up:
             self._caller_may_follow_up = False
-            if not self._foreground and self._loop:
+            if not self._foreground:
                 # The caller just answered has not run yet. Its next command goes before polling.
-                self._loop.call_soon(self.pump)
+                self.loop.call_soon(self.pump)
                 return
-        while (self._foreground or self._background) and self._channel.is_free:
+        while (self._foreground or self._background) and self._transceiver.is_free:
             self._give_turn(self._next())
         if self.on_spare_time and self.has_spare_time:
             for callback in self.on_spare_time:
@@ -117,30 +148,34 @@ class Scheduler:
     @property
     def is_idle(self) -> bool:
         return (
-            not (self._foreground or self._background or self.dependent)
+            not (self._foreground or self._background or self.broadcasts)
             and self._running
-            and self._channel.is_free
+            and self._transceiver.is_free
         )
 
-    def start_at_once(self, contender: Contender) -> None:
+    def start_at_once(self, contender: Contender, exchange: Exchange) -> None:
         """Give a caller the line while it `is_idle`, as going through the rings would."""
-        self._speaks_for_caller = True
-        self._give_turn(contender)
+        self._speaks_for_caller, self._speaker = True, contender
+        self._transceiver.send(exchange)
 
     def _give_turn(self, contender: Contender) -> None:
         exchange = contender.open_exchange()
         if exchange is None:
             self.refile(contender)
         else:
-            self.speaker = contender
-            self._channel.send(exchange)
+            self._speaker = contender
+            self._transceiver.send(exchange)
 
     def end_turn(self, exchange: Exchange, now: float) -> None:
-        speaker, self.speaker = self.speaker, None
+        speaker, self._speaker = self._speaker, None
         assert speaker is not None
         self._caller_may_follow_up = self._speaks_for_caller and bool(self._background)
         speaker.close_exchange(exchange, now)
         self.refile(speaker)
+        if not self._running:
+            self._last_turn_ended.set()
+        elif not exchange.answered:
+            self._on_silence(exchange, now)
 
     def _next(self) -> Contender:
         if self._background:

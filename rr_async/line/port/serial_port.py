@@ -10,7 +10,7 @@ from serial.rs485 import RS485Settings
 from serial_asyncio import SerialTransport
 
 from rr_async.errors import LinkError
-from rr_async.line.connectors.base import Connector, port_error
+from rr_async.line.port.connector import Connector, port_error
 
 _READ_SIZE = 4096
 

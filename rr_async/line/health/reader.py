@@ -6,14 +6,15 @@ answer may belong to an earlier fence, so fences go on until the `Backlog` is ha
 """
 
 from enum import Enum, auto
+from typing import Any
 
 import attrs
 
 from rr_async.commands.reader import GetInfo, ReaderInfo
 from rr_async.commands.status import SUCCESS
 from rr_async.errors import CollisionError, ReaderTimeoutError
-from rr_async.line.backlog import Backlog
-from rr_async.line.exchange import InfoExchange, identity_of
+from rr_async.line.exchange.replies import InfoExchange, identity_of
+from rr_async.line.health.backlog import Backlog
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
@@ -48,6 +49,8 @@ class Health:
         self._timing = timing
         self.state = State.UNKNOWN
         self.online = False
+        # Whether anyone but discovery has asked for this reader. Only then is it looked after.
+        self.wanted = False
         self.info: ReaderInfo | None = None
         self.named_model: Model | None = None
         self.dialect: Model | None = None
@@ -70,10 +73,24 @@ class Health:
     def model(self) -> Model | None:
         return self.named_model or (self.info.model if self.info and self.online else None)
 
+    @property
+    def needs_check(self) -> bool:
+        """Whether to send GetInfo though no job is waiting."""
+        if self.online:
+            return self.state is not State.READY
+        return self.wanted and (self.state is not State.UNKNOWN or self.misses > 0)
+
+    def look_after(self, wanted: bool) -> None:
+        self.wanted = wanted
+
     def name_model(self, model: Model) -> None:
         self.named_model = model
+        self.amend_info(model=model)
+
+    def amend_info(self, **changes: Any) -> None:
+        """Note what the reader would now say of itself."""
         if self.info is not None:
-            self.info = attrs.evolve(self.info, model=model)
+            self.info = attrs.evolve(self.info, **changes)
 
     def begin_check(self, address: int, likely: Model, *, patient: bool | None) -> InfoExchange:
         """Make the next GetInfo. With `patient=None`, its deadline follows the reader's history."""
@@ -129,6 +146,10 @@ class Health:
         """Have the reader fenced before its next command."""
         if self.state is State.READY:
             self.state = State.DOUBTED
+
+    def answered(self) -> None:
+        """A command got its reply, so nothing older can follow."""
+        self.backlog.requests.clear()
 
     def left_unanswered(self, dialect: Model | None = None) -> None:
         """A command went unanswered, or with `dialect`, a GetInfo that was no check of ours."""

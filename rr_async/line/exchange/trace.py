@@ -3,7 +3,7 @@
 import logging
 
 from rr_async.commands.status import SUCCESS, meaning_of
-from rr_async.line.exchange import Exchange
+from rr_async.line.exchange.replies import Exchange
 from rr_async.wire.frames import Reply
 from rr_async.wire.hexadecimal import spaced_hex
 

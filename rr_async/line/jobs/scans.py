@@ -1,7 +1,5 @@
 """Scans as jobs. Their rounds follow one another without waiting for the caller."""
 
-from typing import TYPE_CHECKING
-
 from rr_async.commands.inventory import FULL_PACK, TAG_SIZE, Scan, ScanRound, Sighting, sightings
 from rr_async.commands.reader import ReaderInfo
 from rr_async.commands.status import (
@@ -16,13 +14,11 @@ from rr_async.errors import (
     OutcomeUnknownError,
     ReaderTimeoutError,
 )
-from rr_async.line.exchange import Exchange, PackedScan, ScanExchange, StreamedScan
-from rr_async.line.jobs import ExchangeJob, R
+from rr_async.line.device import Device
+from rr_async.line.exchange.replies import Exchange, PackedScan, ScanExchange, StreamedScan
+from rr_async.line.jobs.base import ExchangeJob, R
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
-
-if TYPE_CHECKING:
-    from rr_async.line.station import Station
 
 # Far beyond what an antenna holds. They bound a reader that has gone wild.
 MOST_TAGS = 4096
@@ -36,39 +32,39 @@ class _RoundsJob(ExchangeJob[R]):
 
     command: Scan
 
-    def _exchange(self, station: "Station", info: ReaderInfo) -> Exchange:
+    def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         form = PackedScan if info.model is Model.RR3036 else StreamedScan
-        exchange = station.exchange_for(self.command, info, form)
+        exchange = device.exchange_for(self.command, info, form)
 
         def on_tags(records: bytes) -> None:
             if records:
                 tags = sightings(records)
                 self._hear(tags)
-                station.report_tags(self.command.afi, tags)
+                device.listeners.report_tags(self.command.afi, tags)
 
         exchange.on_tags = on_tags
         return exchange
 
-    def _conclude(self, station: "Station", exchange: Exchange, now: float) -> None:
+    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         assert isinstance(exchange, ScanExchange)
         reply = exchange.reply
         if reply is None or exchange.lost_tags:
-            station.report_unheard_tags()
-            self._round_spoilt(station, exchange)
+            device.listeners.report_unheard_tags()
+            self._round_spoilt(device, exchange)
         elif reply.status in _ROUND_ENDS:
             is_full = len(reply.data) >= FULL_PACK * TAG_SIZE
             complete = reply.status in (SUCCESS, NO_TAG) and not is_full
-            self._round_ended(station, reply.status, complete=complete)
-        elif not self._retries_in_right_mode(station, reply):
+            self._round_ended(device, reply.status, complete=complete)
+        elif not self._retries_in_right_mode(device, reply):
             self.fail(status_error(reply))
 
     def _hear(self, tags: tuple[Sighting, ...]) -> None:
         raise NotImplementedError
 
-    def _round_spoilt(self, station: "Station", exchange: Exchange) -> None:
+    def _round_spoilt(self, device: Device, exchange: Exchange) -> None:
         raise NotImplementedError
 
-    def _round_ended(self, station: "Station", status: int, *, complete: bool) -> None:
+    def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
         raise NotImplementedError
 
 
@@ -77,26 +73,26 @@ class RoundJob(_RoundsJob[ScanRound]):
 
     _tags: tuple[Sighting, ...] = ()
 
-    def _exchange(self, station: "Station", info: ReaderInfo) -> Exchange:
+    def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         self._unanswered = 1
-        return super()._exchange(station, info)
+        return super()._exchange(device, info)
 
-    def _conclude(self, station: "Station", exchange: Exchange, now: float) -> None:
+    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         self._unanswered = 0
-        super()._conclude(station, exchange, now)
+        super()._conclude(device, exchange, now)
 
     def _hear(self, tags: tuple[Sighting, ...]) -> None:
         self._tags = (self._tags + tags)[:MOST_TAGS]
 
-    def _round_spoilt(self, station: "Station", exchange: Exchange) -> None:
+    def _round_spoilt(self, device: Device, exchange: Exchange) -> None:
         self._tags = ()
         if self.command.renew:
-            self._repeat_or_fail(station, exchange)
+            self._repeat_or_fail(device, exchange)
         else:
             problem = f"tags may have gone Quiet unheard: {exchange.trouble}"
             self.fail(OutcomeUnknownError(problem, hint="Follow it with a renewed scan."))
 
-    def _round_ended(self, station: "Station", status: int, *, complete: bool) -> None:
+    def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
         self.succeed(ScanRound(self._tags, status))
 
 
@@ -118,21 +114,21 @@ class ScanJob(_RoundsJob[None]):
         self._heard_before_pass = 0
         self._rounds = 0
         self._barren_rounds = 0
-        # The station's `unheard_count` when the present pass was last known to be sound.
+        # The listeners' `unheard_count` when the present pass was last known to be sound.
         self.unheard_mark: int | None = None
 
-    def _exchange(self, station: "Station", info: ReaderInfo) -> Exchange:
-        if self.unheard_mark not in (None, station.unheard_count):
+    def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
+        if self.unheard_mark not in (None, device.listeners.unheard_count):
             # A broadcast came between two rounds.
             if not self._first.renew:
                 raise _incomplete("a broadcast silenced tags during the scan", _RENEW)
             self._start_new_pass()
-        self.unheard_mark = station.unheard_count
+        self.unheard_mark = device.listeners.unheard_count
         self._in_pass_before_round = len(self._in_pass)
         self._rounds += 1
         if self._rounds > _MOST_ROUNDS:
             raise _incomplete(f"the scan had not ended after {_MOST_ROUNDS} rounds", _CROWDED)
-        return super()._exchange(station, info)
+        return super()._exchange(device, info)
 
     def _hear(self, tags: tuple[Sighting, ...]) -> None:
         for tag in tags:
@@ -147,7 +143,7 @@ class ScanJob(_RoundsJob[None]):
     def _tell_of_tags(self) -> None:
         self.wake()
 
-    def _round_ended(self, station: "Station", status: int, *, complete: bool) -> None:
+    def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
         is_barren = len(self._in_pass) == self._in_pass_before_round
         self._barren_rounds = self._barren_rounds + 1 if is_barren else 0
         if len(self.heard) == MOST_TAGS:
@@ -160,7 +156,7 @@ class ScanJob(_RoundsJob[None]):
         else:
             self.command = Scan(self._first.afi, renew=False)
 
-    def _round_spoilt(self, station: "Station", exchange: Exchange) -> None:
+    def _round_spoilt(self, device: Device, exchange: Exchange) -> None:
         if not self._first.renew:
             self.fail(_incomplete(f"tags may have gone Quiet unheard: {exchange.trouble}", _RENEW))
             return
@@ -168,7 +164,7 @@ class ScanJob(_RoundsJob[None]):
             # Still making progress, so earlier losses are forgiven.
             self._losses = self._garbled_losses = 0
         self._start_new_pass()
-        self._repeat_or_fail(station, exchange)
+        self._repeat_or_fail(device, exchange)
 
     def fail(self, error: BaseException) -> None:
         if self.heard and isinstance(error, ReaderTimeoutError):
@@ -184,7 +180,7 @@ class ScanJob(_RoundsJob[None]):
 
 
 class PollJob(ScanJob):
-    """A monitor's scan. Its tags go to the station's watchers, and it will be run again anyway."""
+    """A monitor's scan. Its tags go to the reader's listeners, and it will be run again anyway."""
 
     _most_barren_rounds = 1
 

@@ -3,11 +3,11 @@
 import re
 from urllib.parse import urlsplit
 
-from rr_async.line.connectors.base import Connector
-from rr_async.line.connectors.serial_port import SerialConnector
-from rr_async.line.connectors.serialx_port import SerialxConnector
-from rr_async.line.connectors.simulated import SimConnector
-from rr_async.line.connectors.tcp import TcpConnector
+from rr_async.line.port.connector import Connector
+from rr_async.line.port.serial_port import SerialConnector
+from rr_async.line.port.serialx_port import SerialxConnector
+from rr_async.line.port.simulated import SimConnector
+from rr_async.line.port.tcp import TcpConnector
 from rr_async.line.settings import Settings
 
 _FORMS = "Use a port (/dev/ttyUSB0, COM3), socket://HOST:PORT, rfc2217://HOST:PORT or sim://"

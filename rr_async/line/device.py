@@ -1,0 +1,78 @@
+"""What one reader is set to, as far as the commands that it was sent can tell. No I/O."""
+
+from typing import Any, TypeVar
+
+from rr_async.commands.base import Command, Mode
+from rr_async.commands.reader import GetInfo, ReaderInfo, SetMode, WriteAddress, WriteScanTime
+from rr_async.commands.status import SUCCESS
+from rr_async.line.exchange.replies import Exchange
+from rr_async.line.health.reader import Health, dialect_of
+from rr_async.line.listeners import Listeners
+from rr_async.line.settings import Timing
+from rr_async.wire.frames import Reply
+from rr_async.wire.model import Model
+
+E = TypeVar("E", bound=Exchange)
+
+# The manuals let an inventory overrun its scan time by this much.
+SCAN_OVERRUN = 0.075
+
+
+class Device:
+    """The reader at one address, as jobs see it. They tell it what they did, and set nothing."""
+
+    def __init__(self, port: str, address: int, timing: Timing) -> None:
+        self.port = port
+        self.address = address
+        self.timing = timing
+        self.health = Health(timing)
+        self.listeners = Listeners()
+        # None means unknown, and so forces a switch.
+        self.mode: Mode | None = Mode.ISO15693
+        self.deaf_until = 0.0
+
+    def exchange_for(self, command: Command[Any], info: ReaderInfo, kind: type[E]) -> E:
+        patience = self.timing.timeout + command.work_time
+        if command.takes_scan_time:
+            patience += info.scan_time + SCAN_OVERRUN
+        exchange = kind(self.address, command, info.model, patience, self.timing)
+        if self.health.backlog.requests:
+            exchange.is_spare = self.health.is_spare
+        return exchange
+
+    def follow(self, command: Command[Any], reply: Reply | None, now: float) -> None:
+        """Keep up with what a command did to the reader, or with no `reply`, may have done."""
+        if reply is not None and reply.status != SUCCESS:
+            return
+        if command.deaf_time:
+            self.deaf_until = max(self.deaf_until, now + command.deaf_time)
+        if isinstance(command, SetMode):
+            self.mode = None if reply is None else command.mode
+        elif isinstance(command, WriteScanTime) and reply is not None:
+            # Without a reply, the fence that follows fetches the scan time.
+            self.health.amend_info(scan_time=command.tenths / 10)
+
+    def follow_broadcast(self, command: Command[Any], model: Model, now: float) -> None:
+        if self.health.online:
+            # It may still answer late.
+            self.health.left_unanswered(dialect_of(model) if command == GetInfo() else None)
+        self.follow(command, None, now)
+        if isinstance(command, WriteAddress):
+            self.forget()
+        elif command.silences_tags:
+            self.listeners.report_unheard_tags()
+
+    def move_to(self, address: int) -> None:
+        self.address = address
+        self.health.amend_info(address=address)
+
+    def doubt_mode(self) -> None:
+        self.mode = None
+
+    def assume_restart(self) -> None:
+        self.mode = Mode.ISO15693
+
+    def forget(self) -> None:
+        """Learn the reader afresh."""
+        self.health.forget()
+        self.listeners.report_health()

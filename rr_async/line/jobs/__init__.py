@@ -1,0 +1,1 @@
+"""What callers ask for, and where it waits. A job may take several exchanges."""

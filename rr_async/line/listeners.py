@@ -1,0 +1,51 @@
+"""Tell those who follow a reader what happens there, whoever is using it."""
+
+from typing import Any, Protocol
+
+from rr_async.commands.base import Command
+from rr_async.commands.inventory import Sighting
+
+
+class Listener(Protocol):
+    """It is called from inside the line's callbacks, so it must neither raise nor wait."""
+
+    def on_health_change(self) -> None:
+        """The reader may have come online, gone offline, or been swapped for another."""
+
+    def on_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
+        """A scan with this AFI heard these tags, which are Quiet now."""
+
+    def on_unheard_tags(self) -> None:
+        """Tags may have gone Quiet unheard. Only a renewal finds them."""
+
+    def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
+        """An exchange with the reader held the line between these times of the loop's clock."""
+
+
+class Listeners(list[Listener]):
+    """The listeners of one reader."""
+
+    # Rises whenever tags may have gone Quiet without being heard.
+    unheard_count = 0
+
+    def report_health(self) -> None:
+        for listener in self:
+            listener.on_health_change()
+
+    def report_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
+        for listener in self:
+            listener.on_tags(afi, tags)
+
+    def report_unheard_tags(self) -> None:
+        self.unheard_count += 1
+        for listener in self:
+            listener.on_unheard_tags()
+
+    def report_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
+        for listener in self:
+            listener.on_exchange(command, sent_at, ended_at)
+
+    def take_over(self, others: "Listeners") -> None:
+        self.extend(others)
+        others.clear()
+        self.report_health()

@@ -1,0 +1,142 @@
+"""The turns of commands to all readers at once."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from rr_async.commands.base import Effect
+from rr_async.commands.reader import GetInfo, WriteAddress
+from rr_async.errors import OutcomeUnknownError, RRError, located
+from rr_async.line.device import SCAN_OVERRUN
+from rr_async.line.exchange.replies import Exchange
+from rr_async.line.health.reader import State
+from rr_async.line.jobs.base import R
+from rr_async.line.jobs.broadcast import BroadcastExchange, BroadcastJob, BroadcastResult
+from rr_async.line.stats import Tally
+from rr_async.line.turns.scheduler import Claim
+from rr_async.line.turns.station import Commons, Station
+from rr_async.wire.frames import BROADCAST
+
+_FACTORY_SCAN_TIME = 3.0
+
+
+class Broadcaster:
+    """Takes turns like a reader, but only while no one else holds any reader."""
+
+    def __init__(self, commons: Commons, stations: Mapping[int, Station]) -> None:
+        self._commons = commons
+        self._scheduler = commons.scheduler
+        self._stations = stations.values()
+        self._waiting: OrderedDict[BroadcastJob[Any], None] = OrderedDict()
+        self._current: BroadcastJob[Any] | None = None
+        self.tally = Tally()
+
+    async def run(self, job: BroadcastJob[R]) -> BroadcastResult[R]:
+        port, admission = self._commons.port, self._commons.admission
+        try:
+            admission.admit(needs_port=True)
+        except RRError as error:
+            await asyncio.sleep(0)
+            raise located(error, port, BROADCAST, job.name) from None
+        if any(job.waits_for(other) and other.waits_for(job) for other in self._waiting):
+            admission.release()
+            raise RuntimeError(
+                "two tasks that each hold a reader cannot both broadcast, as each would wait for "
+                "the other. Broadcast outside exclusive()"
+            )
+        self._waiting[job] = None
+        self._scheduler.expect_broadcast(self)
+        self._scheduler.update(self)
+        try:
+            if not job.finished:
+                await job.news(self._scheduler.loop)
+        except BaseException:
+            self._drop(job)
+            for station in self._stations:
+                self._scheduler.refile(station)
+            self._scheduler.update(self)
+            raise
+        return job.outcome(port, BROADCAST)
+
+    def fail_jobs(self, error: Callable[[], RRError]) -> None:
+        for job in list(self._waiting):
+            job.fail(error())
+            self._drop(job)
+
+    def lose_port(self, error: Callable[[], RRError]) -> None:
+        self.fail_jobs(error)
+        job, self._current = self._current, None
+        if job is not None:
+            cause = error()
+            unknown = OutcomeUnknownError(
+                f"the broadcast was sent, but {cause.problem}", hint="Read the readers' state back."
+            )
+            job.fail(cause if job.command.effect is Effect.READS else unknown)
+
+    def gate_opens(self, now: float) -> float | None:
+        """Give the time until which new holds must wait, so that they cannot starve a broadcast.
+
+        The gate opens at intervals all the same, as a present holder may be waiting for a new one.
+        """
+        period = 2 * self._commons.timing.timeout
+        periods, into_period = divmod(now - next(iter(self._waiting)).queued_at, period)
+        return None if periods % 2 else now + max(period - into_period, period / 100)
+
+    def claim(self, now: float) -> Claim | float:
+        if self._next_job() is None:
+            return Claim.NONE
+        # A late reply must not pass for an answer to the broadcast, so fences go first.
+        if any(s.health.online and s.health.state is State.DOUBTED for s in self._stations):
+            return Claim.NONE
+        all_listen = max((station.device.deaf_until for station in self._stations), default=0.0)
+        return Claim.FOREGROUND if all_listen <= now else all_listen
+
+    def open_exchange(self) -> Exchange | None:
+        job = self._current = self._next_job()
+        if job is None:
+            return None
+        self._drop(job)
+        timing, command = self._commons.timing, job.command
+        patience = timing.timeout + command.work_time
+        if command.takes_scan_time:
+            known = [s.health.info.scan_time for s in self._stations if s.health.info]
+            patience += max([_FACTORY_SCAN_TIME, *known]) + SCAN_OVERRUN
+        return BroadcastExchange(BROADCAST, command, job.model, patience, timing)
+
+    def close_exchange(self, exchange: Exchange, now: float) -> None:
+        job, self._current = self._current, None
+        assert job is not None
+        assert isinstance(exchange, BroadcastExchange)
+        self.tally.add(exchange, now)
+        late = {s.device.address for s in self._stations if s.health.backlog.has_command}
+        try:
+            port = self._commons.port
+            result = job.read(exchange, port, set() if job.command == GetInfo() else late)
+        except Exception as error:  # The caller must hear of it, and the line must go on.
+            job.fail(error)
+            result = BroadcastResult((), collided=True)
+        else:
+            job.succeed(result)
+        online = [station for station in self._stations if station.health.online]
+        for station in self._stations:
+            station.device.follow_broadcast(job.command, job.model, now)
+            self._scheduler.refile(station)
+        had_one_listener = len(online) == len(result.replies) == 1 and not result.collided
+        moved = had_one_listener and result.replies[0].error is None
+        if moved and isinstance(job.command, WriteAddress):
+            self._commons.move(online[0], job.command.address)
+
+    def _next_job(self) -> BroadcastJob[Any] | None:
+        held = [station.queue for station in self._stations if station.queue.is_held]
+        for job in self._waiting:
+            if not job.abandoned and all(queue.is_open_to(job.holds) for queue in held):
+                return job
+        return None
+
+    def _drop(self, job: BroadcastJob[Any]) -> None:
+        if job in self._waiting:
+            del self._waiting[job]
+            self._commons.admission.release()
+        if not self._waiting:
+            self._scheduler.expect_broadcast(None)

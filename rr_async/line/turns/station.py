@@ -1,0 +1,216 @@
+"""One reader's turns on the line: a command's way from its caller to the wire, and back."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from attrs import frozen
+
+from rr_async.commands.reader import ReaderInfo
+from rr_async.commands.status import SUCCESS
+from rr_async.errors import ReaderTimeoutError, RRError
+from rr_async.line.device import Device
+from rr_async.line.exchange.replies import AddressChange, Exchange, InfoExchange
+from rr_async.line.health.reader import State
+from rr_async.line.health.whole_line import LineHealth
+from rr_async.line.jobs.admission import Admission
+from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, Probe, R, check_support
+from rr_async.line.jobs.queue import Hold, JobQueue, in_background
+from rr_async.line.settings import Timing
+from rr_async.line.stats import Tally
+from rr_async.line.turns.health_checks import HealthChecks
+from rr_async.line.turns.scheduler import Claim, Scheduler
+
+
+@frozen
+class Commons:
+    """What all who take turns on one line share. `move` files a station under a new address."""
+
+    port: str
+    timing: Timing
+    admission: Admission
+    health: LineHealth
+    scheduler: Scheduler
+    move: Callable[["Station", int], None]
+
+
+class Station:
+    """Claims turns for one reader, and spends each on a job from its queue or on a health check."""
+
+    def __init__(self, commons: Commons, address: int) -> None:
+        self._commons = commons
+        self._scheduler = commons.scheduler
+        self.device = Device(commons.port, address, commons.timing)
+        self.health = self.device.health
+        self.queue = JobQueue(commons.admission)
+        self.tally = Tally()
+        self._checks = HealthChecks(self.device, self.queue, commons.health)
+        # The station that has taken over this address.
+        self.successor: Station | None = None
+
+    # What callers ask
+
+    async def run(self, job: Job[R]) -> R:
+        self.submit(job)
+        if not job.finished:
+            try:
+                await job.news(self._scheduler.loop)
+            except BaseException:
+                self.abandon(job)
+                raise
+        elif job.error is not None:
+            # A caller that retries at once must not starve the loop that would mend the fault.
+            await asyncio.sleep(0)
+        return job.outcome(self.device.port, self.device.address)
+
+    def submit(self, job: Job[Any]) -> None:
+        """Start a job, queue it, or fail it at once if it cannot be done."""
+        health, admission = self.health, self._commons.admission
+        try:
+            admission.admit(job.needs_port)
+        except RRError as error:
+            job.fail(error)
+            return
+        job.background = in_background.get()
+        if (
+            isinstance(job, ExchangeJob)
+            and not job.background
+            and health.wanted
+            and (info := self._info_if_ready())
+            and self.queue.is_empty
+            and self._scheduler.is_idle
+            and max(self.device.deaf_until, health.not_before) <= self._scheduler.loop.time()
+        ):
+            # The commonest case. Queueing would only cost time.
+            if exchange := self._begin(job, info):
+                self._scheduler.start_at_once(self, exchange)
+            return
+        try:
+            self._check_reader_for(job)
+        except RRError as error:
+            admission.release()
+            job.fail(error)
+            return
+        self.queue.add(job)
+        self._scheduler.update(self)
+
+    def abandon(self, job: Job[Any]) -> None:
+        """Drop a job if it is unsent, or release a hold."""
+        job.abandon()
+        self.queue.drop(job)
+        if isinstance(job, Hold):
+            self.queue.release(job)
+        self._scheduler.update(self)
+
+    def want(self) -> None:
+        """Have this reader looked after from now on."""
+        if not self.health.wanted:
+            self.health.look_after(True)
+            self._scheduler.update(self)
+
+    def _check_reader_for(self, job: Job[Any]) -> None:
+        if isinstance(job, ExchangeJob) and (model := self.health.model):
+            check_support(job.command, model)
+        if job.needs_reader:
+            self.want()
+            if self.health.state is State.OFFLINE:
+                raise self.health.error()
+
+    # What the scheduler asks
+
+    def claim(self, now: float) -> Claim | float:
+        queue, health = self.queue, self.health
+        job, gate_opens = queue.first(), None
+        while isinstance(job, Hold):
+            broadcasts = self._scheduler.broadcasts
+            if broadcasts and not job.is_nested and (gate_opens := broadcasts.gate_opens(now)):
+                job = None
+                break
+            queue.grant(job)
+            job = queue.first()
+
+        if job is not None:
+            is_awaited = not job.background or queue.foreground_jobs
+            claim = Claim.FOREGROUND if is_awaited else Claim.BACKGROUND
+        elif health.needs_check:
+            is_routine = health.online or health.state is State.UNKNOWN
+            claim = Claim.BACKGROUND if is_routine else Claim.URGENT
+        else:
+            return gate_opens or Claim.NONE
+        start = self.device.deaf_until
+        if health.not_before > start and not isinstance(job, Probe):
+            start = health.not_before
+        return claim if start <= now else min(start, gate_opens or start)
+
+    def open_exchange(self) -> Exchange | None:
+        job = self.queue.first()
+        if isinstance(job, ExchangeJob):
+            info = self._info_if_ready()
+            return self._checks.open(None) if info is None else self._begin(job, info)
+        if isinstance(job, InfoJob):
+            return self._checks.open(job)
+        # The job that claimed this turn may have been cancelled since.
+        return self._checks.open(None) if self.health.needs_check else None
+
+    def close_exchange(self, exchange: Exchange, now: float) -> None:
+        device, health = self.device, self.health
+        self.tally.add(exchange, now)
+        if device.listeners:
+            device.listeners.report_exchange(exchange.command, exchange.sent_at, now)
+        if not exchange.answered and health.online:
+            self._commons.health.note_silence(exchange)
+        if isinstance(exchange, InfoExchange):
+            if self._checks.close(exchange, now):
+                self._scheduler.keep_quiet(now + device.timing.probe)
+            return
+        if exchange.reply is None:
+            health.left_unanswered()
+        else:
+            health.answered()
+            if isinstance(exchange, AddressChange) and exchange.reply.status == SUCCESS:
+                self._commons.move(self, exchange.command.address)
+        job = self.queue.current
+        assert job is not None
+        try:
+            job.conclude(device, exchange, now)
+        except Exception as error:  # The caller must hear of it, and the line must go on.
+            job.fail(error)
+        self.queue.end_exchange()
+
+    def _info_if_ready(self) -> ReaderInfo | None:
+        """Say who the reader is, unless a check must come before its next command."""
+        # If the whole line may be dead, a short check finds out sooner than a whole deadline.
+        is_ready = self.health.state is State.READY and not self._commons.health.seems_dead
+        return self.health.info if is_ready else None
+
+    def _begin(self, job: ExchangeJob[Any], info: ReaderInfo) -> Exchange | None:
+        self.queue.begin(job)
+        try:
+            return job.begin(self.device, info)
+        except Exception as error:
+            job.fail(error)
+            self.queue.end_exchange()
+            return None
+
+    # What the line tells
+
+    def lose_port(self, error: Callable[[], RRError]) -> None:
+        if self.queue.is_on_wire:
+            self.queue.end_exchange()
+            self.health.left_unanswered()
+            self.device.listeners.report_unheard_tags()
+        self.queue.fail_all(error)
+        self.device.forget()
+        self._scheduler.refile(self)
+
+    def give_way_to(self, successor: "Station", tally: Tally) -> None:
+        """Another reader has moved to this address. What is counted here goes to `tally`."""
+        self.successor = successor
+        self.health.look_after(False)
+        tally.absorb(self.tally)
+        self.tally = tally
+        self.queue.fail_all(
+            lambda: ReaderTimeoutError("a reader has just moved here", hint="Try again.")
+        )
+        successor.device.listeners.take_over(self.device.listeners)
+        self._scheduler.refile(self)
