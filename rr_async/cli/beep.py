@@ -3,6 +3,7 @@
 import click
 
 from rr_async.cli.shared import options, values
+from rr_async.cli.shared.target import Target
 
 _PATTERN_TIME = values.seconds(0, 12.75)
 
@@ -15,6 +16,6 @@ _PATTERN_TIME = values.seconds(0, 12.75)
     "--times", type=values.number(1, 255), default=1, show_default=True, help="How many beeps."
 )
 @options.line_options()
-def beep(line: options.LineOptions, address: int, on: float, off: float, times: int) -> None:
+def beep(line: Target, address: int, on: float, off: float, times: int) -> None:
     """Sound an RR3036's buzzer."""
     line.run_on_reader(address, lambda reader: reader.beep(on, off, times))

@@ -19,4 +19,4 @@ def demo(seconds: float, as_json: bool, as_csv: bool) -> None:
     from rr_async.service import Site
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "text")
-    follow(Site.demo(), form, seconds=seconds, wait=False, trace=False)
+    follow(Site.demo(), form, seconds=seconds)

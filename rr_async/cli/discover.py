@@ -1,79 +1,60 @@
 """`rr-async discover`."""
 
-import sys
-from collections.abc import Callable, Iterator, Sized
-from contextlib import contextmanager
-
 import click
 
 from rr_async.bus import Bus
-from rr_async.cli.shared import options, values
+from rr_async.cli.shared import options
+from rr_async.cli.shared.discovery import Search, progress_bars
+from rr_async.cli.shared.event_loop import at_once, run
+from rr_async.cli.shared.failures import fail_if_any
 from rr_async.cli.shared.printing import print_json_lines, print_table
 from rr_async.cli.shared.reader_info import INFO_HEADINGS, info_record, info_row
-from rr_async.commands.reader import ReaderInfo
-from rr_async.wire.frames import BROADCAST
+from rr_async.cli.shared.target import Target, opened
+from rr_async.errors import RRError
 
 
 @click.command()
-@click.option(
-    "--address",
-    "-a",
-    "addresses",
-    type=values.ADDRESSES,
-    multiple=True,
-    callback=lambda _ctx, _param, lists: options.joined(lists) or tuple(range(BROADCAST)),
-    help="The addresses to try. [default: 0-254]",
-)
+@options.search_option
+@options.bus_name_option
 @options.json_option
 @options.line_options(model=False)
-def discover(line: options.LineOptions, addresses: tuple[int, ...], as_json: bool) -> None:
-    """Find the readers on a line.
+def discover(line: Target, addresses: tuple[int, ...], bus_name: str | None, as_json: bool) -> None:
+    """Find the readers on a line, or on each bus of a site file.
 
     All addresses take about half a minute. Ctrl-C lists the readers found so far.
     """
-    found: list[ReaderInfo] = []
+    buses, has_names = line.buses(bus_name), line.site_file is not None
+    searches = {name: Search(addresses, name) if has_names else Search(addresses) for name in buses}
+    errors: list[RRError] = []
 
-    async def search(bus: Bus) -> None:
-        async for about in bus.discover(addresses, progress=advance):
-            found.append(about)
+    async def search(name: str, bus: Bus) -> None:
+        try:
+            async with opened(bus):
+                await searches[name].run(bus)
+        except RRError as error:
+            errors.append(error)
 
-    is_shown = sys.stderr.isatty() and not line.trace
+    async def main() -> None:
+        async with progress_bars(list(searches.values()), trace=line.trace):
+            await at_once(search(name, bus) for name, bus in buses.items())
+
     try:
-        with _progress_bar(len(addresses), found, is_shown) as advance:
-            line.run_on_bus(search)
+        run(main, trace=line.trace)
     finally:
-        found.sort(key=lambda about: about.address)
+        found = [
+            ({"bus": name} if has_names else {}, about)
+            for name in buses
+            for about in searches[name].found
+        ]
         if as_json:
-            print_json_lines(map(info_record, found))
+            print_json_lines(info_record(about) | place for place, about in found)
         else:
-            print_table(INFO_HEADINGS, map(info_row, found))
-    if not found:
+            rows = ((*place.values(), *info_row(about)) for place, about in found)
+            print_table(("Bus", *INFO_HEADINGS) if has_names else INFO_HEADINGS, rows)
+    fail_if_any(errors)
+    if silent := [bus.url for name, bus in buses.items() if not searches[name].found]:
         raise click.ClickException(
-            "no reader answered. Check the power, the A and B wires and --baudrate. "
+            f"no reader answered{' on ' + ', '.join(silent) if has_names else ''}. "
+            "Check the power, the A and B wires and --baudrate, which `rr-async init` can find. "
             "On a slow link, raise --probe-timeout."
         )
-
-
-@contextmanager
-def _progress_bar(
-    total: int, found: Sized, is_shown: bool
-) -> Iterator[Callable[[int], None] | None]:
-    if not is_shown:
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    # It draws in a thread of its own.
-    with Progress(
-        "Trying addresses",
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(),
-        "{task.fields[found]} found",
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task("", total=total, found=0)
-        yield lambda _: bar.update(task, advance=1, found=len(found))

@@ -1,20 +1,15 @@
 """`rr-async scan`."""
 
-from typing import NamedTuple
+from typing import Any
 
 import click
 
 from rr_async.cli.shared import options
 from rr_async.cli.shared.failures import fail_if_any
 from rr_async.cli.shared.printing import counted, note, print_json_lines, print_table
+from rr_async.cli.shared.target import Target
 from rr_async.reader import Reader
 from rr_async.wire.model import Model
-
-
-class _Found(NamedTuple):
-    address: int
-    uid: str
-    dsfid: int | None
 
 
 @click.command()
@@ -24,7 +19,7 @@ class _Found(NamedTuple):
 @options.json_option
 @options.line_options()
 def scan(
-    line: options.LineOptions,
+    line: Target,
     addresses: tuple[int, ...],
     afi: int | None,
     cards: bool,
@@ -34,29 +29,33 @@ def scan(
 
     If a reader fails, the others' tags are listed all the same, and the exit status is 1.
     """
-    found: list[_Found] = []
+    found: dict[Reader, list[dict[str, Any]]] = {}
 
     async def scan_one(reader: Reader) -> None:
+        tags = found[reader] = []
         async for seen in reader.scan(afi=afi):
-            found.append(_Found(reader.address, str(seen.uid), seen.dsfid))
+            tags.append({"uid": str(seen.uid), "dsfid": seen.dsfid})
         if cards and reader.model is Model.RR3036:
-            for card in await reader.cards():
-                found.append(_Found(reader.address, str(card.uid), None))
+            tags += [{"uid": str(card.uid), "dsfid": None} for card in await reader.cards()]
 
     try:
         errors = line.run_on_each(addresses, scan_one)
     finally:
-        _show(sorted(found, key=lambda tag: (tag.address, tag.uid)), as_json)
+        records = [
+            {"address": reader.address, **tag, **line.labels(reader)}
+            for reader in line.in_order(found)
+            for tag in sorted(found[reader], key=lambda tag: tag["uid"])
+        ]
+        if as_json:
+            print_json_lines(records)
+        else:
+            print_table((*line.name_heading, "Address", "UID", "DSFID"), map(_row, records))
     fail_if_any(errors)
     if not as_json:
-        note(f"{counted(len(found), 'tag')} at {counted(len(addresses), 'reader')}.")
+        note(f"{counted(len(records), 'tag')} at {counted(len(found), 'reader')}.")
 
 
-def _show(found: list[_Found], as_json: bool) -> None:
-    if as_json:
-        print_json_lines(tag._asdict() for tag in found)
-    else:
-        print_table(
-            ("Address", "UID", "DSFID"),
-            ((at, uid, None if dsfid is None else f"0x{dsfid:02X}") for at, uid, dsfid in found),
-        )
+def _row(tag: dict[str, Any]) -> list[object]:
+    name = [tag["reader"]] if "reader" in tag else []
+    dsfid = None if tag["dsfid"] is None else f"0x{tag['dsfid']:02X}"
+    return [*name, tag["address"], tag["uid"], dsfid]

@@ -4,6 +4,7 @@ import click
 
 from rr_async.cli.shared import options, values
 from rr_async.cli.shared.questions import confirm, yes_option
+from rr_async.cli.shared.target import Target
 from rr_async.commands import Command
 from rr_async.commands import reader as commands
 from rr_async.reader import Reader
@@ -26,7 +27,7 @@ _SWITCH = click.Choice(("on", "off"), case_sensitive=False)
 @yes_option
 @options.line_options()
 def set_(
-    line: options.LineOptions,
+    line: Target,
     address: int,
     new_address: int | None,
     scan_time: float | None,

@@ -1,13 +1,12 @@
 """`rr-async watch`."""
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import click
 
 from rr_async.cli.shared import options, values
-from rr_async.wire.frames import BROADCAST
+from rr_async.cli.shared.target import NO_ADDRESS, Target
 
 
 @click.command()
@@ -34,9 +33,9 @@ from rr_async.wire.frames import BROADCAST
 @click.option("--wait", is_flag=True, help="Keep trying a port that cannot be had at the start.")
 @options.json_option
 @options.csv_option
-@options.line_options(metavar="URL|SITE.toml")
+@options.line_options()
 def watch(
-    line: options.LineOptions,
+    line: Target,
     addresses: tuple[int, ...],
     seconds: float | None,
     wait: bool,
@@ -57,22 +56,15 @@ def watch(
         for name, value in monitor_flags.items()
         if value is not None and value is not False
     }
-    if line.url.lower().endswith(".toml") or Path(line.url).is_file():
-        _refuse_line_flags(line, addresses)
-        site, wait = Site.from_file(line.url, **given), True
-    else:
+    if line.site_file is None:
         site = Site.from_url(
             line.url, addresses, model=line.model, bus_options=line.settings, **given
         )
-    follow(site, form, seconds=seconds, wait=wait, trace=line.trace)
-
-
-def _refuse_line_flags(line: options.LineOptions, addresses: tuple[int, ...]) -> None:
-    names = list(line.settings)
-    if line.model is not None:
-        names.append("model")
-    if addresses != (BROADCAST,):
-        names.append("address")
-    if names:
-        flags = ", ".join(map(options.flag_for, names))
-        raise click.UsageError(f"a site file describes its own buses: move {flags} into it")
+    else:
+        if addresses != NO_ADDRESS:
+            line.refuse_line_flags("address")
+        site, wait = line.load_site(**given), True
+        for reader in set(site.readers.values()) - set(line.choose(site).values()):
+            site.monitor.remove(reader)
+    is_blind = line.site_file is None and addresses == NO_ADDRESS
+    follow(site, form, seconds=seconds, wait=wait, trace=line.trace, expects_one_reader=is_blind)

@@ -17,6 +17,8 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-termina
 
 # For tests that wait for a reader that is not there.
 IMPATIENT = ("--timeout", "0.1")
+# For tests that try every address. Replies take no time on their lines.
+HASTY = (*IMPATIENT, "--probe-timeout", "0.001", "--baudrate", "4000000")
 
 
 class Outcome(NamedTuple):

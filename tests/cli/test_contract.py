@@ -11,7 +11,9 @@ import pytest
 from rr_async.cli import main
 from tests.cli.shell import cli
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+MANUAL = (DOCS / "cli.md").read_text("utf-8")
+ALL_PAGES = "\n".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
 
 LINE = (
     "-a --address --baudrate --timeout --retries --turnaround --probe-timeout --silence --rs485 "
@@ -27,6 +29,7 @@ FLAGS = {
     "ports": "--json",
     "read": f"{LINE} --model {TAG} --length -o --output",
     "scan": f"{LINE} --model --afi --cards --json",
+    "serve": "--demo --host --port --no-http",
     "set": f"{LINE} --model --new-address --scan-time --rf --relay --outputs -y --yes",
     "sim": "--tcp --port --link -a --address --model --tags --seed --baudrate --instant --seconds",
     "watch": f"{LINE} --model --afi --cards --read --interval --renew-interval --buffer-size "
@@ -55,16 +58,21 @@ EXAMPLES = [
 ]
 
 
-def test_commands():
-    assert set(main.commands) == {*FLAGS, "serve"}
+def options_of(name):
+    return [param for param in main.commands[name].params if isinstance(param, click.Option)]
 
 
 @pytest.mark.parametrize("name", FLAGS)
-def test_flags_are_kept_explained_and_documented(name):
-    options = [param for param in main.commands[name].params if isinstance(param, click.Option)]
-    assert sorted(flag for option in options for flag in option.opts) == sorted(FLAGS[name].split())
+def test_flags_are_kept(name):
+    assert set(FLAGS[name].split()) <= {flag for option in options_of(name) for flag in option.opts}
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_flags_are_explained_and_documented(name):
+    options = options_of(name)
     assert all(option.help for option in options)
-    assert [flag for flag in FLAGS[name].split() if not re.search(rf"`{flag}\b", MANUAL)] == []
+    flags = [flag for option in options for flag in option.opts + option.secondary_opts]
+    assert [flag for flag in flags if not re.search(rf"[`\[ ]{flag}(?![\w-])", ALL_PAGES)] == []
     assert cli(name, "--help").status == 0
 
 

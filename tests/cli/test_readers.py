@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cli.shell import IMPATIENT, cli
+from tests.cli.shell import HASTY, IMPATIENT, cli
 from tests.support import sent
 
 RR9001 = {
@@ -105,7 +105,7 @@ def test_a_taken_address_is_refused_and_what_was_done_is_told(line):
 
 def test_no_address_change_goes_to_all_readers(line):
     readers = [line.add_reader(address) for address in (1, 2)]
-    outcome = cli("set", line.url, "--new-address", 9, "--yes", *IMPATIENT)
+    outcome = cli("set", line.url, "--new-address", 9, "--yes", *HASTY)
     assert outcome.status == 1
     assert [reader.address for reader in readers] == [1, 2]
 

@@ -1,6 +1,7 @@
 """Output from inside the event loop, which a stalled pipe or terminal must not hold up."""
 
 import asyncio
+import errno
 import os
 import select
 import threading
@@ -22,6 +23,7 @@ class BackgroundWriter:
         self.encoding = getattr(stream, "encoding", None) or "utf-8"
         self.failure: OSError | None = None
         self._stream = stream
+        self._is_terminal = stream.isatty()
         self._descriptor = _descriptor_of(stream)
         self._waiting: Queue[str | None] = Queue(_CAPACITY)
         self._thread = threading.Thread(target=self._work, name="rr-async output", daemon=True)
@@ -49,6 +51,12 @@ class BackgroundWriter:
             poll.register(self._descriptor, 0)
             return any(flags & (select.POLLERR | select.POLLHUP) for _, flags in poll.poll(0))
         return self.failure is not None
+
+    @property
+    def was_closed(self) -> bool:
+        """Whether `failure` only means that the pipe's reader or the terminal has gone."""
+        gone = errno.EIO if self._is_terminal else errno.EPIPE
+        return self.failure is not None and self.failure.errno == gone
 
     def offer(self, text: str) -> bool:
         """Queue `text` if there is room, and say whether there was."""

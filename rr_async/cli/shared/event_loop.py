@@ -2,7 +2,9 @@
 
 import asyncio
 import signal
-from collections.abc import Callable, Coroutine
+import threading
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import Future
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -11,9 +13,11 @@ from rr_async.cli.shared.logs import wire_trace
 
 R = TypeVar("R")
 
+_USUAL_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
 
 def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R:
-    """Run `work`. SIGINT and SIGTERM cancel it, and raise `Interrupted` once it has tidied up."""
+    """Run `work`. A signal cancels it, and raises `Interrupted` once it has tidied up."""
     signals: list[int] = []
 
     async def main() -> R:
@@ -21,10 +25,12 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
         assert task is not None
 
         def stop(number: int) -> None:
-            signals[:] = [number]
-            task.cancel()
+            # A closed terminal hangs up twice, which is no order to skip the tidying.
+            if not signals or number in _USUAL_SIGNALS:
+                signals[:] = [number]
+                task.cancel()
 
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in _ending_signals():
             # Windows has no such handlers, and neither has a thread other than the main one.
             with suppress(NotImplementedError, RuntimeError):
                 loop.add_signal_handler(number, stop, number)
@@ -39,3 +45,39 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
             if not signals:
                 raise
             raise Interrupted(signals[0]) from None
+
+
+def _ending_signals() -> tuple[int, ...]:
+    hangup = getattr(signal, "SIGHUP", None)
+    # Under nohup, a command is meant to outlive its terminal.
+    if hangup is None or signal.getsignal(hangup) is signal.SIG_IGN:
+        return _USUAL_SIGNALS
+    return (*_USUAL_SIGNALS, hangup)
+
+
+async def at_once(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run `jobs` side by side. The first failure ends the others, and is raised as itself."""
+    tasks = list(map(asyncio.create_task, jobs))
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            if not task.cancelling():
+                task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def in_thread(blocking: Callable[[], R]) -> asyncio.Future[R]:
+    """Start a call that may wait for ever on a terminal or a pipe."""
+    outcome: Future[R] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def call() -> None:
+        try:
+            outcome.set_result(blocking())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # An executor would wait for its thread at exit, so that Ctrl-C would need an Enter too.
+    threading.Thread(target=call, daemon=True).start()
+    return asyncio.wrap_future(outcome)

@@ -3,6 +3,7 @@
 import errno
 import signal
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -21,7 +22,7 @@ _AS_FLAGS = {
 
 
 class Interrupted(BaseException):
-    """SIGINT or SIGTERM ended the work."""
+    """A signal ended the work."""
 
     def __init__(self, number: int) -> None:
         super().__init__(number)
@@ -59,7 +60,9 @@ def report(problem: Exception | str) -> None:
     message = str(problem)
     for parameter, flag in _AS_FLAGS.items():
         message = message.replace(parameter, flag)
-    click.echo(f"Error: {printable_lines(message)}", err=True)
+    # After a hangup there is no one to tell, and the exit status must still be right.
+    with suppress(OSError):
+        click.echo(f"Error: {printable_lines(message)}", err=True)
 
 
 def fail_if_any(errors: Iterable[RRError]) -> None:

@@ -1,24 +1,22 @@
 """The options that several commands share."""
 
-import asyncio
 import functools
-from collections.abc import Awaitable, Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
 
 import click
-from attrs import frozen
+from click.shell_completion import CompletionItem
 
-from rr_async.bus import Bus
 from rr_async.cli.shared import values
-from rr_async.cli.shared.event_loop import run
+from rr_async.cli.shared.target import Target, flag_for, is_site_file
 from rr_async.errors import RRError
 from rr_async.line.settings import BACKENDS
-from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
-R = TypeVar("R")
 Callback = Callable[..., None]
+LineOptions = Target
 
 _ONLY_READER = "Leave it out, or give 255, if the line has only one reader."
 
@@ -37,6 +35,15 @@ addresses_option = click.option(
     multiple=True,
     callback=lambda _ctx, _param, lists: joined(lists) or (BROADCAST,),
     help=f"The readers' addresses, as in 1,3-5. {_ONLY_READER}",
+)
+search_option = click.option(
+    "--address",
+    "-a",
+    "addresses",
+    type=values.ADDRESSES,
+    multiple=True,
+    callback=lambda _ctx, _param, lists: joined(lists) or tuple(range(BROADCAST)),
+    help="The addresses to try. [default: 0-254]",
 )
 afi_option = click.option(
     "--afi", type=values.BYTE, help="Only ISO15693 tags of this application family, as in 0x91."
@@ -71,74 +78,84 @@ _BUS_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-@frozen
-class LineOptions:
-    """How to reach the readers. `settings` holds only the `Bus` parameters that were given."""
+def line_options(*, model: bool = True) -> Callable[[Callback], Callback]:
+    """Add the URL or site file and the line's options. The command gets them as `line`, a `Target`.
 
-    url: str
-    settings: dict[str, Any]
-    model: Model | None
-    trace: bool
-
-    def run_on_bus(self, work: Callable[[Bus], Awaitable[R]]) -> R:
-        async def main() -> R:
-            async with Bus(self.url, **self.settings) as bus:
-                return await work(bus)
-
-        return run(main, trace=self.trace)
-
-    def run_on_reader(self, address: int, work: Callable[[Reader], Awaitable[R]]) -> R:
-        return self.run_on_bus(lambda bus: work(bus.reader(address, self.model)))
-
-    def run_on_each(
-        self, addresses: Iterable[int], work: Callable[[Reader], Awaitable[None]]
-    ) -> list[RRError]:
-        """Work on all readers at once. Give the failures, none of which stops the others."""
-
-        async def attempt(reader: Reader) -> RRError | None:
-            try:
-                await work(reader)
-            except RRError as error:
-                return error
-            return None
-
-        async def main(bus: Bus) -> list[RRError]:
-            readers = [bus.reader(address, self.model) for address in addresses]
-            return list(filter(None, await asyncio.gather(*map(attempt, readers))))
-
-        return self.run_on_bus(main)
-
-
-def line_options(*, metavar: str = "URL", model: bool = True) -> Callable[[Callback], Callback]:
-    """Add the URL and the line's options to a command, which gets them as its `line` parameter."""
+    Without `model`, the command works on whole buses, and has no --model and no --reader.
+    """
 
     def decorate(command: Callback) -> Callback:
         @functools.wraps(command)
-        def gather(url: str, trace: bool, model: Model | None = None, **others: Any) -> None:
-            given = {name: others.pop(name) for name in _BUS_OPTIONS}
-            settings = {name: value for name, value in given.items() if value is not None}
-            command(line=LineOptions(url, settings, model, trace), **others)
+        def gather(
+            url: str, model: Model | None = None, names: tuple[str, ...] = (), **others: Any
+        ) -> None:
+            if names and not is_site_file(url):
+                raise click.UsageError("--reader needs a site file. With a URL, use --address.")
+            command(line=Target(url, model=model, names=names, **take_bus_flags(others)), **others)
 
         # click lists the options that are added last first.
-        click.option("--trace", is_flag=True, help="Show every frame on stderr.")(gather)
+        bus_options(gather)
         if model:
             about = "rr9001, rr9201, lite or rr3036. [default: detected]"
             click.option("--model", type=values.MODEL, help=about)(gather)
-        for name, details in reversed(_BUS_OPTIONS.items()):
-            click.option(flag_for(name), default=None, **details)(gather)
-        return click.argument("url", metavar=metavar)(gather)
+            _reader_option(gather)
+        return click.argument("url", metavar="URL|SITE", shell_complete=complete_path)(gather)
 
     return decorate
+
+
+def bus_options(command: Callback) -> Callback:
+    """Add the options of a line, which `take_bus_flags` gathers."""
+    click.option("--trace", is_flag=True, help="Show every frame on stderr.")(command)
+    for name, details in reversed(_BUS_OPTIONS.items()):
+        click.option(flag_for(name), default=None, **details)(command)
+    return command
+
+
+def take_bus_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove the values of `bus_options` from `flags`, and give them as arguments of `Target`."""
+    given = {name: flags.pop(name) for name in _BUS_OPTIONS}
+    settings = {name: value for name, value in given.items() if value is not None}
+    return {"settings": settings, "trace": flags.pop("trace")}
+
+
+def complete_path(_ctx: click.Context, _param: object, start: str) -> list[CompletionItem]:
+    return [CompletionItem(start, type="file")]
+
+
+def _complete_name(ctx: click.Context, param: click.Parameter, start: str) -> list[str]:
+    from rr_async.service import Site
+
+    # While a flag lacks its value, click leaves the arguments unassigned.
+    for word in filter(is_site_file, [ctx.params.get("url") or "", *ctx.args]):
+        with suppress(RRError):
+            site = Site.from_file(word)
+            names = site.buses if param.name == "bus_name" else site.readers
+            return [name for name in names if name.startswith(start)]
+    return []
+
+
+_reader_option = click.option(
+    "--reader",
+    "names",
+    metavar="NAME",
+    multiple=True,
+    shell_complete=_complete_name,
+    help="With a site file, the reader of this name.",
+)
+bus_name_option = click.option(
+    "--bus",
+    "bus_name",
+    metavar="NAME",
+    shell_complete=_complete_name,
+    help="With a site file, the bus of this name.",
+)
 
 
 def chosen_form(as_json: bool, as_csv: bool) -> str | None:
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
     return "json" if as_json else "csv" if as_csv else None
-
-
-def flag_for(parameter: str) -> str:
-    return f"--{parameter.replace('_', '-')}"
 
 
 def joined(lists: Iterable[Iterable[int]]) -> tuple[int, ...]:

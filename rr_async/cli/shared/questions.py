@@ -1,13 +1,12 @@
-"""Ask before doing what cannot be undone."""
+"""Talk with the user from inside the event loop."""
 
 import asyncio
 import os
 import sys
-import threading
-from concurrent.futures import Future
 
 import click
 
+from rr_async.cli.shared.event_loop import in_thread
 from rr_async.cli.shared.printing import printable
 
 _LONGEST_ANSWER = 4096
@@ -21,23 +20,35 @@ async def confirm(action: str, *, yes: bool) -> None:
     """Return only if the user agrees to `action`, which is a phrase such as "overwrite x"."""
     if yes:
         return
-    if sys.stdin is None or not sys.stdin.isatty():
+    if not can_ask():
         raise click.ClickException(
             f"this would {action}, and there is no terminal on which to ask. "
             "Nothing was changed. Add --yes if you mean it."
         )
-    answer: Future[bytes] = Future()
-    answer.set_running_or_notify_cancel()
-    question = f"This will {printable(action)}. Go on? [y/N] "
-    # An executor would wait for its thread at exit, so that Ctrl-C would need an Enter too.
-    threading.Thread(target=_ask, args=(question, answer), daemon=True).start()
-    if (await asyncio.wrap_future(answer)).strip().lower() not in (b"y", b"yes"):
+    answer = await ask(f"This will {action}. Go on? [y/N] ")
+    if (answer or "").lower() not in ("y", "yes"):
         raise click.ClickException("the answer was not yes, so nothing was changed.")
 
 
-def _ask(question: str, answer: Future[bytes]) -> None:
-    try:
-        click.echo(question, nl=False, err=True)
-        answer.set_result(os.read(sys.stdin.fileno(), _LONGEST_ANSWER))
-    except OSError as error:
-        answer.set_exception(error)
+def can_ask() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
+
+
+async def ask(question: str) -> str | None:
+    await say(question, end="")
+    return await next_line()
+
+
+def next_line() -> asyncio.Future[str | None]:
+    """Start reading a typed line, which is None at the end of input. This cannot be taken back."""
+
+    def read() -> str | None:
+        typed = os.read(sys.stdin.fileno(), _LONGEST_ANSWER)
+        encoding = os.device_encoding(sys.stdin.fileno()) or "utf-8"
+        return typed.decode(encoding, "surrogateescape").strip() if typed else None
+
+    return in_thread(read)
+
+
+async def say(text: str, *, end: str = "\n", err: bool = True) -> None:
+    await in_thread(lambda: click.echo(printable(text) + end, nl=False, err=err))

@@ -1,34 +1,73 @@
 """Run a site's monitor, and pass its events to a display until it is time to stop."""
 
 import asyncio
-import errno
 import math
 import sys
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, suppress
 
 import anyio
 
+from rr_async.bus import Bus
 from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.shared.discovery import listing_readers_if_several
 from rr_async.cli.shared.event_loop import run
 from rr_async.cli.shared.event_view.for_programs import CsvDisplay, Display, JsonDisplay
 from rr_async.cli.shared.failures import Interrupted
+from rr_async.errors import LinkError, RRError
 from rr_async.service import EventEncoder, Site
+from rr_async.wire.frames import BROADCAST
 
 _TICK = 0.2
 
 
-def follow(site: Site, form: str, *, seconds: float | None, wait: bool, trace: bool) -> None:
-    """A signal and a closed pipe are ordinary ways to end this."""
+def follow(
+    site: Site,
+    form: str,
+    *,
+    seconds: float | None,
+    wait: bool = False,
+    trace: bool = False,
+    expects_one_reader: bool = False,
+) -> None:
+    """Show the readers that the site's monitor has. A signal or a closed pipe is an ordinary end.
+
+    Unless `wait`, a port that cannot be had is an error.
+    """
     writer = BackgroundWriter(sys.stdout)
     display = _display_for(form, site, writer, trace)
+
+    async def main() -> None:
+        async with AsyncExitStack() as stack:
+            for name in dict.fromkeys(map(site.bus_name_of, site.monitor.readers)):
+                bus = site.buses[name]
+                stack.push_async_callback(bus.aclose)
+                if expects_one_reader:
+                    await _open_for_one_reader(bus, wait, trace)
+                else:
+                    await bus.open(wait=not wait)
+            await _show_events(site, display, writer, seconds)
+
     with suppress(Interrupted), writer:
         try:
-            run(lambda: _show_events(site, display, writer, seconds, wait), trace=trace)
+            run(main, trace=trace)
         finally:
             display.finish()
-    if writer.failure is not None and writer.failure.errno != errno.EPIPE:
+    if writer.failure is not None and not writer.was_closed:
         raise OSError(writer.failure.errno, writer.failure.strerror, "the output")
+
+
+async def _open_for_one_reader(bus: Bus, wait: bool, trace: bool) -> None:
+    try:
+        await bus.open(wait=True)
+    except LinkError:
+        if not wait:
+            raise
+        await bus.open(wait=False)
+        return
+    # Any other trouble may pass, and shows as an offline reader until then.
+    with suppress(RRError):
+        async with listing_readers_if_several(bus, only_one=False, trace=trace):
+            await bus.reader(BROADCAST).info()
 
 
 def _display_for(form: str, site: Site, writer: BackgroundWriter, trace: bool) -> Display:
@@ -44,7 +83,7 @@ def _display_for(form: str, site: Site, writer: BackgroundWriter, trace: bool) -
 
 
 async def _show_events(
-    site: Site, display: Display, writer: BackgroundWriter, seconds: float | None, wait: bool
+    site: Site, display: Display, writer: BackgroundWriter, seconds: float | None
 ) -> None:
     async def keep_time() -> None:
         end = anyio.current_time() + (math.inf if seconds is None else seconds)
@@ -55,24 +94,10 @@ async def _show_events(
         await site.monitor.aclose()
 
     encoder = EventEncoder(site)
-    async with _opened(site, wait), anyio.create_task_group() as tasks:
+    async with site.monitor, anyio.create_task_group() as tasks:
         events = site.monitor.events()
         display.begin()
         tasks.start_soon(keep_time)
         async for event in events:
             await display.show(encoder.encode(event))
         tasks.cancel_scope.cancel()
-
-
-@asynccontextmanager
-async def _opened(site: Site, wait: bool) -> AsyncIterator[None]:
-    """Open the site. Unless `wait`, a port that cannot be had is an error."""
-    async with AsyncExitStack() as stack:
-        if wait:
-            await stack.enter_async_context(site)
-        else:
-            for bus in site.buses.values():
-                stack.push_async_callback(bus.aclose)
-                await bus.open(wait=True)
-            await stack.enter_async_context(site.monitor)
-        yield

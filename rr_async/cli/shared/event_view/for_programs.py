@@ -10,12 +10,10 @@ from typing import Any
 
 from rr_async.cli.shared.background_writer import BackgroundWriter
 from rr_async.cli.shared.printing import printable
+from rr_async.cli.shared.event_text import csv_row
 from rr_async.service import EVENT_FIELDS
 
 Record = Mapping[str, Any]
-
-# In many countries a spreadsheet starts a new cell at a semicolon.
-_FORMULA_START = re.compile(r'(^|;)(?=[\s"]*[=+\-@])')
 
 
 class Display(ABC):
@@ -44,19 +42,7 @@ class JsonDisplay(Display):
 
 class CsvDisplay(Display):
     def begin(self) -> None:
-        self._writer.offer(_csv_row(EVENT_FIELDS))
+        self._writer.offer(csv_row(EVENT_FIELDS))
 
     async def show(self, record: Record) -> None:
-        await self._writer.send(_csv_row(record[name] for name in EVENT_FIELDS))
-
-
-def _csv_row(cells: Iterable[object]) -> str:
-    row = io.StringIO()
-    csv.writer(row, lineterminator="\n").writerow(map(_csv_cell, cells))
-    return row.getvalue()
-
-
-def _csv_cell(value: object) -> str:
-    if isinstance(value, str):
-        return _FORMULA_START.sub(r"\1'", printable(value))
-    return "" if value is None else json.dumps(value)
+        await self._writer.send(csv_row(record[name] for name in EVENT_FIELDS))

@@ -40,7 +40,8 @@ class Overview:
     """Builds every line as `Text`, which rich never reads as markup."""
 
     def __init__(self, site: Site) -> None:
-        self._rows = {name: _Row(printable(name), reader) for name, reader in site.readers.items()}
+        names = {site.name_of(reader): reader for reader in site.monitor.readers}
+        self._rows = {name: _Row(printable(name), reader) for name, reader in names.items()}
         self._feed: deque[Text] = deque(maxlen=_FEED_LINES)
         longest = max(cell_len(row.name) for row in self._rows.values())
         self._name_width = min(max(longest, _NAME_WIDTHS[0]), _NAME_WIDTHS[1])

@@ -1,0 +1,149 @@
+"""Find the readers on some lines, with a progress bar."""
+
+import asyncio
+import shlex
+import sys
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+
+import click
+from attrs import Factory, define
+
+from rr_async.bus import Bus
+from rr_async.cli.shared.event_loop import in_thread
+from rr_async.cli.shared.printing import as_ranges, printable
+from rr_async.cli.shared.questions import say
+from rr_async.commands.reader import ReaderInfo
+from rr_async.errors import CollisionError
+from rr_async.wire.frames import BROADCAST
+
+_NOISE = "Yet no address answers. Check the baud rate, the wiring and the termination."
+
+
+@define
+class Search:
+    """The search of one line. What it has found stays here if it is cut short."""
+
+    addresses: Sequence[int]
+    label: str = "Trying addresses"
+    tried: int = 0
+    _found: dict[int, ReaderInfo] = Factory(dict)
+    on_change: Callable[[], object] = lambda: None
+
+    @property
+    def found(self) -> list[ReaderInfo]:
+        return [self._found[address] for address in sorted(self._found)]
+
+    def begin(self, label: str) -> None:
+        self.label, self.tried = label, 0
+        self.on_change()
+
+    async def run(self, bus: Bus) -> None:
+        async for about in bus.discover(self.addresses, progress=self._advance):
+            self._found[about.address] = about
+            self.on_change()
+
+    def _advance(self, _address: int) -> None:
+        self.tried += 1
+        self.on_change()
+
+
+@asynccontextmanager
+async def progress_bars(searches: Sequence[Search], *, trace: bool) -> AsyncIterator[None]:
+    """Show a bar for each search, if stderr is a terminal that no trace writes to."""
+    if trace or not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TextColumn,
+        TimeRemainingColumn,
+    )
+
+    # It draws in a thread of its own.
+    bars = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        "{task.fields[found]} found",
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+
+    def add_bar(search: Search) -> None:
+        bar = bars.add_task(printable(search.label), total=len(search.addresses), found=0)
+        search.on_change = lambda: bars.update(
+            bar,
+            description=printable(search.label),
+            completed=search.tried,
+            found=len(search.found),
+        )
+
+    for search in searches:
+        add_bar(search)
+    try:
+        await in_thread(bars.start)
+        yield
+    finally:
+        # The terminal may have hung up.
+        with suppress(OSError):
+            await in_thread(bars.stop)
+
+
+@asynccontextmanager
+async def listing_readers_if_several(
+    bus: Bus, *, only_one: bool, trace: bool
+) -> AsyncIterator[None]:
+    """If the block looks for the line's only reader and hears several, fail with a list of them."""
+    try:
+        yield
+    except CollisionError as error:
+        if error.address != BROADCAST:
+            raise
+        await say("Looking for the readers' addresses. Ctrl-C lists those found so far.")
+        search, shared = Search(range(BROADCAST)), tuple[int, ...]()
+        try:
+            async with progress_bars([search], trace=trace):
+                await search.run(bus)
+        except CollisionError as twins:
+            shared = twins.addresses
+        except asyncio.CancelledError:
+            if search.found:
+                await say(f"Found so far: {_by_model(search.found)}.")
+            raise
+        problem = f"{bus.url}: {error.problem}."
+        if search.found:
+            problem += f" This line has {_by_model(search.found)}."
+        advice = _what_to_add(search.found, only_one), advice_on_shared(bus.url, shared)
+        advice_lines = list(filter(None, advice)) or [_NOISE]
+        raise click.ClickException("\n".join([problem, *advice_lines])) from None
+
+
+def advice_on_shared(url: str, addresses: Sequence[int]) -> str:
+    if 0 not in addresses:
+        return f"Several readers seem to share address {as_ranges(addresses)}." if addresses else ""
+    return (
+        "Several readers seem to have address 0, as new ones do. Disconnect them, "
+        f"and give each its own with: rr-async commission {shlex.quote(url)}"
+    )
+
+
+def _by_model(found: Sequence[ReaderInfo]) -> str:
+    return "; ".join(
+        f"{model} at {as_ranges(about.address for about in found if about.model is model)}"
+        for model in dict.fromkeys(about.model for about in found)
+    )
+
+
+def _what_to_add(found: Sequence[ReaderInfo], only_one: bool) -> str:
+    if not found:
+        return ""
+    if only_one:
+        return f"Add the address of one, as in --address {found[0].address}"
+    return f"For all of them, add --address {as_ranges(about.address for about in found)}"
