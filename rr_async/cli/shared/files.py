@@ -1,0 +1,16 @@
+"""Save a file without losing the one that was there."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Keep the old file until the new one is whole."""
+    path = path.resolve()
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rr-async-") as folder:
+        draft = Path(folder, path.name)
+        draft.write_bytes(data)
+        shutil.copymode(path, draft)
+        os.replace(draft, path)
