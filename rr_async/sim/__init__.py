@@ -6,6 +6,7 @@ from rr_async.sim.line import SimLine
 from rr_async.sim.reader import SimReader
 from rr_async.sim.tags.classic import ClassicCard
 from rr_async.sim.tags.iso15693 import Iso15693Tag
+from rr_async.sim.tags.phone import Phone
 from rr_async.sim.tags.sri import SriTag
 from rr_async.sim.tags.type_b import TypeBCard
 from rr_async.sim.tags.ultralight import UltralightCard
@@ -15,6 +16,7 @@ __all__ = [
     "ClassicCard",
     "Fault",
     "Iso15693Tag",
+    "Phone",
     "SimLine",
     "SimReader",
     "SriTag",

@@ -28,15 +28,14 @@ class Agenda:
         self._timer_due = 0.0
         self._in_event = False
 
-    def start(self) -> bool:
-        """Follow the running loop. Return True if it is a new one, whose clock starts afresh."""
+    def follow_loop(self) -> bool:
+        """Use the running loop. Return True if it is a new one, whose clock starts afresh."""
         loop = asyncio.get_running_loop()
         is_new = loop is not self.loop
         if is_new:
             self.stop()
             self._events.clear()
             self.loop, self.now = loop, loop.time()
-        self.running = True
         return is_new
 
     def stop(self) -> None:

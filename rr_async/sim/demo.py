@@ -15,11 +15,25 @@ from rr_async.sim.timing import Timing
 _VISITORS = 6
 _PAUSES = (0.5, 1.3)
 
+# An NDEF message with the URL https://example.com/tools/42.
+_URL = "E1400E010319D1011555046578616D706C652E636F6D2F746F6F6C732F3432FE"
+# ISO 28560-3 items 3000000101 to 3000000105 of the library XX-Demo.
+_ITEMS = (
+    "1101013330303030303031303100000000000056F7585844656D6F00000000000000",
+    "1101013330303030303031303200000000000083A9585844656D6F00000000000000",
+    "11010133303030303030313033000000000000309C585844656D6F00000000000000",
+    "110101333030303030303130340000000000002914585844656D6F00000000000000",
+    "110101333030303030303130350000000000009A21585844656D6F00000000000000",
+)
+_ITEM_DSFID = 0x3E
+_SECURED_AFI = 0x07
+
 
 def demo_site(*, baudrate: int = 19200, timing: Timing | None = None, seed: int = 0) -> SimLine:
-    """Make a line with an RR9001 at address 1, a Lite at 2 and an RR3036 at 3.
+    """Make a line with an RR9001 at address 1, a Lite at 2, an RR3036 at 3 and a shelf at 4.
 
-    Each has resting tags with fixed UIDs. Visitors come and go while the line is in use.
+    Each has resting tags with fixed UIDs. The shelf, an RR9001, has library items and a tag with
+    a URL. At the others, visitors come and go while the line is in use.
     """
     line = SimLine(baudrate, timing or Timing(), seed)
 
@@ -41,6 +55,12 @@ def demo_site(*, baudrate: int = 19200, timing: Timing | None = None, seed: int 
     rr3036.add(UltralightCard("04A1B2C3D4E580", "ntag213", data=b"Hello from an NTAG!"))
     rr3036.add(TypeBCard("B1B2B3B4"))
     rr3036.add(SriTag("D0021C0000003003", data=b"Hello from an SRI4K!"))
+
+    shelf = line.add_reader(4, "rr9001")
+    shelf.add(Iso15693Tag("E004015000004000", data=bytes.fromhex(_URL)))
+    for number, item in enumerate(map(bytes.fromhex, _ITEMS), 4001):
+        uid = f"E00401500000{number}"
+        shelf.add(Iso15693Tag(uid, data=item, dsfid=_ITEM_DSFID, afi=_SECURED_AFI))
 
     visitors = _Visitors([rr9001, lite, rr3036], Random(f"visitors {seed}"))
     line._traffic.link.watchers.append(visitors.set_moving)

@@ -105,13 +105,16 @@ class SimLine:
         self._traffic.index_readers()
 
     def serve_pty(
-        self, link: str | PathLike[str] | None = None
+        self, link: str | PathLike[str] | None = None, *, strict_baudrate: bool = False
     ) -> AbstractAsyncContextManager[str]:
-        """Serve on a pseudo-terminal, and give the path of a symbolic link to it. POSIX only."""
-        return terminal.serve(self._traffic, link)
+        """Serve on a pseudo-terminal, and give the path of a symbolic link to it. POSIX only.
+
+        With `strict_baudrate`, a host that has set another speed than the line's is ignored.
+        """
+        return terminal.serve(self._traffic, link, self._baudrate if strict_baudrate else None)
 
     def serve_tcp(self, port: int = 0) -> AbstractAsyncContextManager[str]:
-        """Serve one client at a time on loopback, and give the `socket://` URL."""
+        """Serve up to `max_hosts` clients on loopback, and give the `socket://` URL."""
         return tcp.serve(self._traffic, whole_number("port", port, 0, 65535))
 
     def unplug(self) -> None:
@@ -164,6 +167,30 @@ class SimLine:
     @gap.setter
     def gap(self, gap: float) -> None:
         self._traffic.medium.gap = seconds("gap", gap)
+
+    @property
+    def delay(self) -> float:
+        """Seconds that the link adds to each exchange, as an adapter or a network does.
+
+        All that goes to the host arrives this much later.
+        """
+        return self._traffic.link.delay
+
+    @delay.setter
+    def delay(self, delay: float) -> None:
+        self._traffic.link.delay = seconds("delay", delay)
+
+    @property
+    def max_hosts(self) -> int:
+        """How many hosts may be connected at once, in this process or over TCP. At first, 1.
+
+        As with many TCP converters, each gets every reply, and none sees the others' commands.
+        """
+        return self._traffic.link.max_hosts
+
+    @max_hosts.setter
+    def max_hosts(self, max_hosts: int) -> None:
+        self._traffic.link.max_hosts = whole_number("max_hosts", max_hosts, 1, 16)
 
     def babble(self, on: bool = True) -> None:
         """Fill the wire with garbage, until `babble(False)` or `clear_faults`."""

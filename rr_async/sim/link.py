@@ -37,7 +37,11 @@ class Port(Protocol):
 class Link:
     """Carries bytes to the host. It may hold them back, but never changes their order."""
 
-    def __init__(self, agenda: Agenda, on_attach: Callable[[bool], None]) -> None:
+    def __init__(
+        self, agenda: Agenda, catch_up: Callable[[], object], on_attach: Callable[[], None]
+    ) -> None:
+        self.delay = 0.0
+        self.max_hosts = 1
         self.delivery: Delivery = "frames"
         self.plugged = True
         self.hosts: tuple[Host, ...] = ()
@@ -45,8 +49,9 @@ class Link:
         # Told whether the line is connected or served, each time that may have changed.
         self.watchers: list[Callable[[bool], None]] = []
         self._agenda = agenda
+        self._catch_up = catch_up
         self._on_attach = on_attach
-        self._owner: Host | None = None
+        self._clients: set[Host] = set()
         self._stalled: list[Host] = []
         self._outbox: list[bytes] = []
         self._held: deque[tuple[float, bytes]] = deque()
@@ -59,16 +64,16 @@ class Link:
         """Connect `host`. A pseudo-terminal is not exclusive: nobody can tell if it is open."""
         if not self.plugged:
             raise ConnectionError("the simulated line is unplugged: call its plug()")
-        if exclusive and self._owner is not None:
+        if exclusive and len(self._clients) >= self.max_hosts:
             raise OSError(errno.EBUSY, "the simulated line already has a host: close that first")
-        is_new_loop = self._agenda.start()
-        self._agenda.catch_up()
+        self._catch_up()
+        self._agenda.running = True
         if not self.hosts:
             self._forget_bytes()
         self.hosts += (host,)
         if exclusive:
-            self._owner = host
-        self._on_attach(is_new_loop)
+            self._clients.add(host)
+        self._on_attach()
         self._agenda.arm()
         self.tell_watchers()
 
@@ -76,8 +81,7 @@ class Link:
         self.hosts = tuple(other for other in self.hosts if other is not host)
         if host in self._stalled:
             self._stalled.remove(host)
-        if host is self._owner:
-            self._owner = None
+        self._clients.discard(host)
         if not self.hosts:
             self._agenda.stop()
         self.tell_watchers()
@@ -123,7 +127,7 @@ class Link:
                 return
         if not data:
             return
-        release = max(when, self._held_until)
+        release = max(when, self._held_until) + self.delay
         if self.delivery == "batches":
             release = math.ceil(release / BATCH_TIME) * BATCH_TIME
         if release <= when and not self._held:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from random import Random
 from typing import TypeVar, Unpack
 
-from rr_async.sim.checks import some_bytes, whole_number
+from rr_async.sim import checks
 from rr_async.sim.damage import POWER_ON_BYTES
 from rr_async.sim.firmware.dispatch import Firmware
 from rr_async.sim.firmware.state import ReaderOptions, ReaderState
 from rr_async.sim.tags.base import Tag
 from rr_async.sim.tags.iso15693 import Iso15693Tag
+from rr_async.sim.tags.phone import Phone
 from rr_async.sim.timing import Timing
 from rr_async.sim.traffic import Traffic
 from rr_async.wire.model import Model
@@ -35,8 +36,9 @@ class SimReader(ReaderState):
         super().__init__(address, model, traffic.index_readers, **options)
         self._traffic = traffic
         self._new_uid = new_uid
-        self._tags: dict[Uid, Tag] = {}
+        self._tags: dict[object, Tag] = {}
         self._firmware = Firmware(self, timing, traffic.medium.byte_time, random)
+        self._antenna = self._firmware.antenna
         self._reset()
 
     def __repr__(self) -> str:
@@ -54,30 +56,44 @@ class SimReader(ReaderState):
 
     def add(self, tag: AnyTag) -> AnyTag:
         """Put a tag or card in the field, and return it. It may be in other fields too."""
-        field = self._firmware.field_for(tag)
-        if tag.uid in self._tags:
+        self._antenna.field_for(tag)
+        if _identity(tag) in self._tags:
             raise ValueError(f"reader {self._address} already has a tag with the UID {tag.uid}")
         self._catch_up()
-        self._tags[tag.uid] = tag
-        field.add(tag)
+        self._tags[_identity(tag)] = tag
+        self._antenna.add(tag)
         return tag
 
     def add_tags(self, count: int) -> list[Iso15693Tag]:
         """Put `count` new I-Code SLI tags in the field, with UIDs that follow from the seed."""
-        whole_number("count", count, 0, 100_000)
+        checks.whole_number("count", count, 0, 100_000)
         return [self.add(Iso15693Tag(self._new_uid())) for _ in range(count)]
 
     def remove(self, tag: Tag) -> None:
         """Take a tag or card out. It keeps its memory and locks, and forgets its state."""
         self._expect_present(tag)
         self._catch_up()
-        del self._tags[tag.uid]
-        self._firmware.field_for(tag).remove(tag)
+        del self._tags[_identity(tag)]
+        self._antenna.remove(tag)
+
+    def fade(self, tag: Tag, seconds: float) -> None:
+        """Let a tag keep its power, but neither hear nor be heard, for that long from now.
+
+        A Quiet tag is still Quiet afterwards, unless the field was cycled meanwhile. Any other
+        starts afresh, with the same UID. A new fade replaces the old, so 0 ends one.
+        Call it on the event loop.
+        """
+        self._expect_present(tag)
+        checks.seconds("seconds", seconds)
+        until = self._traffic.now() + seconds
+        self._antenna.fade(tag, until)
+        self._traffic.agenda.at(until, self._antenna.end_fade, tag)
+        self._catch_up()
 
     def state_of(self, tag: Tag) -> str:
         """Name the state that a tag is in, as its standard does: "ready", "quiet" and so on."""
         self._expect_present(tag)
-        return self._firmware.field_for(tag).state_of(tag)
+        return self._antenna.state_of(tag)
 
     def power_off(self) -> None:
         """Cut the power, even in the middle of a reply."""
@@ -92,7 +108,7 @@ class SimReader(ReaderState):
         With `stray`, send 4 power-on bytes, or the bytes given.
         """
         if not isinstance(stray, bool):
-            some_bytes("stray", stray, 1, 4096)
+            checks.some_bytes("stray", stray, 1, 4096)
         self.power_off()
         self._firmware.powered = self.rf_on = True
         if stray:
@@ -106,11 +122,11 @@ class SimReader(ReaderState):
         firmware = self._firmware
         firmware.deaf_until, firmware.pattern_time = -math.inf, 0.0
         firmware.iso15693.endless = False
-        firmware.cycle_field()
+        self._antenna.cycle()
 
     def _expect_present(self, tag: Tag) -> None:
-        self._firmware.field_for(tag)
-        if self._tags.get(tag.uid) is not tag:
+        self._antenna.field_for(tag)
+        if self._tags.get(_identity(tag)) is not tag:
             raise ValueError(f"{tag!r} is not in the field of reader {self._address}")
 
     def _catch_up(self) -> None:
@@ -118,3 +134,7 @@ class SimReader(ReaderState):
         agenda = self._traffic.agenda
         agenda.catch_up()
         agenda.arm()
+
+
+def _identity(tag: Tag) -> object:
+    return tag if isinstance(tag, Phone) else tag.uid

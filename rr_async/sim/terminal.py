@@ -11,21 +11,29 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 from rr_async.sim.traffic import Traffic
 
 if sys.platform != "win32":
+    import termios
     import tty
 
 # Nobody can tell when a stalled terminal is given up, so only the latest few stay open.
 _MAX_TERMINALS = 4
+# Its place among a terminal's attributes.
+_OUTPUT_SPEED = 5
 
 
 @asynccontextmanager
-async def serve(traffic: Traffic, link: str | os.PathLike[str] | None) -> AsyncIterator[str]:
+async def serve(
+    traffic: Traffic, link: str | os.PathLike[str] | None, baudrate: int | None
+) -> AsyncIterator[str]:
     if sys.platform == "win32":
         raise OSError(errno.ENOSYS, "Windows has no pseudo-terminals: use serve_tcp()")
+    speed = None if baudrate is None else getattr(termios, f"B{baudrate}", None)
+    if baudrate is not None and speed is None:
+        raise ValueError(f"a pseudo-terminal cannot tell {baudrate} baud: use a standard rate")
     with ExitStack() as cleanup:
         if link is None:
             folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="rr-sim-"))
             link = os.path.join(folder, "tty")
-        port = _TerminalPort(traffic, link)
+        port = _TerminalPort(traffic, link, speed)
         cleanup.callback(traffic.link.tell_watchers)
         cleanup.callback(port.unplug)
         if traffic.link.plugged:
@@ -38,7 +46,8 @@ async def serve(traffic: Traffic, link: str | os.PathLike[str] | None) -> AsyncI
 class _TerminalPort:
     """A stable path, which leads to a new terminal after each `plug` or `stall`."""
 
-    def __init__(self, traffic: Traffic, link: str | os.PathLike[str]) -> None:
+    def __init__(self, traffic: Traffic, link: str | os.PathLike[str], speed: int | None) -> None:
+        self._speed = speed
         self.path = os.path.abspath(link)
         self._traffic = traffic
         self._loop = asyncio.get_running_loop()
@@ -53,7 +62,7 @@ class _TerminalPort:
             os.unlink(self.path)
 
     def plug(self) -> None:
-        terminal = _Terminal(self._traffic, self._loop)
+        terminal = _Terminal(self._traffic, self._loop, self._speed)
         self._terminals.append(terminal)
         os.symlink(terminal.name, self.path)
         self._is_linked = True
@@ -78,7 +87,10 @@ class _TerminalPort:
 
 
 class _Terminal:
-    def __init__(self, traffic: Traffic, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(
+        self, traffic: Traffic, loop: asyncio.AbstractEventLoop, speed: int | None
+    ) -> None:
+        self._speed = speed
         self._traffic = traffic
         self._loop = loop
         # Holding the host's end open too keeps ours usable while the host has it closed.
@@ -92,7 +104,8 @@ class _Terminal:
     def send(self, chunk: bytes) -> None:
         # Like a UART, drop what a host that does not read has no room for.
         with suppress(BlockingIOError):
-            os.write(self._our_end, chunk)
+            if self._is_understood():
+                os.write(self._our_end, chunk)
 
     def drop(self) -> None:
         if self._is_open:
@@ -107,5 +120,10 @@ class _Terminal:
             data = os.read(self._our_end, 4096)
         except BlockingIOError:
             return
-        if self in self._traffic.link.hosts:
+        if self in self._traffic.link.hosts and self._is_understood():
             self._traffic.from_host(data)
+
+    def _is_understood(self) -> bool:
+        return (
+            self._speed is None or termios.tcgetattr(self._host_end)[_OUTPUT_SPEED] == self._speed
+        )

@@ -42,7 +42,7 @@ class _Job:
 class Traffic:
     def __init__(self, byte_time: float, seed: int, log_size: int) -> None:
         self.agenda = Agenda()
-        self.link = Link(self.agenda, self._on_attach)
+        self.link = Link(self.agenda, self.now, self._on_attach)
         self.medium = Medium(self.agenda, self.link, byte_time, Random(f"wire {seed}"))
         self.faults = FaultPlan(Random(f"faults {seed}"))
         self.log: deque[CommandRecord] = deque(maxlen=log_size)
@@ -55,6 +55,18 @@ class Traffic:
         self._partial = b""
         self._partial_bursts: list[Burst] = []
         self._is_babbling = self._babble_is_planned = False
+
+    def now(self) -> float:
+        """Bring the line up to the running loop's time, and return that."""
+        if self.agenda.follow_loop():
+            # Times on the old loop's clock mean nothing on the new one.
+            self._jobs.clear()
+            self.medium.bursts.clear()
+            self._host_free = -math.inf
+            self._babble_is_planned = False
+            for firmware in self.firmwares:
+                firmware.forget_clock()
+        return self.agenda.catch_up()
 
     def index_readers(self) -> None:
         self._by_address = {_BROADCAST: list(self.firmwares)}
@@ -222,16 +234,8 @@ class Traffic:
             self.medium.send(burst)
             self.agenda.at(max(burst.end, when + BATCH_TIME), self._babble, None)
 
-    def _on_attach(self, is_new_loop: bool) -> None:
+    def _on_attach(self) -> None:
         self._partial, self._partial_bursts = b"", []
-        if is_new_loop:
-            # Times on the old loop's clock mean nothing on the new one.
-            self._jobs.clear()
-            self.medium.bursts.clear()
-            self._host_free = -math.inf
-            self._babble_is_planned = False
-            for firmware in self.firmwares:
-                firmware.deaf_until, firmware.pattern_time = -math.inf, 0.0
         self.set_babbling(self._is_babbling)
 
 

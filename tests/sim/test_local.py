@@ -100,4 +100,4 @@ async def test_visitors_move_only_while_the_demo_site_is_in_use():
         seen.add(census())
     assert len(seen) > 10
     assert all(resting <= tags for tags in seen)
-    assert [reader.model for reader in line.readers] == ["rr9001", "lite", "rr3036"]
+    assert [reader.model for reader in line.readers] == ["rr9001", "lite", "rr3036", "rr9001"]

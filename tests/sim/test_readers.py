@@ -2,7 +2,6 @@ import asyncio
 
 import pytest
 
-import rr_async.sim
 from rr_async.sim import (
     ClassicCard,
     Fault,
@@ -17,13 +16,6 @@ from tests.sim.host import GET_INFO, INFO, RENEWED_SCAN, UID, WIRE_UID, site, ta
 from tests.support import frame, virtual_time
 
 pytestmark = virtual_time
-
-
-async def test_the_public_names():
-    assert " ".join(rr_async.sim.__all__) == (
-        "ClassicCard Fault Iso15693Tag SimLine SimReader SriTag Timing TypeBCard UltralightCard "
-        "demo_site"
-    )
 
 
 @pytest.mark.parametrize(

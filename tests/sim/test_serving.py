@@ -187,3 +187,41 @@ def test_back_to_back_commands_never_overlap_on_a_real_clock(run):
     line.add_reader(1)
     run(scenario)
     assert line.overlaps == 0
+
+
+def test_a_converter_sends_each_reply_to_both_clients(run, line):
+    async def scenario():
+        line.max_hosts = 2
+        async with line.serve_tcp() as url, client(url) as ask:
+            assert await ask() == INFO
+            reader, writer = await asyncio.open_connection("127.0.0.1", int(url.split(":")[2]))
+            writer.write(GET_INFO)
+            assert await reader.readexactly(len(INFO)) == INFO
+            await ask()
+            assert await reader.readexactly(len(INFO)) == INFO
+            writer.close()
+            await writer.wait_closed()
+
+    run(scenario)
+
+
+@posix_only
+def test_a_strict_terminal_ignores_another_baud_rate(run, line):
+    import termios
+
+    def set_speed(descriptor, speed):
+        attributes = termios.tcgetattr(descriptor)
+        attributes[4:6] = speed, speed
+        termios.tcsetattr(descriptor, termios.TCSANOW, attributes)
+
+    async def scenario():
+        async with line.serve_pty(strict_baudrate=True) as path:
+            with terminal(path) as descriptor:
+                set_speed(descriptor, termios.B9600)
+                with pytest.raises(TimeoutError):
+                    await asyncio.wait_for(get_info(descriptor), 0.2)
+                assert not line.log
+                set_speed(descriptor, termios.B19200)
+                assert await get_info(descriptor) == INFO
+
+    run(scenario)

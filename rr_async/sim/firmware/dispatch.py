@@ -3,12 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 from random import Random
-from typing import Any, Protocol
 
+from rr_async.sim.firmware.antenna import Antenna, Field
 from rr_async.sim.firmware.inventory import Inventory
-from rr_async.sim.firmware.iso14443a import TypeAField
-from rr_async.sim.firmware.iso14443b import TypeBField
-from rr_async.sim.firmware.iso15693 import Iso15693Field
 from rr_async.sim.firmware.replies import (
     FIELD_OFF,
     OK,
@@ -20,14 +17,7 @@ from rr_async.sim.firmware.replies import (
     Step,
     expect_length,
 )
-from rr_async.sim.firmware.sri import SriField
 from rr_async.sim.firmware.state import ReaderState
-from rr_async.sim.tags.base import Tag
-from rr_async.sim.tags.classic import ClassicCard
-from rr_async.sim.tags.iso15693 import Iso15693Tag
-from rr_async.sim.tags.sri import SriTag
-from rr_async.sim.tags.type_b import TypeBCard
-from rr_async.sim.tags.ultralight import UltralightCard
 from rr_async.sim.timing import Timing
 from rr_async.wire.model import Model
 
@@ -44,20 +34,6 @@ _INVENTORY_STATES = {
 _PATTERN_UNIT = 0.05
 
 
-class Field(Protocol):
-    """The tags of one family at one reader."""
-
-    def add(self, tag: Any) -> None: ...
-
-    def remove(self, tag: Any) -> None: ...
-
-    def reset(self) -> None: ...
-
-    def state_of(self, tag: Any) -> str: ...
-
-    def execute(self, cmd: int, state: int, data: bytes, is_missed: bool) -> bytes: ...
-
-
 class Firmware:
     """The inside of a `SimReader`."""
 
@@ -69,38 +45,25 @@ class Firmware:
         self.deaf_until = -math.inf
         # How long the LED or beep pattern just asked for will last.
         self.pattern_time = 0.0
-        self.iso15693 = Iso15693Field(reader._block_limits)
+        self.antenna = antenna = Antenna(reader._block_limits, random)
+        self.iso15693 = antenna.iso15693
         self._timing = timing
         self._byte_time = byte_time
         self._model = reader.model
         self._own_commands = _OWN_COMMANDS[reader.model]
-        type_a, type_b, sri = TypeAField(), TypeBField(), SriField(random)
-        self._fields: dict[type[Tag], Field] = {
-            Iso15693Tag: self.iso15693,
-            ClassicCard: type_a,
-            UltralightCard: type_a,
-            TypeBCard: type_b,
-            SriTag: sri,
-        }
         # By State byte: the mode that a family needs, and its field.
         self._families: dict[int, tuple[str, Field]] = {}
         if reader.model is not Model.LITE:
             self._families = dict.fromkeys(range(0x10), ("iso15693", self.iso15693))
         if reader.model is Model.RR3036:
-            self._families[0x10] = ("iso14443a", type_a)
-            self._families[0x1B] = ("iso14443b", type_b)
-            self._families[0x11] = ("iso14443b", sri)
+            self._families[0x10] = ("iso14443a", antenna.type_a)
+            self._families[0x1B] = ("iso14443b", antenna.type_b)
+            self._families[0x11] = ("iso14443b", antenna.sri)
 
-    def field_for(self, tag: Tag) -> Field:
-        for kind, field in self._fields.items():
-            if isinstance(tag, kind):
-                return field
-        kinds = ", ".join(kind.__name__ for kind in self._fields)
-        raise TypeError(f"a reader takes one of {kinds}, not {type(tag).__name__}")
-
-    def cycle_field(self) -> None:
-        for field in self._fields.values():
-            field.reset()
+    def forget_clock(self) -> None:
+        """End whatever lasts until some time."""
+        self.deaf_until, self.pattern_time = -math.inf, 0.0
+        self.antenna.end_fades()
 
     def execute(
         self, cmd: int, state: int, data: bytes, miss: Miss | None
@@ -140,6 +103,7 @@ class Firmware:
         if not state & _SCAN:
             return inventory.single()
         if state & _RENEW:
+            self.antenna.cycle()
             inventory.renew()
         if self._model is Model.RR3036:
             return inventory.packed(self.reader.overflow_status)
@@ -162,7 +126,7 @@ class Firmware:
 
     def _close_rf(self, data: bytes) -> None:
         self.reader.rf_on = False
-        self.cycle_field()
+        self.antenna.cycle()
 
     def _open_rf(self, data: bytes) -> None:
         self.reader.rf_on = True
@@ -184,7 +148,7 @@ class Firmware:
 
     def _set_mode(self, mode: str) -> None:
         self.reader.mode = mode
-        self.cycle_field()
+        self.antenna.cycle()
 
     def _play_pattern(self, data: bytes) -> None:
         on, off, times = data

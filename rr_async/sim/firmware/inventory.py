@@ -33,7 +33,6 @@ class Inventory:
         self._spend(timing.scan)
 
     def renew(self) -> None:
-        self._field.reset()
         self._spend(self._timing.renew)
 
     def single(self) -> Step:
