@@ -68,6 +68,7 @@ _PLUGGING_PAUSE = 0.5
     multiple=True,
     help="How many tags each has. Repeat it to take turns. [default: 3]",
 )
+@click.option("--visitors", is_flag=True, help="Have more tags come and go, as in the demo site.")
 @click.option("--seed", type=int, metavar="N", default=0, help="Chooses the UIDs. [default: 0]")
 @click.option(
     "--baudrate", type=int, metavar="N", default=19200, show_default=True, help="The line's speed."
@@ -90,6 +91,7 @@ def sim(
     new: int | None,
     models: tuple[Model, ...],
     tags: tuple[int, ...],
+    visitors: bool,
     seed: int,
     baudrate: int,
     strict_baudrate: bool,
@@ -103,6 +105,7 @@ def sim(
     Prints the URL of a pseudo-terminal or a loopback TCP port, and serves until Ctrl-C.
     """
     from rr_async.sim import SimLine, Timing, demo_site
+    from rr_async.sim.demo import add_visitors
 
     tcp = tcp or port is not None or max_hosts is not None or os.name != "posix"
     if tcp and (link is not None or strict_baudrate):
@@ -114,6 +117,8 @@ def sim(
     timing = Timing.INSTANT if instant else Timing()
     if addresses or new:
         line = SimLine(baudrate, timing, seed)
+        if visitors:
+            add_visitors(line, seed)
     else:
         line = demo_site(baudrate=baudrate, timing=timing, seed=seed)
     line.delay, line.max_hosts = delay or 0, max_hosts or 1

@@ -1,6 +1,8 @@
 """A small site with something always going on."""
 
 import asyncio
+from collections.abc import Callable
+from itertools import count
 from random import Random
 
 from rr_async.sim.line import SimLine
@@ -62,24 +64,33 @@ def demo_site(*, baudrate: int = 19200, timing: Timing | None = None, seed: int 
         uid = f"E00401500000{number}"
         shelf.add(Iso15693Tag(uid, data=item, dsfid=_ITEM_DSFID, afi=_SECURED_AFI))
 
-    visitors = _Visitors([rr9001, lite, rr3036], Random(f"visitors {seed}"))
-    line._traffic.link.watchers.append(visitors.set_moving)
+    random = Random(f"visitors {seed}")
+    _Visitors(line, lambda: random.choice((rr9001, lite, rr3036)), random)
     return line
+
+
+def add_visitors(line: SimLine, seed: int) -> None:
+    """Have tags visit the readers in turn, also those added later. There must be one by then."""
+    turns = count()
+    _Visitors(
+        line, lambda: line.readers[next(turns) % len(line.readers)], Random(f"visitors {seed}")
+    )
 
 
 class _Visitors:
     """Tags that take turns to arrive at some reader, or to leave it."""
 
-    def __init__(self, readers: list[SimReader], random: Random) -> None:
-        self._readers = readers
+    def __init__(self, line: SimLine, next_place: Callable[[], SimReader], random: Random) -> None:
+        self._next_place = next_place
         self._random = random
         self._places: dict[Iso15693Tag, SimReader | None] = {
             Iso15693Tag(b"\xe0\x04\x01" + random.randbytes(5), data=b"Visitor %d" % number): None
             for number in range(1, _VISITORS + 1)
         }
         self._timer: asyncio.Handle | None = None
+        line._traffic.link.watchers.append(self._set_moving)
 
-    def set_moving(self, is_moving: bool) -> None:
+    def _set_moving(self, is_moving: bool) -> None:
         if is_moving and self._timer is None:
             self._plan_move()
         elif not is_moving and self._timer is not None:
@@ -94,7 +105,7 @@ class _Visitors:
         self._plan_move()
         tag, place = self._random.choice(list(self._places.items()))
         if place is None:
-            place = self._places[tag] = self._random.choice(self._readers)
+            place = self._places[tag] = self._next_place()
             if all(other.uid != tag.uid for other in place.tags):
                 place.add(tag)
         else:

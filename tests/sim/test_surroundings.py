@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine
+from rr_async.sim.demo import add_visitors
 from tests.sim.host import (
     CONTINUED_SCAN,
     END_OF_SCAN,
@@ -96,3 +97,16 @@ async def test_every_host_gets_every_reply_and_no_command():
     assert await first.exchange(GET_INFO) == second.received == INFO
     first.transport.close()
     assert await second.exchange(GET_INFO) == INFO
+
+
+async def test_visitors_reach_a_reader_that_was_added_later():
+    line = SimLine()
+    line.add_reader(1)
+    add_visitors(line, 0)
+    Host(line)
+    await asyncio.sleep(5)
+    later, counts = line.add_reader(2), set()
+    for _ in range(30):
+        await asyncio.sleep(1)
+        counts.add(len(later.tags))
+    assert {0, 1} <= counts
