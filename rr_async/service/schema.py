@@ -3,11 +3,13 @@
 An option left at `None` takes the default of `Bus` or `Monitor`, which also check its range.
 """
 
+import difflib
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
-from attrs import Attribute, field, frozen
+from attrs import Attribute, asdict, field, frozen
 from attrs.validators import optional
 
 from rr_async.checks import int_in
@@ -47,8 +49,69 @@ def _topic_prefix(_: object, attribute: "Attribute[Any]", value: str) -> None:
         )
 
 
+def _file_path(_: object, attribute: "Attribute[Any]", value: str) -> None:
+    if not value.strip() or "\0" in value:
+        raise ValueError('path must name a file, as in "journal.db"')
+    if any(character < " " for character in value):
+        raise ValueError("path has a control character: put text with backslashes in single quotes")
+
+
+def _days(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    if not 0 < value <= 36_500:
+        raise ValueError(f"{attribute.name} must be above 0 and at most 36500, not {value}")
+
+
+def _given(entry: Any, *left_out: str) -> dict[str, Any]:
+    values = asdict(entry, recurse=False).items()
+    return {key: value for key, value in values if value is not None and key not in left_out}
+
+
+def no_such_reader(name: str, names: Iterable[str]) -> KeyError:
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return KeyError(f"there is no reader named {name!r}.{hint}")
+
+
 @frozen(kw_only=True)
-class ReaderEntry:
+class ReadEntry:
+    offset: int = 0
+    length: int
+
+
+@frozen(kw_only=True)
+class _WatchKeys:
+    """The monitor's options that one reader may have for itself.
+
+    TOML has no null, so `false` stands for the option's `None`.
+    """
+
+    afi: int | Literal[False] | None = None
+    cards: bool | None = None
+    iso15693: bool | None = None
+    input: bool | None = None
+    read: ReadEntry | Literal[False] | None = None
+    contents: bool | None = None
+    interval: float | None = None
+    max_interval: float | Literal[False] | None = None
+    leave_after: float | None = None
+    renew_interval: float | None = None
+
+    def options(self) -> dict[str, Any]:
+        """Give the keys that are set, as keyword arguments of `Monitor` or its `add`."""
+        options = _given(self, "address", "name", "model")
+        if self.read:
+            options["read"] = self.read.offset, self.read.length
+        off = [key for key in ("afi", "read", "max_interval") if options.get(key) is False]
+        return options | dict.fromkeys(off)
+
+
+@frozen(kw_only=True)
+class MonitorEntry(_WatchKeys):
+    buffer_size: int | None = None
+
+
+@frozen(kw_only=True)
+class ReaderEntry(_WatchKeys):
     address: int = field(validator=int_in(0, BROADCAST))
     name: str | None = field(default=None, validator=optional(_name))
     model: Model | None = None
@@ -69,21 +132,16 @@ class BusEntry:
     rs485: bool | None = None
     backend: str | None = None
 
-
-@frozen(kw_only=True)
-class ReadEntry:
-    offset: int = 0
-    length: int
+    def options(self) -> dict[str, Any]:
+        """Give the keys that are set, with the URL, as keyword arguments of `Bus`."""
+        return _given(self, "name", "readers")
 
 
 @frozen(kw_only=True)
-class MonitorEntry:
-    afi: int | None = None
-    cards: bool | None = None
-    read: ReadEntry | None = None
-    interval: float | None = None
-    renew_interval: float | None = None
-    buffer_size: int | None = None
+class JournalEntry:
+    path: str = field(validator=_file_path)
+    keep_days: float = field(default=90, validator=_days)
+    max_mb: int = field(default=500, validator=int_in(1, 1_000_000))
 
 
 @frozen(kw_only=True)
@@ -118,4 +176,37 @@ class SiteEntry:
     version: int = VERSION
     bus: list[BusEntry]
     monitor: MonitorEntry = MonitorEntry()
+    journal: JournalEntry | None = None
     mqtt: MqttEntry | None = None
+
+    def find(self, name: str) -> tuple[BusEntry, ReaderEntry]:
+        """Give the reader of this name with its bus, or raise a `KeyError` that suggests one."""
+        named = {each.name: (bus, each) for bus in self.bus for each in bus.readers if each.name}
+        if name not in named:
+            raise no_such_reader(name, named)
+        return named[name]
+
+    def warnings(self) -> list[str]:
+        """Give what is probably a slip, but must not stop a stored file from opening."""
+        readers = [reader.name or "" for bus in self.bus for reader in bus.readers]
+        return [
+            *_look_alikes("buses", [bus.name for bus in self.bus]),
+            *_look_alikes("readers", readers),
+            *(
+                f"the url of bus {bus.name!r} has spaces around it, and would be refused without "
+                "them. Remove them to see why."
+                for bus in self.bus
+                if bus.url != bus.url.strip()
+            ),
+        ]
+
+
+def _look_alikes(kind: str, names: list[str]) -> Iterable[str]:
+    first_by_look: dict[str, str] = {}
+    for name in names:
+        first = first_by_look.setdefault(unicodedata.normalize("NFKC", name).strip(), name)
+        if first != name:
+            yield (
+                f"the {kind} {first!a} and {name!a} differ only by outer spaces or Unicode form, "
+                "and count as two. Rename one of them."
+            )

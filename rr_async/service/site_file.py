@@ -1,12 +1,11 @@
 """Read a site file, or say where it is wrong."""
 
-import codecs
+import copy
 import difflib
-import re
-import tomllib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 import attrs
 from cattrs import (
@@ -18,26 +17,31 @@ from cattrs import (
 )
 from cattrs.cols import list_structure_factory
 
+from rr_async.bus import Bus
 from rr_async.errors import RRError
+from rr_async.monitor.monitor import Monitor
 from rr_async.service.schema import (
     VERSION,
     BusEntry,
+    JournalEntry,
     MonitorEntry,
     MqttEntry,
     ReadEntry,
     ReaderEntry,
     SiteEntry,
 )
+from rr_async.service.toml_text import TomlError, read_toml
+from rr_async.wire.addresses import parse_addresses_or_broadcast
+from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
-_LARGEST_FILE = 1024 * 1024
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Each bus with this URL gets a simulated line of its own.
+DEMO_URL = "sim://"
+
+# A range makes many readers from few bytes, so the size of the file does not bound them.
+_MOST_READERS_FROM_RANGES = 32_768
+_Hook = Callable[[Any, Any], Any]
+_FALSE = Literal[False]
 _KINDS: dict[type, str] = {
     bool: "true or false",
     int: "a whole number",
@@ -52,11 +56,21 @@ _TABLES: dict[type, str] = {
     ReaderEntry: "in a reader's { }",
     MonitorEntry: "under [monitor]",
     ReadEntry: "in read = { offset = 0, length = 8 }",
+    JournalEntry: "under [journal]",
     MqttEntry: "under [mqtt]",
+}
+# What other programs call our keys. These go before a key of the same name in another table.
+_OTHER_NAMES: dict[type, dict[str, str]] = {
+    BusEntry: dict.fromkeys(("port", "host", "path", "device"), "url")
+    | dict.fromkeys(("address", "addresses"), "readers"),
+    JournalEntry: {"url": "path", "file": "path", "name": "path"},
+    MqttEntry: {"url": "host", "address": "host", "broker": "host", "name": "gateway"},
 }
 _EXAMPLES = {
     "bus": "Start each bus with [[bus]], in double brackets, and give its name, url and readers.",
-    "readers": 'Write readers = [1, 2, { address = 7, name = "gate" }].',
+    "readers": 'Write readers = [1, 2, "4-6", { address = 7, name = "gate" }].',
+    "journal": 'Write [journal], and under it path = "journal.db".',
+    "path": 'Write path = "journal.db".',
     "read": "Write read = { offset = 0, length = 8 }.",
     "url": 'Write url = "/dev/ttyUSB0", "COM3" or "socket://HOST:PORT".',
     "gateway": 'Add a name that no other gateway on the broker has, such as gateway = "hall-1".',
@@ -72,8 +86,121 @@ def site_error(place: str, problem: str, hint: str = "") -> SiteError:
     return SiteError(f"{place}: {problem}" if place else problem, hint=hint)
 
 
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, OverflowError, ImportError) as error:
+        raise site_error(place, str(error)) from None
+
+
+@attrs.frozen(kw_only=True)
+class _Range(ReaderEntry):
+    """Stands among a bus's readers until `checked` gives each of its addresses an entry."""
+
+    addresses: str
+    each: ReaderEntry
+
+
 def read_site_file(path: Path) -> SiteEntry:
-    tables = _parse(path, _decode(path, _read(path)))
+    """Give a file's entries as `checked` does, with absolute paths. No port is touched."""
+    try:
+        tables = read_toml(path)
+    except TomlError as error:
+        raise site_error(str(path), error.problem, error.hint) from None
+    site = checked(_structure(path, tables), str(path))
+    # A relative path means the same, whatever folder the program is started in.
+    folder = path.absolute().parent
+    return attrs.evolve(
+        site,
+        journal=_with_files_in(folder, site.journal, "path"),
+        mqtt=_with_files_in(folder, site.mqtt, "ca_file", "cert_file", "key_file"),
+    )
+
+
+def _with_files_in(folder: Path, entry: Any, *keys: str) -> Any:
+    files = {key: str(folder / name) for key in keys if (name := getattr(entry, key, None))}
+    return entry and attrs.evolve(entry, **files)
+
+
+def checked(site: SiteEntry, file: str = "") -> SiteEntry:
+    """Check what no key shows alone, and give each reader an entry of its own, with a name."""
+    with _blaming(f"{file}, monitor"):
+        Monitor(**site.monitor.options())
+    if not site.bus:
+        raise site_error(file, "there is no bus", "Add one under [[bus]].")
+    buses: dict[str, BusEntry] = {}
+    owners: dict[str, str] = {}
+    names: set[str] = set()
+    written = {bus.url for bus in site.bus}
+    for number, entry in enumerate(site.bus, 1):
+        place = file and f"{file}, bus #{number}"
+        if entry.name in buses:
+            raise site_error(place, f"another bus is named {entry.name!r}", "Rename one of them.")
+        with _blaming(place):
+            url = _usable_url(entry, written)
+        if (owner := owners.setdefault(url, entry.name)) != entry.name and url != DEMO_URL:
+            hint = "A port has one owner: list all of its readers under one bus."
+            raise site_error(place, f"bus {owner!r} has the url {url!r} too", hint)
+        written.add(url)
+        readers = []
+        for reader_place, reader in _each_reader(entry, place, len(names)):
+            name = reader.name or f"{entry.name}-{reader.address}"
+            if name in names:
+                problem = f"another reader is named {name!r}"
+                raise site_error(reader_place, problem, "Rename one of them.")
+            names.add(name)
+            readers.append(reader := copy.copy(reader))
+            # Not `evolve`: a default name may be longer than a given one.
+            object.__setattr__(reader, "name", name)
+        buses[entry.name] = attrs.evolve(entry, url=url, readers=readers)
+    return attrs.evolve(site, bus=list(buses.values()))
+
+
+def _usable_url(entry: BusEntry, taken: set[str]) -> str:
+    """Check a bus's options, and give its URL without the spaces around it.
+
+    Spaces once made a URL the name of a missing port. A file that opened so must still open, and
+    keeps them if it would be refused without.
+    """
+    bare = entry.url.strip()
+    as_bare = attrs.evolve(entry, url=bare).options()
+    if bare != entry.url:
+        if bare == DEMO_URL or bare not in taken:
+            with suppress(ValueError):
+                return Bus(**as_bare).url
+        with suppress(ValueError):
+            return Bus(**entry.options()).url
+    return Bus(**as_bare).url
+
+
+def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str, ReaderEntry]]:
+    """Give an entry for each address, with its place. The site has `earlier` readers so far."""
+    if not bus.readers:
+        hint = "List their addresses, which `rr-async discover` finds."
+        raise site_error(place, "there are no readers", hint)
+    seen: set[int] = set()
+    for number, entry in enumerate(bus.readers, 1):
+        here, readers = place and f"{place}, readers #{number}", [entry]
+        with _blaming(here):
+            if isinstance(entry, _Range):
+                addresses = parse_addresses_or_broadcast(entry.addresses)
+                readers = [attrs.evolve(entry.each, address=address) for address in addresses]
+                if earlier + len(seen) + len(readers) > _MOST_READERS_FROM_RANGES:
+                    raise ValueError(f"the site has over {_MOST_READERS_FROM_RANGES} readers")
+            if options := readers[0].options():
+                Monitor(**options)
+        for reader in readers:
+            if reader.address == BROADCAST and len(bus.readers) > 1:
+                problem = f"address {BROADCAST} stands for the only reader on a bus"
+                raise site_error(here, problem, "Give this reader's own address.")
+            if reader.address in seen:
+                raise site_error(here, f"address {reader.address} is listed twice", "Remove one.")
+            seen.add(reader.address)
+            yield here, reader
+
+
+def _structure(path: Path, tables: dict[str, Any]) -> SiteEntry:
     version = tables.get("version", VERSION)
     # Before the keys are checked, as a later format may have others.
     if type(version) is int and version != VERSION:
@@ -86,50 +213,6 @@ def read_site_file(path: Path) -> SiteEntry:
     # A misspelt key is also a missing one, and the spelling is the better news.
     keys, fault = min(faults, key=lambda found: not isinstance(found[1], ForbiddenExtraKeysError))
     raise _explain(path, keys, fault)
-
-
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        problem = f"the site file cannot be read ({error.strerror})"
-        raise site_error(str(path), problem, "Check its path and permissions.") from None
-    if len(raw) > _LARGEST_FILE:
-        raise site_error(str(path), "this is over 1 MiB, too large for a site file")
-    return raw
-
-
-def _decode(path: Path, raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        # TOML starts with an ASCII character, so the zero shows UTF-16 and its byte order.
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    problem = "the text is neither UTF-8 nor UTF-16"
-    raise site_error(f"{path}, line {line}", problem, "Save the file as UTF-8.")
-
-
-def _parse(path: Path, text: str) -> dict[str, Any]:
-    try:
-        # With a last newline, a fault on the last line gets that line's number.
-        return tomllib.loads(text + "\n")
-    except RecursionError:
-        problem = "its brackets nest too deeply"
-    except ValueError as error:
-        problem = str(error)
-    if "Unescaped" in problem or "hex value" in problem:
-        hint = "Put text with backslashes in single quotes."
-    elif "overwrite" in problem or "twice" in problem or "Duplicate" in problem:
-        hint = "Give each key once, and start each bus with [[bus]], in double brackets."
-    elif re.search(r"^[^#\"'\n]*[\xa0\u200b\u3000]", text, re.MULTILINE):
-        hint = "The file has a no-break or invisible space, as pasted text may: type a plain one."
-    else:
-        hint = 'Text needs straight quotes ("dock"), lists need commas, and numbers no leading 0.'
-    raise site_error(str(path), f"this is not valid TOML: {problem}", hint)
 
 
 def _expect(kind: type, value: Any) -> Any:
@@ -146,25 +229,37 @@ def _make_converter() -> Converter:
         converter.register_structure_hook(plain, lambda value, kind: _expect(kind, value))
     converter.register_structure_hook(Model, lambda value, _: Model(_expect(str, value)))
 
-    def table_hook(entry: type) -> Callable[[Any, Any], Any]:
-        structure: Callable[[Any, Any], Any] = converter.gen_structure_attrs_fromdict(entry)
+    def table_hook(entry: type) -> _Hook:
+        structure: _Hook = converter.gen_structure_attrs_fromdict(entry)
+        return lambda value, _: structure(_expect(dict, value), entry)
 
-        def structure_table(value: Any, _: Any) -> Any:
-            if entry is ReaderEntry and not isinstance(value, dict):
-                value = {"address": value}
-            return structure(_expect(dict, value), entry)
+    def list_hook(kind: Any) -> _Hook:
+        structure = list_structure_factory(kind, converter)
+        return lambda value, _: structure(_expect(list, value), kind)
 
-        return structure_table
+    def unless_false(value: Any, kind: Any) -> Any:
+        return False if value is False else converter.structure(value, get_args(kind)[0])
 
     def is_list(kind: object) -> bool:
         return get_origin(kind) is list
 
-    def list_hook(kind: Any) -> Callable[[Any, Any], Any]:
-        structure = list_structure_factory(kind, converter)
-        return lambda value, _: structure(_expect(list, value), kind)
-
     converter.register_structure_hook_factory(attrs.has, table_hook)
     converter.register_structure_hook_factory(is_list, list_hook)
+    converter.register_structure_hook_func(lambda kind: _FALSE in get_args(kind), unless_false)
+    reader_table = table_hook(ReaderEntry)
+
+    def reader(value: Any, kind: Any) -> Any:
+        table = value if isinstance(value, dict) else {"address": value}
+        if not isinstance(text := table.get("address"), str):
+            return reader_table(table, kind)
+        return _Range(address=0, addresses=text, each=reader_table(table | {"address": 0}, kind))
+
+    converter.register_structure_hook(ReaderEntry, reader)
+    reader_list = list_hook(list[ReaderEntry])
+    converter.register_structure_hook_func(
+        lambda kind: kind == list[ReaderEntry],
+        lambda value, kind: reader_list([value] if type(value) in (str, int) else value, kind),
+    )
     return converter
 
 
@@ -201,6 +296,8 @@ def _explain(path: Path, keys: _Keys, fault: BaseException) -> SiteError:
 
 def _suggest_key(key: str, entry: type) -> str:
     known = list(attrs.fields_dict(entry))
+    if ours := _OTHER_NAMES.get(entry, {}).get(key.lower()):
+        return f"Did you mean {ours!r}? {_EXAMPLES.get(ours, '')}".rstrip()
     if homes := [place for other, place in _TABLES.items() if key in attrs.fields_dict(other)]:
         return f"It belongs {' or '.join(homes)}."
     if close := difflib.get_close_matches(key.lower(), known, n=1):

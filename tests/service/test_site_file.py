@@ -1,15 +1,23 @@
 import codecs
+import os
+import subprocess
+import sys
 import traceback
 
 import pytest
 
 import rr_async as rr
 from rr_async.service import Site, SiteError
+from rr_async.service.schema import JournalEntry
+from rr_async.service.site import journal_entry_of
+from rr_async.service.site_file import read_site_file
+from rr_async.service.site_writer import site_file_text
 from tests.service.support import EXAMPLES, SECRET
 
 BUS = '[[bus]]\nname = "dock"\nurl = "sim://"\n'
 GOOD = BUS + 'readers = [1, 2, { address = 7, name = "Tür", model = "rr3036" }]\n'
 MQTT = GOOD + '[mqtt]\nhost = "localhost"\ngateway = "hall"\n'
+JOURNAL = GOOD + '[journal]\npath = "data/journal.db"\n'
 
 # Files like this are stored at users' sites. Add to it, but change nothing.
 EVERY_KEY = """
@@ -136,7 +144,40 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (BUS + "readers = [1, 256]", ["readers #2: address must be from 0 to 255"]),
         (BUS + "readers = [1, 255]", ["readers #2", "only reader"]),
         (BUS + "readers = [true]", ["readers #1, address: expected a whole number"]),
-        (BUS + 'readers = "1-3"', ["expected a list", "readers = [1, 2"]),
+        (BUS + "readers = { address = 1 }", ["expected a list", "readers = [1, 2"]),
+        (BUS + 'readers = "8-1"', ["readers #1: the range 8-1 runs backwards"]),
+        (BUS + 'readers = [1, "gate"]', ["readers #2: 'gate' is no address"]),
+        (BUS + 'readers = ["1-8", 8]', ["readers #2: address 8 is listed twice"]),
+        (BUS + 'readers = ["250-255"]', ["255 is no reader's own address"]),
+        (BUS + 'readers = [{ address = "1-2", name = "a" }]', ["another reader is named 'a'"]),
+        (BUS + "readers = [1, { address = 2, afi = 300 }]", ["readers #2: afi must be from"]),
+        (BUS + "readers = [{ address = 2, afi = true }]", ["afi: expected a whole number"]),
+        (BUS + "readers = [{ address = 2, buffer_size = 1 }]", ["belongs under [monitor]"]),
+        (BUS + "readers = [1-8]", ["line 4", 'write readers = "1-8"']),
+        (BUS + "readers = 1-8", ['write readers = "1-8"']),
+        (BUS + "readers = [\n  1,\n  3 - 8,\n]", ["line 6", 'write readers = "1-8"']),
+        (BUS + "readers = 1, 2", ["square brackets"]),
+        (BUS + "readers = [01, 02]", ["leading 0"]),
+        (BUS + "readers = [1\uff0c2]", ["line 4", "full-width comma"]),
+        (BUS + "readers \uff1d [1]", ["full-width character", "a plain '='"]),
+        (BUS + "readers = [{ address = 1, }]", ["No last comma"]),
+        (BUS + 'readers = [{ name = "}", # the door\n address = 1 }]', ["No line break"]),
+        (BUS + "readers = [{\n address = 1 }]", ["No line break"]),
+        (BUS + "readers = [1, 2", ["each [ and { is closed"]),
+        (GOOD + "rs485 = True", ["line 5", "true or false, in lower case"]),
+        (BUS + "readers = [{ address = 1, cards = FALSE }]", ["in lower case"]),
+        (GOOD + "; a remark", ["A comment starts with #"]),
+        (GOOD.replace('"dock"', '"dock'), ["line 2", "closing quote"]),
+        (GOOD.replace("url", "port"), ["unknown key 'port'", "Did you mean 'url'?"]),
+        (GOOD.replace("sim://", " "), ["the URL is empty"]),
+        ((GOOD + GOOD.replace("dock", "b")).replace("sim://", " socket://a:1"), ["one owner"]),
+        (GOOD + "timeout = 0x" + "F" * 400, ["bus #1"]),
+        (GOOD + "[journal]\nkeep_days = 1", ["journal: the key 'path' is missing"]),
+        (GOOD + '[journal]\npath = " "', ["journal: path must name a file"]),
+        (GOOD + '[journal]\npath = "C:\\rfid\\new"', ["single quotes"]),
+        (JOURNAL + "keep_days = nan", ["journal: keep_days must be above 0"]),
+        (JOURNAL + "max_mb = 0", ["journal: max_mb must be from 1"]),
+        ('journal = "journal.db"\n' + GOOD, ["journal: expected a table", "Write [journal]"]),
         (BUS + "readers = [{ adress = 1 }]", ["readers #1", "Did you mean 'address'?"]),
         (GOOD + "[monitor]\nafi = 300", ["monitor: afi must be from 0 to 255"]),
         (GOOD + "[monitor]\nread = [0, 8]", ["monitor, read", "{ offset = 0"]),
@@ -185,3 +226,128 @@ def test_no_repr_shows_a_password(load):
     site = load(MQTT + f'username = "u"\npassword = "{SECRET}"')
     assert site._mqtt.password == SECRET
     assert SECRET not in repr(vars(site))
+
+
+@pytest.mark.parametrize(
+    ("readers", "addresses"),
+    [
+        ('"1-8"', [1, 2, 3, 4, 5, 6, 7, 8]),
+        ('["1-3", 12]', [1, 2, 3, 12]),
+        ('" 7, 0x10 - 17 2"', [7, 16, 17, 2]),
+        ('[9, { address = "1-2", model = "lite" }]', [9, 1, 2]),
+        ('"255"', [255]),
+        ("4", [4]),
+    ],
+)
+def test_addresses_are_listed_as_on_the_command_line(load, readers, addresses):
+    found = load(f"{BUS}readers = {readers}").readers
+    assert [(name, reader.address) for name, reader in found.items()] == [
+        (f"dock-{address}", address) for address in addresses
+    ]
+
+
+def test_a_journal_lies_beside_its_site_file(load, tmp_path):
+    path = str(tmp_path / "data" / "journal.db")
+    assert journal_entry_of(load(GOOD)) is None
+    assert journal_entry_of(load(JOURNAL)) == JournalEntry(path=path, keep_days=90, max_mb=500)
+    limited = load(JOURNAL + "keep_days = 0.5\nmax_mb = 20")
+    assert journal_entry_of(limited) == JournalEntry(path=path, keep_days=0.5, max_mb=20)
+
+
+@pytest.mark.parametrize("url", ["/dev/ttyUSB0", "socket://localhost:6000", "sim://"])
+@pytest.mark.parametrize("space", [" ", "\t", "\xa0"])
+def test_spaces_around_a_url_are_ignored(load, caplog, url, space):
+    assert load(GOOD.replace("sim://", space + url + space)).buses["dock"].url == url
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("urls", [["COM3", "COM3 "], [" COM3", "COM3"], ["host:6000 "]])
+def test_a_file_that_opened_only_thanks_to_such_spaces_still_opens(load, caplog, urls):
+    buses = [
+        f'[[bus]]\nname = "b{n}"\nurl = "{url}"\nreaders = [1]\n' for n, url in enumerate(urls)
+    ]
+    assert [bus.url for bus in load("".join(buses)).buses.values()] == urls
+    assert ["has spaces around it" in message for message in caplog.messages] == [True]
+
+
+@pytest.mark.parametrize("twin", ["Tür ", " Tür", "Tu\u0308r", "\uff34ür"])
+def test_names_that_look_alike_open_with_a_warning(load, caplog, twin):
+    site = load(GOOD.replace("[1, 2,", f'[{{ address = 1, name = "{twin}" }},'))
+    assert list(site.readers) == [twin, "Tür"]
+    [message] = caplog.messages
+    assert f"site.toml: the readers {twin!a} and 'T\\xfcr' differ only by" in message
+
+
+def test_a_default_name_may_be_longer_than_a_given_one(load):
+    assert "x" * 120 + "-1" in load(GOOD.replace("dock", "x" * 120)).readers
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_dots_in_text_and_comments_are_no_key(load, quote):
+    dots = "[a" + ".a" * 50
+    text = GOOD.replace('"Tür"', quote + dots + quote) + f"# it's {dots}\n"
+    assert dots in load(text).readers
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+def test_small_files_that_would_need_much_memory_are_refused(tmp_path):
+    many_buses = (f'[[bus]]\nname="{n}"\nurl="{n}"\nreaders="0-254"\n' for n in range(20_000))
+    cases = [
+        ("a." * 40_000 + "a = 1", "line 1 has a key of too many dotted parts"),
+        (GOOD + "[" + '"a" . ' * 40_000 + "a]", "line 5 has a key of too many dotted parts"),
+        ("x = { " + "'a'." * 40_000 + "a = 1 }", "too many dotted parts"),
+        ("".join(many_buses), "over 32768 readers"),
+    ]
+    for number, (content, _) in enumerate(cases):
+        (tmp_path / str(number)).write_text(content, "utf-8")
+    code = """if True:
+        import resource, sys
+        resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+        from rr_async.service import Site, SiteError
+        for path in sys.argv[1:]:
+            try:
+                Site.from_file(path)
+            except SiteError as error:
+                print(error)
+    """
+    printed = subprocess.check_output([sys.executable, "-c", code, *sorted(tmp_path.iterdir())])
+    for line, (_, cause) in zip(printed.decode().splitlines(), cases, strict=True):
+        assert cause in line
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs pipes and terminals with a path")
+def test_only_a_plain_file_is_read(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    ends = os.openpty()
+    kinds = {os.ttyname(ends[1]): "device", tmp_path / "pipe": "pipe", tmp_path: "folder"}
+    try:
+        for path, kind in kinds.items():
+            with pytest.raises(SiteError, match=f"is a {kind}, but a site file .*rr-async init"):
+                Site.from_file(path)
+    finally:
+        for end in ends:
+            os.close(end)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        EVERY_KEY,
+        JOURNAL.replace("Tür", r"\"門\\ #{\U0001F4E6").replace("sim://", r"\\\\.\\COM10"),
+        MQTT + 'username = "u"\npassword = "\\u007f\\n"',
+    ],
+    ids=range(3),
+)
+def test_a_written_file_reads_back_the_same(tmp_path, content):
+    (path := tmp_path / "site.toml").write_text(content, "utf-8")
+    entry = read_site_file(path)
+    path.write_text(site_file_text(entry), "utf-8")
+    assert read_site_file(path) == entry
+
+
+def test_one_reader_is_found_without_a_site(tmp_path):
+    (path := tmp_path / "site.toml").write_text(GOOD + "retries = 1", "utf-8")
+    bus, reader = read_site_file(path).find("dock-2")
+    assert (bus.options(), reader.address) == ({"url": "sim://", "retries": 1}, 2)
+    with pytest.raises(KeyError, match="Did you mean 'dock-2'"):
+        read_site_file(path).find("dock2")
