@@ -9,13 +9,14 @@ from contextlib import suppress
 from attrs import frozen
 
 from rr_async.commands import iso14443a
-from rr_async.errors import IncompleteScanError, NoTagError, StatusError, TagCollisionError
+from rr_async.errors import IncompleteScanError, NoTagError, RRError, StatusError, TagCollisionError
 from rr_async.tags.antenna import ATTEMPTS, TYPE_A_FAILED, Antenna, is_card_failure
 from rr_async.wire.uid import Uid
 
 MOST_CARDS = 64
 
 _CASCADE_TAG = 0x88  # Starts the first four bytes of a longer UID.
+_UID_GOES_ON = 0x04  # In the SAK.
 _SEVERAL = ("several_cards", "mixed_cards")
 
 
@@ -42,6 +43,23 @@ async def list_cards(antenna: Antenna) -> list[CardSighting]:
 
     async with antenna.hold():
         return sorted(await antenna.persist(walk_if_any), key=lambda card: card.uid)
+
+
+async def next_card(antenna: Antenna, *, include_halted: bool) -> Uid | None:
+    """Wake the cards with one request, and halt one of them. The field is not cycled.
+
+    This is the quickest look, and no proof: `None` may also be a card that missed the request.
+    """
+    async with antenna.hold():
+        antenna.cards_may_be_awake = True
+        try:
+            await antenna.execute(iso14443a.Request(include_halted))
+        except NoTagError:
+            return None
+        card = await _pick(antenna, include_halted=include_halted, allow_multiple=True)
+        with suppress(RRError):  # The card was there, whatever became of it.
+            await antenna.execute(iso14443a.Halt())
+        return card.uid
 
 
 async def select(antenna: Antenna, uid: Uid | None) -> tuple[CardSighting, int]:
@@ -106,9 +124,25 @@ async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool)
         if long_uid := await antenna.attempt(iso14443a.UltralightAnticoll()):
             return CardSighting(long_uid, None)
         raise
-    if bytes(uid)[0] == _CASCADE_TAG:
+    if bytes(uid)[0] != _CASCADE_TAG:
+        return CardSighting(uid, await antenna.execute(iso14443a.Select(uid)))
+    return await _pick_cascaded(antenna, uid, include_halted=include_halted)
+
+
+async def _pick_cascaded(antenna: Antenna, head: Uid, *, include_halted: bool) -> CardSighting:
+    """Select a card whose first byte announces a long UID. Some short UIDs break that rule."""
+    try:
         return CardSighting(await antenna.execute(iso14443a.UltralightAnticoll()), None)
-    return CardSighting(uid, await antenna.execute(iso14443a.Select(uid)))
+    except StatusError as error:
+        if not is_card_failure(error):
+            raise
+        await _wake(antenna, include_halted=include_halted)
+        if await antenna.execute(iso14443a.Anticoll2()) != head:
+            raise
+        # Only the SAK is proof: a card with a long UID may just have missed the command.
+        if (sak := await antenna.execute(iso14443a.Select(head))) & _UID_GOES_ON:
+            raise
+        return CardSighting(head, sak)
 
 
 async def _walk(antenna: Antenna, until: Uid | None) -> list[tuple[CardSighting, int]]:

@@ -11,6 +11,8 @@ from rr_async import sim, tags
 from rr_async.commands import iso14443a
 from rr_async.commands.reader import OpenRf
 from rr_async.sim import Fault
+from rr_async.tags.antenna import Antenna
+from rr_async.tags.search_a import next_card
 from tests.support import virtual_time
 from tests.tags.rig import open_rig
 
@@ -23,6 +25,8 @@ def crowd(rig):
     cards = [
         sim.ClassicCard("DEADBEEF"),
         sim.ClassicCard("01020304", "4k"),
+        sim.ClassicCard("88123456"),  # Starts like a long UID.
+        sim.ClassicCard("88041122"),  # Even like those of the two Ultralights.
         sim.ClassicCard("04AABBCCDDEE80"),
         sim.UltralightCard("04112233445580"),
         sim.UltralightCard("04112233445581", "ntag213"),
@@ -56,6 +60,33 @@ async def test_all_cards_are_listed_every_time_and_stay_usable():
             async with rig.reader.card(uid) as card:
                 assert await card.read(16, 4) == bytes(uid)[-4:]
         assert await listed(rig) == uids
+
+
+async def test_a_short_uid_that_starts_like_a_long_one():
+    async with open_rig() as rig:
+        chip = rig.add(sim.ClassicCard("88123456"))
+        async with rig.reader.card() as card:
+            await card.write(16, b"88")
+        assert (card.uid, card.sak, chip.memory[16:18]) == (chip.uid, 0x08, b"88")
+
+
+async def test_a_long_uid_that_missed_a_command_is_not_cut_short():
+    async with open_rig() as rig:
+        uid = rig.add(sim.UltralightCard("04112233445580")).uid
+        rig.line.inject(Fault.MISSED_TAG, cmd=0x7A)
+        assert await listed(rig) == [uid]
+
+
+async def test_quick_looks_give_each_card_once_and_leave_the_field_on():
+    async with open_rig() as rig:
+        antenna, uids = Antenna(rig.reader, lambda: 0), [card.uid for card in crowd(rig)]
+        seen = [await next_card(antenna, include_halted=False) for _ in uids]
+        assert sorted(seen) == uids
+        rig.line.log.clear()
+        assert await next_card(antenna, include_halted=False) is None
+        assert [record.cmd for record in rig.line.log] == [REQUEST]
+        rig.line.inject(Fault.LOST_REPLY, cmd=HALT)
+        assert await next_card(antenna, include_halted=True) in uids
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 4], ids=["ready", "picked", "active", "halted"])
