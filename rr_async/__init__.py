@@ -30,6 +30,7 @@ from rr_async.line.stats import BusStats, ReaderStats
 from rr_async.monitor.events import (
     Event,
     EventsLost,
+    InputChanged,
     ReaderOffline,
     ReaderOnline,
     TagArrived,
@@ -56,6 +57,7 @@ __all__ = [
     "FieldOffError",
     "IncompleteScanError",
     "IncompleteWriteError",
+    "InputChanged",
     "LinkError",
     "LockedError",
     "Model",

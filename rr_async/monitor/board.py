@@ -2,48 +2,87 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Self
 from weakref import WeakSet
 
-from attrs import evolve
+from attrs import Factory, define, evolve
 
 from rr_async.monitor.events import (
+    Change,
     Event,
     EventsLost,
+    InputChanged,
     ReaderOffline,
     ReaderOnline,
     TagArrived,
     TagLeft,
 )
+from rr_async.monitor.options import Options
 from rr_async.reader import Reader
 from rr_async.wire.uid import Uid
 
 
+@define
+class Entry:
+    """What is known of one reader. It is kept as events, so state and changes cannot disagree."""
+
+    options: Options
+    health: ReaderOnline | ReaderOffline | None = None
+    input: InputChanged | None = None
+    tags: dict[Uid, TagArrived] = Factory(dict)
+    # Whether `tags` was once complete, in this run or a stored one. Until then, finds are initial.
+    is_known: bool = False
+    has_looked: bool = False
+    late_looks: int = 0
+
+
 class Board:
-    """Keeps the latest event of each reader and tag, so state and changes cannot disagree."""
+    """Who is where. Every change comes through `post`."""
 
     def __init__(self, buffer_size: int) -> None:
         self.buffer_size = buffer_size
-        self.health: dict[Reader, ReaderOnline | ReaderOffline] = {}
-        self.tags: dict[Reader, dict[Uid, TagArrived]] = {}
+        self.entries: dict[Reader, Entry] = {}
+        # The readers that each tag is at, in the order in which it came to them.
+        self.places: dict[Uid, tuple[Reader, ...]] = {}
         self.closed = False
+        self.on_event: list[Callable[[Change], None]] = []
+        self.on_look: list[Callable[[Reader], None]] = []
         # A subscriber that breaks out of its loop never says so.
         self.subscriptions: WeakSet[Subscription] = WeakSet()
         # This also keeps alive the tasks that wait.
         self.news = asyncio.Event()
 
-    def post(self, event: TagArrived | TagLeft | ReaderOnline | ReaderOffline) -> None:
-        match event:
-            case TagArrived():
-                self.tags[event.reader][event.uid] = event
-            case TagLeft():
-                del self.tags[event.reader][event.uid]
-            case _:
-                self.health[event.reader] = event
+    def post(self, event: Change) -> None:
+        self.store(event)
         for subscription in self.subscriptions:
             subscription.offer(event)
         self.wake_subscribers()
+        for listener in self.on_event:
+            listener(event)
+
+    def store(self, event: Change) -> None:
+        """Change the state, and tell no one."""
+        entry = self.entries[event.reader]
+        match event:
+            case TagArrived(reader, uid):
+                entry.tags[uid] = event
+                self.places[uid] = (*self.places.get(uid, ()), reader)
+            case TagLeft(reader, uid):
+                del entry.tags[uid]
+                if others := tuple(other for other in self.places.pop(uid) if other is not reader):
+                    self.places[uid] = others
+            case InputChanged():
+                entry.input = event
+            case _:
+                entry.health = event
+
+    def end_first_look(self, reader: Reader) -> None:
+        self.entries[reader].has_looked = True
+        self.wake_subscribers()
+        for listener in self.on_look:
+            listener(reader)
 
     def close(self) -> None:
         self.closed = True
@@ -55,10 +94,9 @@ class Board:
 
     def state(self) -> deque[Event]:
         events: deque[Event] = deque()
-        for reader, tags in self.tags.items():
-            if reader in self.health:
-                events.append(self.health[reader])
-            events.extend(tags.values())
+        for entry in self.entries.values():
+            events.extend(filter(None, (entry.health, entry.input)))
+            events.extend(entry.tags.values())
         return events
 
 

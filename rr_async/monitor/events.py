@@ -1,7 +1,7 @@
 """What a monitor tells its subscribers."""
 
 from datetime import datetime
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from attrs import field, frozen
 
@@ -12,10 +12,21 @@ from rr_async.wire.uid import Uid
 
 @frozen
 class TagArrived:
-    """A tag came into a reader's field. With `initial`, it was there before you subscribed.
+    """A tag or card came into a reader's field. Each visit gives one, and then one `TagLeft`.
 
-    `dsfid` is None for an ISO14443A card. If the monitor reads on arrival, `data` holds the bytes,
-    or `error` says why there are none.
+    Attributes:
+        reader: Where it is.
+        uid: Its UID. A phone keeps the random one with which it came.
+        time: When it was first heard, in UTC.
+        initial: It did not just come. It was there at the reader's first look, or before you
+            subscribed. Do not book it, or open a door for it.
+        dsfid: The tag's data format byte, or None for an ISO14443A card.
+        data: The bytes that the option `read` asks for.
+        error: Why there is no `data`, if the read failed.
+        contents: What it holds, with the option `contents`. If that read failed, its own `error`
+            says why.
+        reason: Empty, unless it came while the reader could not be polled. Then `time` is only
+            when it was noticed, and this says so.
     """
 
     reader: Reader
@@ -25,21 +36,57 @@ class TagArrived:
     dsfid: int | None = field(default=None, kw_only=True)
     data: bytes | None = field(default=None, kw_only=True)
     error: RRError | None = field(default=None, kw_only=True)
+    contents: Any = field(default=None, kw_only=True)
+    reason: str = field(default="", kw_only=True)
 
 
 @frozen
 class TagLeft:
-    """A tag is no longer in a reader's field, or that reader was removed from the monitor."""
+    """A tag or card is no longer in a reader's field, or that reader was removed from the monitor.
+
+    Attributes:
+        reader: Where it was.
+        uid: The UID of its `TagArrived`.
+        time: When the monitor became sure, in UTC.
+        initial: Always False, as the present state has no departures.
+        reason: Empty, unless it went while the reader could not be polled. Then `time` is only
+            when that was noticed, and this says so.
+    """
 
     reader: Reader
     uid: Uid
+    time: datetime
+    initial: bool = field(default=False, kw_only=True)
+    reason: str = field(default="", kw_only=True)
+
+
+@frozen
+class InputChanged:
+    """The input of an RR9001 has a new level. It takes the option `input`.
+
+    Attributes:
+        reader: Whose input it is.
+        high: The new level. An input with nothing connected is high.
+        time: When it was read, in UTC.
+        initial: It did not just change. This is the first reading, or one from before you
+            subscribed.
+    """
+
+    reader: Reader
+    high: bool
     time: datetime
     initial: bool = field(default=False, kw_only=True)
 
 
 @frozen
 class ReaderOnline:
-    """A reader answers, for the first time or again."""
+    """A reader answers, for the first time or again.
+
+    Attributes:
+        reader: Which one.
+        time: When it answered, in UTC.
+        initial: This happened before you subscribed.
+    """
 
     reader: Reader
     time: datetime
@@ -48,7 +95,14 @@ class ReaderOnline:
 
 @frozen
 class ReaderOffline:
-    """A reader cannot be polled. Its tags count as present until it returns."""
+    """A reader cannot be polled. Its tags count as present until it returns.
+
+    Attributes:
+        reader: Which one.
+        time: When the monitor gave up on it, in UTC.
+        initial: This happened before you subscribed.
+        reason: The cause, in words for a person.
+    """
 
     reader: Reader
     time: datetime
@@ -58,9 +112,12 @@ class ReaderOffline:
 
 @frozen
 class EventsLost:
-    """This subscriber fell behind and missed `count` events.
+    """This subscriber fell behind. Forget what you knew: the whole state follows, as `initial`.
 
-    Forget what you knew: the whole present state follows, marked `initial`.
+    Attributes:
+        count: How many events it missed.
+        time: When it was told, in UTC.
+        initial: Always False.
     """
 
     count: int
@@ -68,4 +125,7 @@ class EventsLost:
     initial: bool = field(default=False, kw_only=True)
 
 
-Event: TypeAlias = TagArrived | TagLeft | ReaderOnline | ReaderOffline | EventsLost
+Change: TypeAlias = TagArrived | TagLeft | InputChanged | ReaderOnline | ReaderOffline
+
+Event: TypeAlias = Change | EventsLost
+"""Any event of a `Monitor`. Later releases may add more, so let a `match` ignore the rest."""

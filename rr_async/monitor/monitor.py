@@ -1,16 +1,16 @@
-"""The public face of the monitor."""
+"""The public face of the monitor, and the hooks that the gateway and the doctor use."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from datetime import UTC, datetime
-from typing import Self
+from typing import Any, Self
 
 import anyio
-from anyio.abc import TaskGroup
 
+from rr_async.checks import check_int
 from rr_async.line.background import SpareTime
-from rr_async.monitor.board import Board, Subscription
-from rr_async.monitor.events import Event, ReaderOffline, TagLeft
+from rr_async.monitor.board import Board, Entry, Subscription
+from rr_async.monitor.events import Change, Event, ReaderOffline, TagArrived, TagLeft
 from rr_async.monitor.options import Options
 from rr_async.monitor.poller import Poller
 from rr_async.monitor.watch import Watch
@@ -22,15 +22,13 @@ class Monitor:
     """Follows which tags are at which readers, on any number of buses.
 
     It polls in the time that callers leave, and stays right while they use the same readers.
+    Run it with `async with`, and read `events`.
+
+    The keyword arguments are the options in :doc:`/monitor`. All but `buffer_size` are defaults,
+    which `add` can override for one reader.
 
     Args:
         readers: The readers to start with.
-        afi: Follow only the ISO15693 tags of this application family.
-        cards: On RR3036 readers, follow ISO14443A cards too.
-        read: `(offset, length)` of bytes to read from each ISO15693 tag that arrives.
-        interval: The least seconds between two scans of a reader, and two checks of a tag.
-        renew_interval: Seconds between renewed scans, which find a tag whose frame was lost.
-        buffer_size: How many events a subscriber may fall behind before it gets `EventsLost`.
     """
 
     def __init__(
@@ -43,31 +41,45 @@ class Monitor:
         interval: float = 0.0,
         renew_interval: float = 200.0,
         buffer_size: int = 4096,
+        max_interval: float | None = None,
+        leave_after: float = 0.5,
+        iso15693: bool = True,
+        input: bool = False,
+        contents: bool = False,
     ) -> None:
-        self._options = Options(
+        self._defaults = Options(
             afi=afi,
             cards=cards,
             read=read,
             interval=interval,
             renew_interval=renew_interval,
-            buffer_size=buffer_size,
+            max_interval=max_interval,
+            leave_after=leave_after,
+            iso15693=iso15693,
+            input=input,
+            contents=contents,
         )
-        self._board = Board(buffer_size)
+        self._board = Board(check_int("buffer_size", buffer_size, 1, 10_000_000))
         self._pollers: dict[SpareTime, Poller] = {}
-        self._running: dict[Reader, tuple[Watch, anyio.CancelScope]] = {}
-        self._tasks: TaskGroup | None = None
-        self._host: asyncio.Task[None] | None = None
-        self._closing = asyncio.Event()
+        self._followers: dict[Reader, tuple[Watch, asyncio.Task[None]]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._started = False
         for reader in readers:
             self.add(reader)
 
     @property
     def readers(self) -> tuple[Reader, ...]:
-        return tuple(self._board.tags)
+        """The readers that are followed, in the order in which they were added."""
+        return tuple(self._board.entries)
 
     def snapshot(self) -> dict[Reader, frozenset[Uid]]:
         """The tags at each reader now. For an offline reader, they are the last known."""
-        return {reader: frozenset(tags) for reader, tags in self._board.tags.items()}
+        return {reader: frozenset(entry.tags) for reader, entry in self._board.entries.items()}
+
+    def where(self, uid: Uid | str) -> Reader | None:
+        """Give the reader that a tag came to last and has not left, or None if it is at none."""
+        places = self._board.places.get(Uid(uid))
+        return places[-1] if places else None
 
     def events(self) -> AsyncIterator[Event]:
         """Subscribe: the present state first, marked `initial`, and then every change.
@@ -76,48 +88,54 @@ class Monitor:
         """
         return Subscription(self._board)
 
-    def add(self, reader: Reader) -> None:
-        """Follow one more reader. One that is followed already stays as it is."""
+    def add(self, reader: Reader, **options: Any) -> None:
+        """Follow one more reader, with `options` in place of the monitor's.
+
+        A reader that is followed already keeps its tags, and only the options given change.
+        """
         if not isinstance(reader, Reader):
             raise TypeError(f"expected a Reader from bus.reader(), not {type(reader).__name__}")
         if self._board.closed:
             raise RuntimeError("the monitor is closed")
-        if reader not in self._board.tags:
-            self._board.tags[reader] = {}
-            if self._tasks is not None:
-                self._start_watch(self._tasks, reader)
+        entry = self._board.entries.get(reader)
+        if entry is None:
+            self._board.entries[reader] = Entry(self._defaults.but(options))
+        elif (changed := entry.options.but(options)) != entry.options:
+            self._stop_following(reader)
+            entry.options = changed
+        else:
+            return
+        if self._started:
+            self._follow(reader)
 
     def remove(self, reader: Reader) -> None:
         """Stop following a reader. Its tags get their `TagLeft`, and it gets `ReaderOffline`."""
         board, now = self._board, datetime.now(UTC)
-        if reader not in board.tags:
+        if (entry := board.entries.get(reader)) is None:
             raise ValueError(f"{reader!r} is not followed by this monitor")
-        self._stop_watch(reader)
-        for uid in list(board.tags[reader]):
+        self._stop_following(reader)
+        for uid in list(entry.tags):
             board.post(TagLeft(reader, uid, now))
-        if reader in board.health:
+        if entry.health is not None:
             board.post(ReaderOffline(reader, now, reason="it was removed from the monitor"))
-            del board.health[reader]
-        del board.tags[reader]
+        del board.entries[reader]
 
     async def start(self) -> None:
         """Start polling. `aclose` may be awaited by another task."""
-        if self._host is not None or self._board.closed:
+        if self._started or self._board.closed:
             raise RuntimeError("a monitor can be started only once")
-        # The task group lives in a task of its own, so that errors in the caller's block come out
-        # as themselves.
-        self._host = asyncio.create_task(self._run_watches(), name="rr_async monitor")
+        self._started = True
+        for reader in self._board.entries:
+            self._follow(reader)
 
     async def aclose(self) -> None:
         """Stop polling, and end all subscriptions once they have read what is buffered."""
-        self._tasks = None
-        for reader in list(self._running):
-            self._stop_watch(reader)
+        for reader in list(self._followers):
+            self._stop_following(reader)
         self._board.close()
-        self._closing.set()
-        if self._host is not None:
+        if self._tasks:
             with anyio.CancelScope(shield=True):
-                await asyncio.shield(self._host)
+                await asyncio.wait(self._tasks)
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -126,37 +144,72 @@ class Monitor:
     async def __aexit__(self, *exc_info: object) -> None:
         await self.aclose()
 
-    async def _run_watches(self) -> None:
-        try:
-            async with anyio.create_task_group() as tasks:
-                if not self._board.closed:
-                    self._tasks = tasks
-                    for reader in self._board.tags:
-                        self._start_watch(tasks, reader)
-                await self._closing.wait()
-        finally:
-            self._board.close()
-
-    def _start_watch(self, tasks: TaskGroup, reader: Reader) -> None:
+    def _follow(self, reader: Reader) -> None:
         line = background_of(reader).spare_time
         if line not in self._pollers:
             self._pollers[line] = Poller(line)
-        watch = Watch(reader, self._pollers[line], self._board, self._options)
-        scope = anyio.CancelScope()
-        self._running[reader] = watch, scope
+        watch = Watch(reader, self._pollers[line], self._board, self._board.entries[reader].options)
+        self._followers[reader] = watch, self._spawn(watch.run())
 
-        async def run() -> None:
-            with scope:
-                if not scope.cancel_called:
-                    await watch.run()
-
-        tasks.start_soon(run, name=f"rr_async watch {reader!r}")
-
-    def _stop_watch(self, reader: Reader) -> None:
-        if reader in self._running:
-            watch, scope = self._running.pop(reader)
+    def _stop_following(self, reader: Reader) -> None:
+        if reader in self._followers:
+            watch, task = self._followers.pop(reader)
             watch.stop()
-            scope.cancel()
+            task.cancel()
             line = background_of(reader).spare_time
             if not self._pollers[line].watches:
                 del self._pollers[line]
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work, name="rr_async monitor")
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+
+def restore(monitor: Monitor, readers: Iterable[Reader], arrivals: Iterable[TagArrived]) -> None:
+    """Start from a stored state, so that only the differences give events.
+
+    Call it before `Monitor.start`, or right after with nothing awaited in between. `readers` are
+    those whose tags were all known, and `arrivals` the stored tags, oldest first.
+    """
+    board = monitor._board
+    for reader in readers:
+        board.entries[reader].is_known = True
+    for arrival in arrivals:
+        if arrival.uid not in board.entries[arrival.reader].tags:
+            board.store(arrival)
+
+
+def listen(
+    monitor: Monitor, on_event: Callable[[Change], None], on_look: Callable[[Reader], None]
+) -> None:
+    """Be called with each event from now on, and with each reader once `has_looked` is true.
+
+    Both run inside the line's callbacks, so they must neither raise nor call the monitor.
+    """
+    monitor._board.on_event.append(on_event)
+    monitor._board.on_look.append(on_look)
+
+
+def has_looked(monitor: Monitor, reader: Reader) -> bool:
+    """Tell whether a reader's first complete look is over, and all its events are posted."""
+    entry = monitor._board.entries.get(reader)
+    return entry is not None and entry.has_looked
+
+
+async def wait_for_look(monitor: Monitor, readers: Iterable[Reader]) -> None:
+    """Wait until one of `readers` `has_looked`, or the monitor closes."""
+    board, readers = monitor._board, tuple(readers)
+    while not (board.closed or any(has_looked(monitor, reader) for reader in readers)):
+        await board.news.wait()
+
+
+def late_looks(monitor: Monitor, reader: Reader) -> int:
+    """Count the times that a reader's `max_interval` was not kept."""
+    entry = monitor._board.entries.get(reader)
+    return 0 if entry is None else entry.late_looks
+
+
+def options_of(monitor: Monitor, reader: Reader) -> Options:
+    return monitor._board.entries[reader].options

@@ -1,9 +1,11 @@
-"""A monitor's options."""
+"""The options of a monitor, which each of its readers may override."""
 
-from attrs import field, frozen
+from typing import Any
+
+from attrs import evolve, field, fields_dict, frozen
 from attrs.validators import optional
 
-from rr_async.checks import byte, check_int, flag, int_in, seconds_in
+from rr_async.checks import byte, check_int, flag, seconds_in
 
 # 256 blocks of 8 bytes.
 _LARGEST_TAG = 2048
@@ -20,9 +22,26 @@ def _as_range(read: tuple[int, int] | None) -> tuple[int, int] | None:
 
 @frozen(kw_only=True)
 class Options:
-    afi: int | None = field(validator=optional(byte))
-    cards: bool = field(validator=flag)
-    read: tuple[int, int] | None = field(converter=_as_range)
-    interval: float = field(validator=seconds_in(0))
-    renew_interval: float = field(validator=seconds_in(0.1))
-    buffer_size: int = field(validator=int_in(1, 10_000_000))
+    """How one reader is followed. docs/monitor.md says what each option means."""
+
+    afi: int | None = field(default=None, validator=optional(byte))
+    cards: bool = field(default=False, validator=flag)
+    read: tuple[int, int] | None = field(default=None, converter=_as_range)
+    interval: float = field(default=0.0, validator=seconds_in(0))
+    renew_interval: float = field(default=200.0, validator=seconds_in(0.1))
+    max_interval: float | None = field(default=None, validator=optional(seconds_in(0.01)))
+    leave_after: float = field(default=0.5, validator=seconds_in(0))
+    iso15693: bool = field(default=True, validator=flag)
+    input: bool = field(default=False, validator=flag)
+    contents: bool = field(default=False, validator=flag)
+
+    @property
+    def follows_cards(self) -> bool:
+        return self.cards or not self.iso15693
+
+    def but(self, changes: dict[str, Any]) -> "Options":
+        """Give a copy with `changes`, which come from a user."""
+        known = fields_dict(Options)
+        for name in changes.keys() - known.keys():
+            raise TypeError(f"a reader has no option {name!r}: use one of {', '.join(known)}")
+        return evolve(self, **changes) if changes else self

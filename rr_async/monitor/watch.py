@@ -108,7 +108,7 @@ class Watch:
                 can_read=background.model is not Model.LITE,
                 lists_cards=self._options.cards and background.model is Model.RR3036,
             )
-            if not isinstance(self._board.health.get(self._reader), ReaderOnline):
+            if not isinstance(self._board.entries[self._reader].health, ReaderOnline):
                 self._post(ReaderOnline(self._reader, _now()))
         if reason is not None:
             self._post_offline(reason)
@@ -191,6 +191,8 @@ class Watch:
         now = self._loop.time()
         for uid in self.presence.scan_completed(now, renewed=step.renew, is_sound=is_sound):
             self._leave(uid)
+        if not self._board.entries[self._reader].has_looked:
+            self._board.end_first_look(self._reader)
 
     async def _ping(self, step: PingStep) -> None:
         try:
@@ -267,7 +269,7 @@ class Watch:
     def _post_offline(self, reason: str) -> None:
         for uid in list(self._unannounced):
             self._announce(uid, error=RRError(f"the tag could not be read: {reason}"))
-        if not isinstance(self._board.health.get(self._reader), ReaderOffline):
+        if not isinstance(self._board.entries[self._reader].health, ReaderOffline):
             self._post(ReaderOffline(self._reader, _now(), reason=reason))
 
     def _post(self, event: TagArrived | TagLeft | ReaderOnline | ReaderOffline) -> None:
