@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, Callable, Iterable
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Self, TypeVar
 
 from rr_async.checks import check_int
@@ -57,6 +58,7 @@ class Bus:
         probe_timeout: float | None = None,
         rs485: bool = False,
         backend: str = "pyserial",
+        record: str | PathLike[str] | None = None,
     ) -> None:
         if not isinstance(url, str | PathLike):
             raise TypeError(f"url must be text such as '/dev/ttyUSB0', not {type(url).__name__}")
@@ -72,6 +74,8 @@ class Bus:
             backend=backend,
         )
         self._line = Line(fspath(url), settings)
+        if record is not None:
+            record_to(self, record)
         self._wait = wait
         self._readers: dict[Station | None, Reader] = {}
 
@@ -160,6 +164,13 @@ class Bus:
         except UnsupportedError as error:
             raise located(error, self.url, BROADCAST, job.name) from None
         return await self._line.broadcaster.run(job)
+
+
+def record_to(bus: Bus, path: str | PathLike[str]) -> None:
+    """Do what `record=` does, for a bus that someone else made and has not yet opened."""
+    if not isinstance(path, str | PathLike):
+        raise TypeError(f"record must be the path of a file, not {type(path).__name__}")
+    bus._line.record_to(Path(path))
 
 
 def owns(bus: Bus, reader: Reader) -> bool:

@@ -25,9 +25,15 @@ def test_the_readmes_example(capsys, monkeypatch):
 
 @virtual_time
 @pytest.mark.parametrize(
-    ("page", "shows"), [("bus.md", "Uid('E004015000002001')"), ("monitor.md", "has left reader")]
+    ("page", "shows"),
+    [
+        ("bus.md", "Uid('E004015000002001')"),
+        ("monitor.md", "has left reader"),
+        ("captures.md", "True"),
+    ],
 )
-async def test_a_guides_examples(capsys, page, shows):
+async def test_a_guides_examples(capsys, monkeypatch, tmp_path, page, shows):
+    monkeypatch.chdir(tmp_path)
     code = compile(examples(f"docs/{page}"), page, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
     await eval(code, {})
     assert shows in capsys.readouterr().out

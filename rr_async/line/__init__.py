@@ -1,6 +1,6 @@
 """One half-duplex line. Each part imports only those listed before it.
 
-- `port`: keeps the port open.
+- `port`: keeps the port open. `capture` records what crosses it, or stands in for it.
 - `exchange`: sends one command, and judges the frames that come back.
 - `health`: knows whether a reader, or the whole line, answers.
 - `device`: knows what a reader is set to, and tells its `listeners` what happens there.

@@ -1,11 +1,14 @@
 """Build a line from its parts, open and close it, and know which station has which address."""
 
 import asyncio
+from collections.abc import Callable
+from pathlib import Path
 
 import anyio
 
 from rr_async.commands.status import is_listed
 from rr_async.errors import LinkError
+from rr_async.line.capture.recorder import Recorder
 from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.exchange.trace import Trace
 from rr_async.line.exchange.transceiver import Transceiver
@@ -33,7 +36,8 @@ class Line:
         self._stations: dict[int, Station] = {}
         self.timing = Timing(settings, networked=self._connector.networked)
         self.admission = Admission(settings.max_pending)
-        self.transceiver = Transceiver(self.timing, Trace(url), self._overhear)
+        self._trace = Trace(url)
+        self.transceiver = Transceiver(self.timing, self._trace, self._overhear)
         self.scheduler = Scheduler(self.transceiver, self._suspect_connection)
         self.health = LineHealth(
             self.transceiver, lambda: (station.health for station in self._stations.values())
@@ -72,9 +76,20 @@ class Line:
 
     # Opening and closing
 
+    def record_to(self, path: Path) -> None:
+        """Keep a capture from the next opening on."""
+        assert self._keeper is None
+        self._trace.recorder = Recorder(
+            path, self.name, baudrate=self.settings.baudrate, networked=self._connector.networked
+        )
+
     async def open(self, *, wait: bool) -> None:
         if self._closing is not None:
             await asyncio.shield(self._closing)
+        receive: Callable[[bytes], None] = self.transceiver.data_received
+        if recorder := self._trace.recorder:
+            await recorder.start()
+            receive = recorder.tap(receive)
         if self._keeper is not None:
             raise RuntimeError(f"{self.name}: the bus is open already")
         loop = asyncio.get_running_loop()
@@ -84,7 +99,7 @@ class Line:
         self.admission.resume()
         self._was_connected = False
         keeper = self._keeper = PortKeeper(
-            self.name, self._connector, self, self.transceiver.data_received, caller_waits=wait
+            self.name, self._connector, self, receive, caller_waits=wait
         )
         if wait:
             try:
@@ -118,6 +133,8 @@ class Line:
             keeper.stop()
             self.port_lost(CLOSED)
             await asyncio.wait([keeper.task])
+            if recorder := self._trace.recorder:
+                await recorder.stop()
             self._closing = None
 
     def port_opened(self, transport: asyncio.Transport, took: float) -> None:
@@ -127,7 +144,9 @@ class Line:
         self.connected = self._was_connected = True
         self.admission.resume()
         self.health.reset()
-        self.timing.allow_for_round_trip(took)
+        self.timing.suit_port(took, networked=self._connector.networked)
+        if recorder := self._trace.recorder:
+            recorder.port_opened(took)
         self.transceiver.attach(transport, self.scheduler)
         self.scheduler.start()
         for station in self._stations.values():
@@ -135,6 +154,8 @@ class Line:
         self.scheduler.update(self.broadcaster)
 
     def port_lost(self, cause: LinkError) -> None:
+        if self._keeper is not None and (recorder := self._trace.recorder):
+            recorder.port_failed(cause.problem, was_open=self.connected)
         self.admission.suspend(cause if self._keeper is not None else CLOSED)
         self.connected = False
         self.transceiver.detach()

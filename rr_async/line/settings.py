@@ -35,17 +35,16 @@ class Timing:
     """How long things may take on this line, and how often they are tried."""
 
     def __init__(self, settings: Settings, *, networked: bool) -> None:
-        self._networked = networked
-        self._chosen_probe = settings.probe_timeout
+        self._settings = settings
         self.byte = BITS_PER_BYTE / settings.baudrate
         self.timeout = settings.timeout
         self.retries = settings.retries
         self.turnaround = settings.turnaround
-        usual_silence = _NETWORK_SILENCE if networked else _SERIAL_SILENCE
-        self.silence = settings.silence or max(usual_silence, 4 * self.byte)
-        self.allow_for_round_trip(0.0)
+        self.suit_port(0.0, networked=networked)
 
-    def allow_for_round_trip(self, seconds: float) -> None:
-        """Set the probes' deadline, given how long the port took to open."""
-        usual = _NETWORK_PROBE + 2 * seconds if self._networked else _SERIAL_PROBE
-        self.probe = self._chosen_probe or min(usual, self.timeout)
+    def suit_port(self, round_trip: float, *, networked: bool) -> None:
+        """Set the short deadlines, given the kind of port and how long it took to open."""
+        silence = _NETWORK_SILENCE if networked else _SERIAL_SILENCE
+        probe = _NETWORK_PROBE + 2 * round_trip if networked else _SERIAL_PROBE
+        self.silence = self._settings.silence or max(silence, 4 * self.byte)
+        self.probe = self._settings.probe_timeout or min(probe, self.timeout)

@@ -20,11 +20,15 @@ class PortUser(Protocol):
     def port_lost(self, cause: LinkError) -> None: ...
 
 
+def _loss(reason: object) -> LinkError:
+    return LinkError(f"the port was lost ({reason})", hint=_REOPENING)
+
+
 class _Connection(asyncio.Protocol):
     """One life of the port. Once it has ended, nothing more gets through."""
 
     def __init__(
-        self, receive: Callable[[bytes], None], lost: Callable[["_Connection", str], None]
+        self, receive: Callable[[bytes], None], lost: Callable[["_Connection", LinkError], None]
     ) -> None:
         self._receive = receive
         self._lost = lost
@@ -36,7 +40,9 @@ class _Connection(asyncio.Protocol):
             self._receive(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._lost(self, str(exc or "the other end closed it"))
+        self._lost(
+            self, exc if isinstance(exc, LinkError) else _loss(exc or "the other end closed it")
+        )
 
 
 class PortKeeper:
@@ -71,7 +77,7 @@ class PortKeeper:
     def drop(self, reason: str) -> None:
         """Close the port at once, and open it again."""
         if self._connection is not None:
-            self._end(self._connection, reason)
+            self._end(self._connection, _loss(reason))
 
     def stop(self) -> None:
         """Close the port for good. `task` ends when it is free."""
@@ -139,7 +145,7 @@ class PortKeeper:
         if not self.first_attempt.done():
             self.first_attempt.set_result(error)
 
-    def _end(self, connection: _Connection, reason: str) -> None:
+    def _end(self, connection: _Connection, cause: LinkError) -> None:
         connection.ended.set()
         transport, connection.transport = connection.transport, None
         if transport is None:
@@ -148,5 +154,5 @@ class PortKeeper:
         if not transport.is_closing():
             transport.abort()
         if not self._stopped:
-            logger.warning("%s: the port was lost (%s)", self._name, reason)
-            self._user.port_lost(LinkError(f"the port was lost ({reason})", hint=_REOPENING))
+            logger.warning("%s: %s", self._name, cause.problem)
+            self._user.port_lost(cause)

@@ -3,6 +3,7 @@
 import re
 from urllib.parse import urlsplit
 
+from rr_async.line.capture.player import ReplayConnector
 from rr_async.line.port.connector import Connector
 from rr_async.line.port.serial_port import SerialConnector
 from rr_async.line.port.serialx_port import SerialxConnector
@@ -19,6 +20,9 @@ def connector_for(url: str, settings: Settings) -> Connector:
         raise ValueError(f"the URL is empty or has control characters. {_FORMS}")
     scheme, separator, rest = url.partition("://")
     scheme = scheme.lower() if separator else ""
+    if scheme == "replay":
+        # It takes whatever options the port that it stands for took.
+        return ReplayConnector(rest)
     if settings.rs485 and (scheme or settings.backend != "pyserial"):
         raise ValueError("rs485=True needs a local serial port and the pyserial backend")
     match scheme:
