@@ -1,43 +1,29 @@
-"""The one JSON event of server-sent events, MQTT and `rr-async watch`."""
+"""Turn a monitor's events into the JSON event."""
 
-import secrets
-from datetime import UTC, datetime
-from typing import Any, TypeAlias
+from datetime import datetime
 
+from rr_async.errors import RRError
 from rr_async.monitor.events import (
     Event,
     EventsLost,
+    InputChanged,
     ReaderOffline,
     ReaderOnline,
     TagArrived,
     TagLeft,
 )
+from rr_async.reader import Reader
+from rr_async.service.ids import new_run
+from rr_async.service.records import Record, new_record
 from rr_async.service.site import Site
-
-Record: TypeAlias = dict[str, Any]
-
-# The keys of every event, in order. New ones go at the end, so that CSV columns keep their place.
-EVENT_FIELDS = (
-    "id",
-    "type",
-    "time",
-    "initial",
-    "bus",
-    "reader",
-    "address",
-    "uid",
-    "dsfid",
-    "data",
-    "error",
-    "reason",
-    "count",
-)
+from rr_async.wire.uid import Uid
 
 EVENT_TYPES = {
     TagArrived: "tag_arrived",
     TagLeft: "tag_left",
     ReaderOnline: "reader_online",
     ReaderOffline: "reader_offline",
+    InputChanged: "input_changed",
     EventsLost: "events_lost",
 }
 
@@ -50,35 +36,51 @@ class EventEncoder:
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        # Random, because a clock may be set back and a counter would have to be stored.
-        self._run = secrets.token_hex(8)
+        self._run = new_run()
         self._count = 0
 
     def encode(self, event: Event) -> Record:
         """Give the event with a new id, which no other encoder or later run will use."""
         self._count += 1
-        record = new_record(f"{self._run}-{self._count}", EVENT_TYPES[type(event)], event.time)
-        record["initial"] = event.initial
-        if not isinstance(event, EventsLost):
-            record["bus"] = self._site.bus_name_of(event.reader)
-            record["reader"] = self._site.name_of(event.reader)
-            record["address"] = event.reader.address
-        match event:
-            case TagArrived():
-                record["uid"] = str(event.uid)
-                record["dsfid"] = event.dsfid
-                record["data"] = None if event.data is None else event.data.hex().upper()
-                record["error"] = None if event.error is None else event.error.problem
-            case TagLeft():
-                record["uid"] = str(event.uid)
-            case ReaderOffline():
-                record["reason"] = event.reason
-            case EventsLost():
-                record["count"] = event.count
-        return record
+        return record_of(self._site, event) | {"id": f"{self._run}-{self._count}"}
 
 
-def new_record(event_id: str, kind: str, time: datetime) -> Record:
-    stamp = time.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-    known = {"id": event_id, "type": kind, "time": stamp, "initial": False}
-    return dict.fromkeys(EVENT_FIELDS) | known
+def record_of(site: Site, event: Event) -> Record:
+    record = new_record(EVENT_TYPES[type(event)], event.time, initial=event.initial)
+    if not isinstance(event, EventsLost):
+        record |= place_of(site, event.reader)
+    match event:
+        case TagArrived():
+            record["uid"] = str(event.uid)
+            record["dsfid"] = event.dsfid
+            record["data"] = None if event.data is None else event.data.hex().upper()
+            record["error"] = None if event.error is None else event.error.problem
+            record["reason"] = event.reason or None
+        case TagLeft():
+            record["uid"] = str(event.uid)
+            record["reason"] = event.reason or None
+        case InputChanged():
+            record["high"] = event.high
+        case ReaderOffline():
+            record["reason"] = event.reason
+        case EventsLost():
+            record["count"] = event.count
+    return record
+
+
+def arrival_of(site: Site, record: Record) -> TagArrived:
+    """Turn a stored `tag_arrived` back into the monitor's event."""
+    return TagArrived(
+        site.reader(record["reader"]),
+        Uid(record["uid"]),
+        datetime.fromisoformat(record["time"]),
+        dsfid=record["dsfid"],
+        data=None if record["data"] is None else bytes.fromhex(record["data"]),
+        error=None if record["error"] is None else RRError(record["error"]),
+        reason=record["reason"] or "",
+    )
+
+
+def place_of(site: Site, reader: Reader) -> Record:
+    bus, name = site.bus_name_of(reader), site.name_of(reader)
+    return {"bus": bus, "reader": name, "address": reader.address}

@@ -5,7 +5,6 @@ import hashlib
 import json
 import logging
 import os
-import socket
 import ssl
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
@@ -13,14 +12,17 @@ from itertools import islice
 from typing import Any
 from urllib.parse import quote
 
-import aiomqtt
 import anyio
 import anyio.to_thread
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
 
-from rr_async.service.feed import Feed, Message
+from rr_async.service.broker import Connection
+from rr_async.service.feed import Feed
 from rr_async.service.schema import MqttEntry
 from rr_async.service.site import Site
 from rr_async.service.site_file import site_error
+from rr_async.service.subscription import Message
 
 logger = logging.getLogger("rr_async.mqtt")
 
@@ -28,10 +30,12 @@ logger = logging.getLogger("rr_async.mqtt")
 _PAUSES = (0.25, 0.5, 1.0, 2.0, 5.0)
 # A connection that lasted this long was no failure.
 _STEADY = 5.0
-# The most messages that wait for their acknowledgement. Above 10, aiomqtt logs warnings.
-_WINDOW = 10
+# The most messages that wait for their acknowledgement.
+_WINDOW = 20
 # The longest that stopping waits for the broker.
 _FAREWELL = 2.0
+# The journal's notes of the last event that the broker has, and of the readers' retained topics.
+_LAST_ID, _RETAINED = "mqtt_last_id", "mqtt_retained"
 _OFFLINE, _ONLINE = (json.dumps({"online": online}) for online in (False, True))
 
 
@@ -49,6 +53,9 @@ def topic_level(name: str) -> str:
 async def publishing(site: Site, entry: MqttEntry, feed: Feed) -> AsyncIterator["Publisher"]:
     tls = await anyio.to_thread.run_sync(_tls_context, entry) if entry.tls else None
     publisher = Publisher(site, entry, feed, tls)
+    if feed.journal is not None:
+        # A crash must find its notes, or a topic or the first events would be forgotten.
+        await feed.journal.flush()
     task = asyncio.create_task(publisher.run(), name="rr_async mqtt")
     try:
         yield publisher
@@ -69,9 +76,16 @@ class Publisher:
         self._password = _password(entry)
         self._port = entry.port or (8883 if entry.tls else 1883)
         self._root = f"{entry.topic_prefix}/{topic_level(entry.gateway)}"
-        self._events = feed.subscribe(entry.buffer_size)
-        # Tags that left while no gateway ran have no `tag_left`, so subscribers must start over.
-        self._events.announce_loss("the gateway has started")
+        notes = {} if feed.journal is None else feed.journal.notes
+        # With nothing to resume from, tags may have left unannounced: subscribers must start over.
+        last_id = notes.get(_LAST_ID) or feed.id_before_state()
+        self._events = feed.subscribe(entry.buffer_size, last_id)
+        self._note(_LAST_ID, last_id)
+        self._topics = {name: f"{self._root}/readers/{topic_level(name)}" for name in site.readers}
+        # Under another root, they may now be another gateway's.
+        ours = {t for t in notes.get(_RETAINED, ()) if t.startswith(f"{self._root}/readers/")}
+        self._obsolete = sorted(ours - set(self._topics.values()))
+        self._note(_RETAINED, [*self._topics.values(), *self._obsolete])
         self._unconfirmed: list[Message] = []
         self._scope = anyio.CancelScope()
         self._last_problem: str | None = None
@@ -79,7 +93,7 @@ class Publisher:
 
     @property
     def waiting(self) -> int:
-        return len(self._events) + len(self._unconfirmed)
+        return self._events.waiting + len(self._unconfirmed)
 
     @property
     def dropped(self) -> int:
@@ -99,7 +113,10 @@ class Publisher:
                 await anyio.sleep(_PAUSES[min(failures, len(_PAUSES) - 1)])
                 failures += 1
         if self.waiting:
-            logger.warning("stopping with %d events that the broker did not get", self.waiting)
+            fate = "" if self._feed.journal is None else ", which wait in the journal"
+            logger.warning(
+                "stopping with %d events that the broker did not get%s", self.waiting, fate
+            )
 
     def stop(self) -> None:
         """Have `run` send what waits, if the broker is there, and then end."""
@@ -107,56 +124,55 @@ class Publisher:
         self._scope.deadline = anyio.current_time() + (_FAREWELL if self.connected else 0)
 
     async def _connect_and_publish(self) -> None:
-        client = self._new_client()
-        # No `async with`: after a failure its goodbye would wait for a dead link, or else make
-        # the broker discard the will.
-        try:
-            await client.__aenter__()
+        with Connection(self._new_client()) as broker:
+            await broker.open(self._entry.host, self._port, self._entry.keepalive)
             self.connected, self._last_problem = True, None
             logger.info("publishing to %s:%d under %s/", self._entry.host, self._port, self._root)
-            async with anyio.create_task_group() as tasks:
-                tasks.start_soon(_raise_when_lost, client)
-                await self._publish_until_closed(client)
-                tasks.cancel_scope.cancel()
-            await client.__aexit__(None, None, None)
-        finally:
-            self.connected = False
-            _cut_off(client)
+            try:
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(broker.raise_when_lost)
+                    await self._publish_until_closed(broker)
+                    tasks.cancel_scope.cancel()
+                await broker.say_goodbye()
+            finally:
+                self.connected = False
 
-    def _new_client(self) -> aiomqtt.Client:
-        return aiomqtt.Client(
-            self._entry.host,
-            self._port,
-            username=self._entry.username,
-            password=self._password,
-            # Always the same, so that a new connection ends a stale one, whose will would
-            # otherwise mark a running gateway as offline.
-            identifier="rr" + hashlib.sha256(self._root.encode()).hexdigest()[:20],
-            will=aiomqtt.Will(f"{self._root}/status", _OFFLINE, qos=1, retain=True),
-            keepalive=self._entry.keepalive,
-            tls_context=self._tls,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            max_queued_incoming_messages=1,
-        )
+    def _new_client(self) -> Client:
+        # Always the same, so that a new connection ends a stale one, whose will would otherwise
+        # mark a running gateway as offline.
+        identifier = "rr" + hashlib.sha256(self._root.encode()).hexdigest()[:20]
+        client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        client.max_inflight_messages = _WINDOW
+        client.username_pw_set(self._entry.username, self._password)
+        client.will_set(f"{self._root}/status", _OFFLINE, qos=1, retain=True)
+        if self._tls is not None:
+            client.tls_set_context(self._tls)
+        return client
 
-    async def _publish_until_closed(self, client: aiomqtt.Client) -> None:
+    async def _publish_until_closed(self, broker: Connection) -> None:
+        await _retain(broker, ((topic, "") for topic in self._obsolete))
+        self._obsolete = []
+        self._note(_RETAINED, list(self._topics.values()))
         # A broker that has restarted may have forgotten all that it retained.
-        await self._publish_states(client, self._site.readers)
-        await _publish(client, [(f"{self._root}/status", _ONLINE)], retain=True)
+        await self._publish_states(broker, self._topics)
+        await _retain(broker, [(f"{self._root}/status", _ONLINE)])
         while batch := self._unconfirmed or await self._events.take(_WINDOW):
             self._unconfirmed = batch
-            await _publish(client, [(f"{self._root}/events", each.text) for each in batch])
+            events = [(f"{self._root}/events", each.text) for each in batch]
+            await broker.publish(events, retain=False)
             self._unconfirmed = []
+            self._note(_LAST_ID, batch[-1].record["id"])
             names = {each.record["reader"] for each in batch}
-            await self._publish_states(client, names & self._site.readers.keys())
-        await _publish(client, [(f"{self._root}/status", _OFFLINE)], retain=True)
+            await self._publish_states(broker, names & self._topics.keys())
+        await _retain(broker, [(f"{self._root}/status", _OFFLINE)])
 
-    async def _publish_states(self, client: aiomqtt.Client, names: Iterable[str]) -> None:
-        states = (
-            (f"{self._root}/readers/{topic_level(name)}", json.dumps(self._state_of(name)))
-            for name in names
-        )
-        await _publish(client, states, retain=True)
+    async def _publish_states(self, broker: Connection, names: Iterable[str]) -> None:
+        states = ((self._topics[name], json.dumps(self._state_of(name))) for name in names)
+        await _retain(broker, states)
+
+    def _note(self, name: str, value: object) -> None:
+        if self._feed.journal is not None:
+            self._feed.journal.note(name, value)
 
     def _state_of(self, name: str) -> dict[str, Any]:
         reader, state = self._site.readers[name], self._feed.readers[name]
@@ -172,43 +188,24 @@ class Publisher:
     def _report(self, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
-        problem = str(error.__cause__ or error) or type(error).__name__
+        problem = str(error) or type(error).__name__
         if problem != self._last_problem:
             self._last_problem = problem
+            room = f"up to {self._entry.buffer_size} events can wait"
             logger.warning(
-                "no connection to the broker %s:%d (%s). Trying again; up to %d events can wait",
+                "no connection to the broker %s:%d (%s). Trying again; %s",
                 self._entry.host,
                 self._port,
                 problem,
-                self._entry.buffer_size,
+                room if self._feed.journal is None else "events wait in the journal",
             )
 
 
-async def _publish(
-    client: aiomqtt.Client, messages: Iterable[tuple[str, str]], *, retain: bool = False
-) -> None:
-    """Send in order, a window at a time, so that a distant broker is not one round trip each."""
+async def _retain(broker: Connection, messages: Iterable[tuple[str, str]]) -> None:
+    """Send a window at a time, so that a distant broker is not one round trip each."""
     unsent = iter(messages)
     while window := list(islice(unsent, _WINDOW)):
-        async with anyio.create_task_group() as tasks:
-            for topic, payload in window:
-                tasks.start_soon(client.publish, topic, payload, 1, retain)
-
-
-async def _raise_when_lost(client: aiomqtt.Client) -> None:
-    # Nothing is subscribed to, but only this tells of a loss while there is nothing to publish.
-    async for _ in client.messages:
-        pass
-
-
-def _cut_off(client: aiomqtt.Client) -> None:
-    """Close the socket, which aiomqtt leaves open when connecting times out or is cancelled."""
-    paho = client._client
-    # Its thread may still be connecting, and must not hand a socket to the loop any more.
-    paho.on_socket_open = lambda _paho, _data, late_socket: late_socket.close()
-    paho.on_socket_register_write = None
-    # After whatever that thread has already asked of the loop.
-    asyncio.get_running_loop().call_soon(paho._sock_close)
+        await broker.publish(window, retain=True)
 
 
 def _password(entry: MqttEntry) -> str | None:
@@ -227,6 +224,9 @@ def _tls_context(entry: MqttEntry) -> ssl.SSLContext:
     except OSError as error:
         problem = f"{entry.ca_file} cannot be loaded ({error.strerror})"
         raise site_error("mqtt, ca_file", problem, "Give a PEM file of certificates.") from None
+    # Python 3.13 would refuse an authority with no key usage, as Mosquitto's manual makes them.
+    # The chain and the name are checked all the same.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if entry.cert_file:
         try:
             # Without a password, OpenSSL would ask for one on the terminal.

@@ -1,0 +1,154 @@
+"""Open a journal's files, and say why that cannot be done."""
+
+import sqlite3
+import stat
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from json import JSONDecodeError
+from pathlib import Path
+
+from rr_async.errors import RRError
+from rr_async.service.journal.layout import APPLICATION_ID, VERSION
+
+_SMALLEST_DATABASE = 512
+_LEFT_ALONE = "It was left as it is: give another path, or move it away."
+_DISK_FAILURES = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+
+
+class JournalError(RRError):
+    """A journal cannot be used: it is damaged, not ours, too new, in use, or out of reach.
+
+    The message names the file and the cause. The file is never overwritten.
+    """
+
+
+class DiskError(JournalError):
+    """The disk is full or failing, which may pass."""
+
+
+class DamageError(JournalError):
+    """The file holds something other than what was written."""
+
+
+def damaged(path: Path, cause: object) -> DamageError:
+    hint = "Restore a copy, or move it away with its -wal file to start a new one."
+    return DamageError(f"the journal {path} is damaged ({cause})", hint=hint)
+
+
+def beside(path: Path, ending: str) -> Path:
+    return path.with_name(f"{path.name}-{ending}")
+
+
+@contextmanager
+def explaining(path: Path) -> Iterator[None]:
+    """Turn what SQLite and the system raise into `JournalError`."""
+    try:
+        yield
+    except OSError as error:
+        raise JournalError(f"the journal {path} cannot be reached ({error.strerror})") from error
+    except JSONDecodeError as error:
+        raise damaged(path, "a row holds no JSON") from error
+    except sqlite3.Error as error:
+        code = _code_of(error)
+        if code in _DISK_FAILURES:
+            raise DiskError(f"the disk of the journal {path} has failed ({error})") from error
+        if code == sqlite3.SQLITE_NOTADB:
+            raise _not_a_database(path) from error
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+            raise damaged(path, error) from error
+        hint = "Check this user's rights to the file and its folder."
+        raise JournalError(f"the journal {path} cannot be used ({error})", hint=hint) from error
+
+
+def connect(path: Path, options: str, *, timeout: float = 2) -> sqlite3.Connection:
+    uri = f"{path.as_uri()}?{options}"
+    return sqlite3.connect(uri, uri=True, timeout=timeout, isolation_level=None)
+
+
+def lock(path: Path) -> sqlite3.Connection:
+    """Keep other gateways out, until the result is closed or the process ends in any way.
+
+    SQLite's own lock on an empty file works on every platform, and within one process too.
+    """
+    if not path.parent.is_dir():
+        raise JournalError(f"the folder of the journal {path} does not exist", hint="Create it.")
+    connection = connect(beside(path, "lock"), "mode=rwc", timeout=0)
+    try:
+        connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        connection.close()
+        if _code_of(error) != sqlite3.SQLITE_BUSY:
+            raise
+        hint = "Stop that one, or give this one a path of its own. An app can have only one worker."
+        raise JournalError(f"another gateway has the journal {path} open", hint=hint) from None
+    return connection
+
+
+@contextmanager
+def snapshot(path: Path) -> Iterator[sqlite3.Connection | None]:
+    """Read the file as it is at one moment. Give `None` if nothing has been written to it yet."""
+    with explaining(path):
+        if not _has_content(path):
+            yield None
+            return
+        with closing(_begin_reading(path)) as connection:
+            yield connection if holds_journal(connection, path) else None
+
+
+def holds_journal(connection: sqlite3.Connection, path: Path) -> bool:
+    """Tell a journal from an empty database, and refuse all else."""
+    [owner] = connection.execute("PRAGMA application_id").fetchone()
+    [version] = connection.execute("PRAGMA user_version").fetchone()
+    if owner != APPLICATION_ID:
+        if owner or version or connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+            problem = f"{path} is another program's database, not a journal"
+            raise JournalError(problem, hint=_LEFT_ALONE)
+        return False
+    if version > VERSION:
+        problem = f"the journal {path} has format {version}, and this release reads up to {VERSION}"
+        raise JournalError(problem, hint="Upgrade rr-async.")
+    return True
+
+
+def _has_content(path: Path) -> bool:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return False
+    # SQLite would wait for ever on a pipe, and take a file of one byte for an empty one.
+    if not stat.S_ISREG(status.st_mode):
+        raise JournalError(f"the journal {path} is not a regular file", hint="Give a file's path.")
+    if 0 < status.st_size < _SMALLEST_DATABASE:
+        raise _not_a_database(path)
+    return status.st_size > 0
+
+
+def _begin_reading(path: Path) -> sqlite3.Connection:
+    try:
+        return _begin(connect(path, "mode=ro"))
+    except sqlite3.OperationalError:
+        # Even a reader has to make the files beside it, which a full disk or a folder's rights may
+        # forbid. If there is no log, the file itself holds everything.
+        log = beside(path, "wal")
+        if log.exists() and log.stat().st_size:
+            raise
+        return _begin(connect(path, "mode=ro&immutable=1"))
+
+
+def _begin(connection: sqlite3.Connection) -> sqlite3.Connection:
+    try:
+        connection.executescript("BEGIN; PRAGMA schema_version")
+    except sqlite3.Error:
+        connection.close()
+        raise
+    return connection
+
+
+def _not_a_database(path: Path) -> JournalError:
+    problem = f"{path} is no SQLite database: it is another kind of file, or a damaged journal"
+    return JournalError(problem, hint=_LEFT_ALONE)
+
+
+def _code_of(error: sqlite3.Error) -> int:
+    # Errors of Python's own module, such as for text that is no UTF-8, have no code.
+    return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF

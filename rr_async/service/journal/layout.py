@@ -1,0 +1,91 @@
+"""The format of a journal file. Stored files must open in every later release.
+
+An event is part of the state from its `position` until the position in `ended`. So the one table
+gives the history, and the state at any position. Where events are missing, because they were
+trimmed or never stored, those that make up the state at the far end are still there.
+"""
+
+import json
+from typing import Any
+
+from rr_async.service.ids import position_of
+from rr_async.service.records import BLANK, Record, item_of
+
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"RRaj")
+# The `ended` of an event that is part of the present state.
+NEVER = 2**63 - 1
+
+SCHEMA = f"""
+BEGIN IMMEDIATE;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+
+CREATE TABLE journal (
+    position INTEGER NOT NULL,  -- of the newest event
+    floor INTEGER NOT NULL,     -- the history up to this position is trimmed
+    age REAL NOT NULL,          -- seconds that this journal has lived, on a clock that never steps
+    clock REAL NOT NULL         -- the Unix time at that age
+);
+INSERT INTO journal VALUES (0, 0, 0, 0);
+
+CREATE TABLE events (
+    position INTEGER PRIMARY KEY,
+    ended INTEGER NOT NULL,
+    age INTEGER NOT NULL,       -- the journal's, when this was stored
+    item TEXT,                  -- the id of the library item in `contents`
+    id TEXT NOT NULL,
+    type TEXT NOT NULL,
+    time TEXT NOT NULL,
+    bus TEXT,
+    reader TEXT,
+    address INTEGER,
+    uid TEXT,
+    details TEXT NOT NULL       -- a JSON object of the other fields, if they are set
+);
+CREATE INDEX by_end ON events (ended);
+CREATE INDEX by_uid ON events (uid) WHERE uid IS NOT NULL;
+CREATE INDEX by_item ON events (item) WHERE item IS NOT NULL;
+CREATE INDEX by_type ON events (type) WHERE uid IS NULL;
+CREATE INDEX by_reader ON events (reader);
+
+-- Where the events of each hour lie. Times need not rise with positions, as a clock may step.
+CREATE TABLE hours (
+    hour TEXT PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL
+) WITHOUT ROWID;
+
+-- The last position of each start of a gateway. An id beyond it was sent, but never stored.
+CREATE TABLE runs (run TEXT NOT NULL UNIQUE, last INTEGER NOT NULL);
+
+-- Positions that could not be stored: those beyond `after`, up to and with `until`.
+CREATE TABLE gaps (after INTEGER PRIMARY KEY, until INTEGER NOT NULL, counted INTEGER NOT NULL);
+
+-- JSON values that must agree with the events, such as how far the broker has got.
+CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+COMMIT;
+"""
+
+_OWN_COLUMNS = ("id", "type", "time", "bus", "reader", "address", "uid")
+_DETAILS = tuple(name for name in BLANK if name not in _OWN_COLUMNS)
+RECORD_COLUMNS = ", ".join((*_OWN_COLUMNS, "details"))
+
+_compact_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def row_of(record: Record, age: float) -> tuple[Any, ...]:
+    position = position_of(record)
+    ended = position if record["type"] in ("tag_left", "events_lost") else NEVER
+    details = {name: record[name] for name in _DETAILS if record[name] is not BLANK[name]}
+    own = (record[name] for name in _OWN_COLUMNS)
+    return position, ended, int(age), item_of(record), *own, _compact_json(details)
+
+
+def record_of(row: tuple[Any, ...]) -> Record:
+    """Make the event of a row of `RECORD_COLUMNS`. Fields that are newer than the row are null."""
+    record = BLANK.copy()
+    record.update(zip(_OWN_COLUMNS, row, strict=False), **json.loads(row[-1]))
+    return record
+
+
+def hour_of(time: str) -> str:
+    return time[: len("2030-01-02T12")]

@@ -1,0 +1,137 @@
+"""A feed with a real journal, which the tests tell what a monitor would."""
+
+import asyncio
+import shutil
+import sqlite3
+from contextlib import asynccontextmanager, closing
+from datetime import UTC, datetime
+
+import rr_async as rr
+from rr_async.service import Site
+from rr_async.service.feed import Feed
+from rr_async.service.journal.journal import journaling
+from rr_async.service.journal.writing import Writer
+from rr_async.service.query import Query
+from rr_async.service.restart import follow_site_file
+from rr_async.service.schema import JournalEntry
+from tests.service.support import PATIENCE
+from tests.support import until
+
+NOON = datetime(2030, 1, 2, 12, tzinfo=UTC)
+
+
+def uid(number):
+    return f"E004{number:012X}"
+
+
+class Run:
+    def __init__(self, site, feed):
+        self.site, self.feed, self.journal = site, feed, feed.journal
+
+    def arrive(self, *numbers, at="shelf", time=NOON, **fields):
+        for number in numbers:
+            self.feed.post(rr.TagArrived(self.site.reader(at), rr.Uid(uid(number)), time, **fields))
+
+    def leave(self, *numbers, at="shelf", time=NOON):
+        for number in numbers:
+            self.feed.post(rr.TagLeft(self.site.reader(at), rr.Uid(uid(number)), time))
+
+    def visit(self, *numbers, **where):
+        for number in numbers:
+            self.arrive(number, **where)
+            self.leave(number, **where)
+
+    async def sent(self):
+        """Wait until all that was posted has been sent, and give the newest id."""
+        await until(lambda: not self.journal or self.feed.newest.position == self.journal.position)
+        return str(self.feed.newest)
+
+    async def after(self, last_id):
+        """Give all that a subscriber with this id gets."""
+        await self.sent()
+        return await drain(self.feed.subscribe(10, last_id))
+
+    async def history(self, **filters):
+        await self.sent()
+        return (await self.feed.history(Query.parse(**{"limit": 1000} | filters))).events
+
+
+@asynccontextmanager
+async def running(path, site=None, **limits):
+    site = site or Site.demo()
+    async with journaling(JournalEntry(path=str(path), **limits)) as journal:
+        follow_site_file(site, journal)
+        await journal.flush()
+        yield Run(site, Feed(site, 10, journal))
+
+
+async def drain(subscription, most=1_000_000):
+    """Take what a subscriber can get without a new event."""
+    records = []
+    async with asyncio.timeout(PATIENCE):
+        while len(records) < most and not is_idle(subscription):
+            taking = asyncio.ensure_future(subscription.take(min(500, most - len(records))))
+            while not (taking.done() or is_idle(subscription)):
+                await asyncio.wait([taking], timeout=0.002)
+            if not taking.cancel():
+                records += [message.record for message in taking.result()]
+    return records
+
+
+def is_idle(subscription):
+    return not len(subscription) and subscription._behind is None
+
+
+def copy_as_if_killed(path, folder):
+    """Copy the files of an idle journal that is open: they are what a kill would leave."""
+    folder.mkdir()
+    for file in path.parent.glob(f"{path.name}*"):
+        shutil.copy(file, folder)
+    return folder / path.name
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        return db.execute(statement).fetchall()
+
+
+def believed(events):
+    """Apply events as the docs say, and insist that arrivals and departures alternate."""
+    present = set()
+    for event in events:
+        place = event["reader"], event["uid"]
+        if event["type"] == "events_lost":
+            present.clear()
+        elif event["type"] == "tag_left":
+            present.remove(place)
+        elif event["type"] == "tag_arrived":
+            assert place not in present
+            present.add(place)
+    return present
+
+
+def story(events):
+    signs = {"tag_arrived": "+", "tag_left": "-"}
+    return " ".join(
+        f"{'=' if event['initial'] else signs[event['type']]}{int(event['uid'][4:], 16)}"
+        if event["uid"]
+        else event["type"].split("_")[1]
+        for event in events
+    )
+
+
+class Disk:
+    """While it is `full`, a commit fails inside its transaction, with SQLite's own error."""
+
+    def __init__(self, monkeypatch):
+        self.full = False
+        store = Writer._store
+
+        def store_if_there_is_room(writer, db, *arguments):
+            db.execute("PRAGMA max_page_count = 1000000000")
+            store(writer, db, *arguments)
+            if self.full:
+                db.execute("PRAGMA max_page_count = 1")
+                db.execute("INSERT INTO notes VALUES ('ballast', zeroblob(5000000))")
+
+        monkeypatch.setattr(Writer, "_store", store_if_there_is_room)

@@ -1,0 +1,218 @@
+import os
+import sqlite3
+import sys
+import threading
+from contextlib import closing
+
+import pytest
+
+from rr_async.service import Gateway, JournalError
+from rr_async.service.journal import journal, reading
+from rr_async.service.journal.writing import Writer
+from tests.service.journal.support import copy_as_if_killed, drain, running, sql, story, uid
+from tests.service.support import python
+from tests.support import until
+
+
+async def test_a_short_failure_of_the_disk_loses_nothing(path, disk, caplog):
+    async with running(path) as run:
+        run.arrive(1)
+        subscription = run.feed.subscribe(100, await run.sent())
+        disk.full = True
+        run.visit(2, 3)
+        await run.sent()
+        assert story(await drain(subscription)) == "+2 -2 +3 -3"
+        assert "disk is full" in run.journal.problem
+        everything = await run.after("start")
+        assert story(everything) == "+1 +2 -2 +3 -3"
+        assert await run.history(order="desc") == everything[::-1]
+        assert (await run.feed.last_seen(uid(3))) == everything[-1]
+        disk.full = False
+        await until(lambda: run.journal.problem is None)
+    assert caplog.text.count("disk is full") == 1
+    async with running(path) as run:
+        assert await run.after("start") == everything
+
+
+async def test_a_long_failure_leaves_a_gap_that_is_announced(path, disk, monkeypatch):
+    monkeypatch.setattr(journal, "_MOST_WAITING", 5)
+
+    async def check(run):
+        events = await run.after("start")
+        assert story(events) == "+1 +2 lost =2 =3 +6"
+        assert (events[2]["count"], events[2]["reason"]) == (6, reading.NOT_STORED)
+        assert story(await run.after(live[1]["id"])) == "lost =2 =3 +6"
+        assert story(await run.after(live[5]["id"])) == "+6"
+        history = await run.history()
+        assert (story(history), history[3]["count"]) == ("+1 +2 +3 lost +6", 5)
+        assert history[3]["id"] not in [event["id"] for event in live]
+        assert (await run.feed.last_seen(uid(1)))["type"] == "tag_left"
+
+    async with running(path) as run:
+        run.arrive(1, 2)
+        subscription = run.feed.subscribe(100, await run.sent())
+        disk.full = True
+        run.arrive(3)
+        await run.sent()
+        run.leave(1)
+        run.visit(4, 5)
+        run.arrive(6)
+        live = await drain(subscription)
+        assert (story(live), run.journal.lost) == ("+3 -1 +4 -4 +5 -5 +6", 6)
+        await check(run)
+        disk.full = False
+        await until(lambda: run.journal.problem is None)
+        await check(run)
+    async with running(path) as run:
+        await check(run)
+        assert story(await run.after(None)) == "=2 =3 =6"
+
+
+async def test_a_kill_while_the_disk_fails_is_announced_at_the_next_start(path, disk, tmp_path):
+    async with running(path) as run:
+        run.arrive(1)
+        stored = await run.sent()
+        disk.full = True
+        run.arrive(2)
+        unstored = await run.sent()
+        killed = copy_as_if_killed(path, tmp_path / "killed")
+    disk.full = False
+    for _ in range(2):
+        async with running(killed) as run:
+            lost, *state = await run.after(stored)
+            assert (story([lost, *state]), lost["count"]) == ("lost =1", None)
+            assert story(await run.after(unstored)) == "lost =1"
+            assert story(await run.history()) == "+1 lost"
+
+
+async def test_a_gateway_starts_on_a_full_disk(path, disk):
+    async with running(path) as run:
+        run.arrive(1)
+        first = await run.sent()
+        run.arrive(2)
+    disk.full = True
+    async with running(path) as run:
+        run.arrive(3)
+        assert story(await run.after(first)) == "+2 +3"
+        assert story(await run.after("start")) == "+1 +2 +3"
+        assert run.journal.problem
+
+
+async def test_a_disk_that_hangs_does_not_stop_live_events(path, monkeypatch):
+    async with running(path) as run:
+        gate, commit = threading.Event(), Writer.commit
+        monkeypatch.setattr(journal, "_PATIENCE", 0.05)
+        monkeypatch.setattr(Writer, "commit", lambda *given: gate.wait() and commit(*given))
+        try:
+            run.visit(1)
+            assert story(await run.after("start")) == "+1 -1"
+            assert "does not answer" in run.journal.problem
+            monkeypatch.setattr(journal, "_PATIENCE", 30)
+            run.arrive(2)
+        finally:
+            gate.set()
+        await until(lambda: run.journal.problem is None)
+    assert sql(path, "SELECT count(*) FROM events") == [(3,)]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="an open file cannot be moved there")
+async def test_a_file_that_is_moved_away_is_noticed_and_stays_whole(path, tmp_path):
+    async with running(path) as run:
+        run.arrive(1)
+        await run.sent()
+        path.rename(tmp_path / "moved.db")
+        run.arrive(2)
+        await run.sent()
+        assert "removed or replaced" in run.journal.problem
+        with pytest.raises(JournalError, match="removed or replaced"):
+            await run.history()
+    async with running(tmp_path / "moved.db") as run:
+        assert story(await run.history()) == "+1 +2"
+    async with running(path) as run:
+        assert story(await run.history()) == "lost"
+
+
+def another_programs(path):
+    path.unlink()
+    sql(path, "CREATE TABLE events (name)")
+
+
+def spoil(path, start, end):
+    data = bytearray(path.read_bytes())
+    data[start:end] = b"\x55" * len(data[start:end])
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (another_programs, "another program's database"),
+        (lambda path: sql(path, "PRAGMA user_version = 2"), "format 2, and this release reads"),
+        (lambda path: path.write_text("[[bus]]\n" * 100), "no SQLite database"),
+        (lambda path: path.write_text("x"), "no SQLite database"),
+        (lambda path: spoil(path, 0, 100), "no SQLite database"),
+        (lambda path: spoil(path, -9000, -1000), "is damaged"),
+        (lambda path: os.truncate(path, path.stat().st_size // 2), "is damaged"),
+        (lambda path: sql(path, "DROP TABLE notes"), "is damaged"),
+        (lambda path: sql(path, "UPDATE events SET details = '{'"), "is damaged"),
+    ],
+)
+async def test_a_file_is_refused_with_its_cause_and_left_as_it_is(path, rig, change, cause):
+    async with running(path) as run:
+        run.arrive(1)
+        run.visit(*range(2, 300))
+    change(path)
+    before = path.read_bytes()
+    with pytest.raises(JournalError, match=cause) as caught:
+        await Gateway(rig.site(), journal=path).lifespan().__aenter__()
+    assert path.name in str(caught.value)
+    assert path.read_bytes() == before
+    assert not rig.line.log
+
+
+@pytest.mark.parametrize(("name", "cause"), [("", "not a regular file"), ("no/j.db", "folder")])
+async def test_a_path_that_cannot_be_a_journal(tmp_path, name, cause):
+    with pytest.raises(JournalError, match=cause):
+        await running(tmp_path / name).__aenter__()
+
+
+async def test_odd_characters_in_a_path_are_no_options(tmp_path):
+    async with running(path := tmp_path / "a #1 %41 ü&mode=ro.db") as run:
+        run.arrive(1)
+    assert sql(path, "SELECT count(*) FROM events") == [(1,)]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it makes a symbolic link")
+async def test_a_journal_has_one_gateway_by_any_name_in_any_process(path, tmp_path):
+    (tmp_path / "alias.db").symlink_to(path)
+    async with running(path) as run:
+        with pytest.raises(JournalError, match="another gateway"):
+            await running(tmp_path / "alias.db").__aenter__()
+        code = (
+            "import asyncio, sys; from rr_async.service import Gateway, Site;"
+            "asyncio.run(Gateway(Site.demo(), journal=sys.argv[1]).lifespan().__aenter__())"
+        )
+        with python(tmp_path / "log", "-c", code, path) as other:
+            other.says("another gateway has the journal")
+        run.arrive(1)
+    async with running(path) as run:
+        assert story(await run.history()) == "+1"
+
+
+async def test_damage_that_a_start_did_not_reach_is_told_when_it_is_met(path):
+    async with running(path) as run:
+        run.visit(1, 2)
+        run.arrive(3)
+        await run.sent()
+        sql(path, "DELETE FROM events WHERE position = 2")
+        assert story(await run.after("start")) == "lost =3"
+        assert "is damaged" in run.journal.problem
+
+
+async def test_a_long_read_by_another_program_holds_up_no_event(path):
+    async with running(path) as run:
+        with closing(sqlite3.connect(path)) as db:
+            db.executescript("BEGIN; SELECT * FROM events")
+            run.arrive(1)
+            await run.sent()
+        assert run.journal.problem is None
