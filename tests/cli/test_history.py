@@ -1,0 +1,171 @@
+import csv
+import io
+import json
+import os
+import time
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from click.testing import CliRunner
+
+import rr_async as rr
+from rr_async.cli import main
+from rr_async.cli.shared.times import parse_time
+from rr_async.service import EVENT_FIELDS
+from tests.service.journal.support import NOON, copy_as_if_killed, running, story, uid
+
+BUS = "[[bus]]\nname = 'dock'\nurl = '/no/such/port'\nreaders = [1]\n"
+
+
+@pytest.fixture(autouse=True)
+def central_europe():
+    if not hasattr(time, "tzset"):
+        pytest.skip("the local zone cannot be set")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+@pytest.fixture
+def site(tmp_path):
+    (tmp_path / "site.toml").write_text(f"{BUS}[journal]\npath = 'journal.db'")
+    return tmp_path / "site.toml"
+
+
+@pytest.fixture
+async def gateway(site):
+    async with running(site.with_name("journal.db")) as run:
+        run.arrive(1, initial=True)
+        run.visit(2, at="workbench", time=NOON + timedelta(hours=2))
+        await run.sent()
+        yield run
+
+
+def history(*arguments):
+    return CliRunner().invoke(main, ["history", *map(str, arguments)])
+
+
+def listed(*arguments):
+    result = history(*arguments, "--json")
+    assert result.exit_code == 0, result.output
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+async def test_the_table_has_local_times(site, gateway):
+    assert history(site).stdout.splitlines() == [
+        "Time                       Event        Reader     UID               Details",
+        "2030-01-02 13:00:00+01:00  tag_arrived  shelf      E004000000000001  initial",
+        "2030-01-02 15:00:00+01:00  tag_arrived  workbench  E004000000000002",
+        "2030-01-02 15:00:00+01:00  tag_left     workbench  E004000000000002",
+    ]
+
+
+async def test_filters(site, gateway):
+    events = listed(site)
+    assert events == await gateway.history()
+    for arguments, expected in [
+        (["--uid", uid(2).lower()], "+2 -2"),
+        (["--reader", "shelf"], "=1"),
+        (["--type", "tag_left"], "-2"),
+        (["--since", "2030-01-02 13:01"], "+2 -2"),
+        (["--until", "2030-01-02 13:01"], "=1"),
+        (["--order", "desc", "--limit", 2], "-2 +2"),
+        (["--after", events[1]["id"]], "-2"),
+    ]:
+        assert story(listed(site, *arguments)) == expected
+
+
+async def test_a_long_history_is_whole(site, gateway):
+    gateway.visit(*range(10, 1200))
+    await gateway.sent()
+    assert len({event["id"] for event in listed(site)}) == 2383
+    assert [len(listed(site, "--limit", limit)) for limit in (1000, 1001)] == [1000, 1001]
+    assert len(history(site, "--csv").stdout.splitlines()) == 1 + 2383
+
+
+async def test_text_stays_text(site, gateway):
+    gateway.feed.post(rr.ReaderOffline(gateway.site.reader("shelf"), NOON, reason="=1+\x1b[2J"))
+    await gateway.sent()
+    rows = list(csv.DictReader(io.StringIO(history(site, "--csv").stdout)))
+    assert (tuple(rows[0]), rows[0]["uid"]) == (EVENT_FIELDS, uid(1))
+    assert rows[-1]["reason"] == r"'=1+\x1b[2J"
+    assert r"=1+\x1b[2J" in history(site).stdout
+
+
+async def test_no_match(site, gateway):
+    result = history(site, "--reader", "attic")
+    assert (result.exit_code, result.stdout, result.stderr) == (0, "", "No event matches.\n")
+    assert history(site, "--reader", "attic", "--csv").stdout == ",".join(EVENT_FIELDS) + "\n"
+
+
+async def test_the_journal_of_a_killed_gateway_is_read_and_not_changed(site, gateway, tmp_path):
+    killed = copy_as_if_killed(site.with_name("journal.db"), tmp_path / "killed")
+    files = killed, killed.with_name("journal.db-wal")
+    before = [file.read_bytes() for file in files]
+    assert story(listed(killed)) == "=1 +2 -2"
+    assert [file.read_bytes() for file in files] == before
+
+
+async def test_a_stopped_gateways_journal_is_read_where_nothing_can_be_written(site):
+    async with running(path := site.with_name("journal.db")) as run:
+        run.arrive(1)
+    # Unlike a folder's rights, this stops root too from making the file.
+    os.mkdir(f"{path}-shm")
+    os.symlink("/no/such/folder/log", f"{path}-wal")
+    assert story(listed(site)) == "+1"
+
+
+def test_what_is_missing_is_named(site):
+    result = history(site)
+    assert (result.exit_code, "journal.db does not exist" in result.stderr) == (1, True)
+    assert os.listdir(site.parent) == ["site.toml"]
+    site.write_text(BUS)
+    assert "has no [journal]" in history(site).stderr
+
+
+@pytest.mark.parametrize(
+    "arguments", [("--since", "soon"), ("--type", "left"), ("--after", "a-1"), ("--json", "--csv")]
+)
+async def test_a_bad_filter_is_bad_input(site, gateway, arguments):
+    result = history(site, *arguments)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert arguments[0].strip("-") in result.stderr
+
+
+NOW = datetime(2030, 3, 31, 22, 30, tzinfo=UTC)
+
+
+@pytest.mark.parametrize(
+    ("typed", "utc"),
+    [
+        ("2026-03-01", "2026-02-28 23:00"),
+        ("2026-3-1 9:05", "2026-03-01 08:05"),
+        (" 2026-07-01  14:00 ", "2026-07-01 12:00"),
+        ("2026-03-01T14:00:30.250Z", "2026-03-01 14:00:30.250"),
+        ("2026-03-01 14:00 UTC", "2026-03-01 14:00"),
+        ("2026-03-01 14:00:00-05:00", "2026-03-01 19:00"),
+        ("2026-03-01 +0530", "2026-02-28 18:30"),
+        ("2026-03-01 14:00 America/New_York", "2026-03-01 19:00"),
+        ("0:15", "2030-03-31 22:15"),
+        ("today", "2030-03-31 22:00"),
+        ("Yesterday", "2030-03-30 23:00"),
+        ("yesterday 14:00 Z", "2030-03-30 14:00"),
+        ("now", "2030-03-31 22:30"),
+        ("2h", "2030-03-31 20:30"),
+        ("1h 30min ago", "2030-03-31 21:00"),
+        ("1.5d", "2030-03-30 10:30"),
+    ],
+)
+def test_times_as_people_type_them(typed, utc):
+    assert parse_time(typed, NOW) == datetime.fromisoformat(f"{utc}Z")
+
+
+@pytest.mark.parametrize(
+    "typed",
+    ["", "2", "2M", "01/03/2026", "2026-02-30", "2026-03-01 14", "25:00", "2:00 pm", "999999999w"],
+)
+def test_what_is_no_time_is_never_guessed(typed):
+    with pytest.raises(ValueError, match="is no time"):
+        parse_time(typed, NOW)
