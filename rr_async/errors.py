@@ -120,3 +120,11 @@ class IncompleteWriteError(RRError):
 
 class UnknownGeometryError(RRError):
     """Neither the tag nor the chip tables tell how many blocks it has, and of what size."""
+
+
+class NoContentError(RRError):
+    """The tag is blank, or holds another format than the one asked for."""
+
+
+class BadContentError(RRError):
+    """The tag holds the format, but damaged, as by a wrong CRC. The message names the place."""
