@@ -11,11 +11,10 @@ from rr_async.commands import reader as commands
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
 from rr_async.commands.raw import Raw, RawReply
-from rr_async.commands.reader import GetInfo, ReaderInfo, WriteAddress
+from rr_async.commands.reader import GetInfo, OpenRf, ReaderInfo, WriteAddress
 from rr_async.line import addressing
 from rr_async.line.background import Background
 from rr_async.line.handle import Handle
-from rr_async.line.jobs.base import InfoJob
 from rr_async.line.jobs.commands import job_for
 from rr_async.line.jobs.queue import Hold, held
 from rr_async.line.jobs.scans import ScanJob
@@ -73,7 +72,7 @@ class Reader:
 
     async def info(self) -> ReaderInfo:
         """Ask the reader who it is."""
-        return await (await self._handle.find()).run(InfoJob())
+        return await self.execute(GetInfo())
 
     async def execute(self, command: Command[R]) -> R:
         """Send any command of `rr_async.commands`, and return its result.
@@ -86,8 +85,8 @@ class Reader:
             # Inside a cancelled anyio scope, nothing that changes anything may start.
             await checkpoint_if_cancelled()
         station = self._handle.station or await self._handle.find()
-        if type(command) is GetInfo:
-            return cast("R", await self.info())
+        if type(command) is OpenRf:
+            station.device.want_field()
         if type(command) is WriteAddress:
             async with self.exclusive():
                 return cast(
@@ -237,6 +236,10 @@ class Reader:
 
 def handle_of(reader: Reader) -> Handle:
     return reader._handle
+
+
+def antenna_of(reader: Reader) -> Antenna:
+    return reader._antenna
 
 
 def background_of(reader: Reader) -> Background:

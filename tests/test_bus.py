@@ -4,7 +4,7 @@ import anyio
 import pytest
 
 import rr_async as rr
-from rr_async.line.jobs.queue import in_background
+from rr_async.line.background import enter_background
 from tests.support import now, scanned, sent, until, virtual_time
 
 pytestmark = virtual_time
@@ -87,7 +87,7 @@ async def test_callers_go_ahead_of_polling_without_starving_it(line, bus, polled
     caller, _ = await ready(line, bus, 1, 2)
 
     async def poll():
-        in_background.set(True)
+        enter_background()
         await asyncio.gather(*(bus.reader(polled).open_rf() for _ in range(5)))
 
     async def call():

@@ -1,33 +1,47 @@
 """All that a monitor sees of a line. It imports nothing else from `rr_async.line`.
 
-- Background commands: after `enter_background`, a task's calls on a `Reader` give way to other
-  callers', and `SpareTime` tells when to choose the next.
+- Background commands: `Background.send` starts one with a callback, and `SpareTime` tells when.
+  After `enter_background`, a task's calls on a `Reader` are background commands too.
 - What any scan heard, changes of health, and what each exchange cost: a `Listener` is told.
 - What is known of the reader now: the properties of `Background`.
 """
 
+import logging
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 from attrs import frozen
 
+from rr_async.commands.base import Command, Mode
 from rr_async.commands.inventory import Scan
 from rr_async.line.exchange.transceiver import TICK
 from rr_async.line.handle import Handle
 from rr_async.line.health.reader import State
-from rr_async.line.jobs.queue import held, in_background
+from rr_async.line.jobs.base import Job
+from rr_async.line.jobs.commands import job_for
+from rr_async.line.jobs.priority import BACKGROUND, URGENT, task_priority
+from rr_async.line.jobs.queue import held
 from rr_async.line.jobs.scans import MOST_TAGS, PollJob
 from rr_async.line.listeners import Listener
 from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import Station
 from rr_async.wire.model import Model
 
-__all__ = ["MOST_TAGS", "TICK", "Background", "Listener", "SpareTime", "enter_background"]
+__all__ = ["MOST_TAGS", "TICK", "Background", "Listener", "Poll", "SpareTime", "enter_background"]
 
 
-def enter_background() -> None:
-    """Make the running task's commands give way to callers', and leave any hold it inherited."""
+R = TypeVar("R")
+
+# A command or scan that was sent. Once it has `finished`, it has its `result` or its `error`.
+Poll = Job
+
+logger = logging.getLogger("rr_async")
+
+
+def enter_background(*, urgent: bool = False) -> None:
+    """Make the running task's commands polls, and leave any hold that it inherited."""
     held.set(())
-    in_background.set(True)
+    task_priority.set(URGENT if urgent else BACKGROUND)
 
 
 @frozen
@@ -38,14 +52,11 @@ class SpareTime:
 
     @property
     def available(self) -> bool:
-        """Whether the port is open, and no background command is ready to follow the present one.
-
-        One that waits for a held or busy reader does not count.
-        """
+        """Whether a poll would go on the wire now, if its reader is neither held nor busy."""
         return self._scheduler.has_spare_time
 
     def subscribe(self, callback: Callable[[], None]) -> None:
-        """Have `callback` called whenever spare time may have become `available`."""
+        """Have `callback` called each time that spare time is `available`."""
         self._scheduler.on_spare_time.append(callback)
 
     def unsubscribe(self, callback: Callable[[], None]) -> None:
@@ -107,6 +118,66 @@ class Background:
     def line_time(self) -> float:
         """The seconds that all exchanges with this reader have taken."""
         return self._station.tally.busy_time
+
+    @property
+    def scan_time(self) -> float | None:
+        info = self._station.health.info
+        return None if info is None else info.scan_time
+
+    @property
+    def mode(self) -> Mode | None:
+        """The mode that an RR3036 is in, or None if the next command must first set it."""
+        return self._station.device.mode
+
+    @property
+    def held(self) -> bool:
+        return self._station.queue.is_held
+
+    @property
+    def field_switched_off(self) -> bool:
+        """Whether this bus switched the field off, and has not been asked for it since.
+
+        Inside a hold, as in a field cycle, it counts only when the hold ends.
+        """
+        return self._station.device.field_left_off
+
+    def send(
+        self, command: Command[R], done: Callable[[Poll[R]], None], *, urgent: bool = False
+    ) -> Poll[R]:
+        """Start a command that belongs to no task and to no hold.
+
+        `done` is called as it ends, before the next turn is given; if it is refused, from in here.
+        An `urgent` one goes before all others, but a waiting caller gets every other turn.
+        """
+        return self._start(job_for(command), done, urgent)
+
+    def send_scan(
+        self, command: Scan, done: Callable[[Poll[None]], None], *, urgent: bool = False
+    ) -> Poll[None]:
+        """The same for all rounds of a scan, whose tags go to the listeners.
+
+        If it ends with no error, no tag went Quiet unheard during its last pass.
+        """
+        return self._start(PollJob(command), done, urgent)
+
+    def cancel(self, poll: Poll[Any]) -> None:
+        """Drop a poll if it is unsent. Either way, its `done` is not called."""
+        self._station.abandon(poll)
+
+    def _start(self, poll: Poll[R], done: Callable[[Poll[R]], None], urgent: bool) -> Poll[R]:
+        station = self._station
+
+        def report(poll: Poll[R]) -> None:
+            if poll.error is not None:
+                poll.locate_error(station.device.port, station.device.address)
+            try:
+                done(poll)
+            except Exception:  # The line must go on.
+                logger.exception("%s: handling a poll failed", station.device.port)
+
+        poll.on_end = report
+        station.submit(poll, URGENT if urgent else BACKGROUND)
+        return poll
 
     async def scan(self, command: Scan) -> bool:
         """Scan to the end, or raise. The tags go to the listeners.

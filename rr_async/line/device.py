@@ -3,7 +3,15 @@
 from typing import Any, TypeVar
 
 from rr_async.commands.base import Command, Mode
-from rr_async.commands.reader import GetInfo, ReaderInfo, SetMode, WriteAddress, WriteScanTime
+from rr_async.commands.reader import (
+    CloseRf,
+    GetInfo,
+    OpenRf,
+    ReaderInfo,
+    SetMode,
+    WriteAddress,
+    WriteScanTime,
+)
 from rr_async.commands.status import SUCCESS
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.health.reader import Health, dialect_of
@@ -30,6 +38,10 @@ class Device:
         # None means unknown, and so forces a switch.
         self.mode: Mode | None = Mode.ISO15693
         self.deaf_until = 0.0
+        # Whether this bus has switched the field off, and has not been asked for it since.
+        self.field_closed = False
+        # The same, but not for a holder's own field cycle: see `leave_field_off`.
+        self.field_left_off = False
 
     def exchange_for(self, command: Command[Any], info: ReaderInfo, kind: type[E]) -> E:
         patience = self.timing.timeout + command.work_time
@@ -48,6 +60,10 @@ class Device:
             self.deaf_until = max(self.deaf_until, now + command.deaf_time)
         if isinstance(command, SetMode):
             self.mode = None if reply is None else command.mode
+        elif isinstance(command, CloseRf):
+            self.field_closed = True
+        elif isinstance(command, OpenRf):
+            self.want_field()
         elif isinstance(command, WriteScanTime) and reply is not None:
             # Without a reply, the fence that follows fetches the scan time.
             self.health.amend_info(scan_time=command.tenths / 10)
@@ -61,6 +77,17 @@ class Device:
             self.forget()
         elif command.silences_tags:
             self.listeners.report_unheard_tags()
+
+    def leave_field_off(self) -> None:
+        """The field is closed, and no holder is about to open it again."""
+        if not self.field_left_off:
+            self.field_left_off = True
+            self.listeners.report_health()
+
+    def want_field(self) -> None:
+        was_left_off, self.field_closed, self.field_left_off = self.field_left_off, False, False
+        if was_left_off:
+            self.listeners.report_health()
 
     def move_to(self, address: int) -> None:
         self.address = address

@@ -10,10 +10,10 @@ class Listener(Protocol):
     """It is called from inside the line's callbacks, so it must neither raise nor wait."""
 
     def on_health_change(self) -> None:
-        """The reader may have come online, gone offline, or been swapped for another."""
+        """The reader may have come, gone, been swapped, or had its field switched."""
 
     def on_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
-        """A scan with this AFI heard these tags, which are Quiet now."""
+        """A scan or an inventory with this AFI heard these tags, which are Quiet now."""
 
     def on_unheard_tags(self) -> None:
         """Tags may have gone Quiet unheard. Only a renewal finds them."""

@@ -35,7 +35,7 @@ class Transceiver:
         self, timing: Timing, trace: Trace, on_stray: Callable[[Reply, float], None]
     ) -> None:
         self._timing = timing
-        self._trace = trace
+        self.trace = trace
         self._on_stray = on_stray
         self._parser = FrameParser()
         # How long a frame that is still arriving may delay us. Endless garbage ends here.
@@ -90,7 +90,7 @@ class Transceiver:
         self.exchange = exchange
         self._unechoed.append(exchange.frame)
         exchange.start(self._loop.time())
-        self._trace.sent(exchange)
+        self.trace.sent(exchange)
         if exchange.deadline < self._timer_at:
             self._set_timer(exchange.deadline)
 
@@ -109,16 +109,16 @@ class Transceiver:
             exchange = self.exchange if self.exchange and not self.exchange.done else None
             if not isinstance(piece, bytes):
                 self.skipped_bytes += len(piece.data)
-                self._trace.skipped(piece.data, "skipped")
+                self.trace.skipped(piece.data, "skipped")
                 if exchange:
                     exchange.skip(piece.data)
             elif self._is_echo(piece, exchange):
-                self._trace.skipped(piece, "echo")
+                self.trace.skipped(piece, "echo")
             elif exchange and exchange.take(Reply.from_frame(piece)):
-                self._trace.received(piece, exchange)
+                self.trace.received(piece, exchange)
             else:
                 self.skipped_frames += 1
-                self._trace.received(piece, None)
+                self.trace.received(piece, None)
                 self._on_stray(Reply.from_frame(piece), now)
 
     def _is_echo(self, frame: bytes, exchange: Exchange | None) -> bool:
@@ -133,7 +133,7 @@ class Transceiver:
     def _end_exchange(self, exchange: Exchange, now: float) -> None:
         self.exchange = None
         if not exchange.answered:
-            self._trace.unanswered(exchange)
+            self.trace.unanswered(exchange)
             if self.last_heard + _RESYNC_PAUSE > now:
                 self.keep_quiet(self.last_heard + _RESYNC_PAUSE)
         if self._timing.turnaround:

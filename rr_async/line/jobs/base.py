@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar, cast
 
 from rr_async.commands.base import Command, Effect
@@ -19,6 +20,7 @@ from rr_async.errors import (
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.health.reader import MOST_MISSES, TWINS_HINT
+from rr_async.line.jobs.priority import CALLER
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
 
@@ -46,12 +48,14 @@ class Job(Generic[R]):
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._waiter: asyncio.Future[None] | None = None
+        self.priority = CALLER
         self.queue: OrderedDict[Job[Any], None] | None = None
-        self.background = False
         self.finished = False
         self.error: BaseException | None = None
-        self._result: R | None = None
+        self.result: R | None = None
+        # For a caller that is no task: called as the job ends, unless it was abandoned.
+        self.on_end: Callable[[Job[R]], None] | None = None
+        self._waiter: asyncio.Future[None] | None = None
         self._abandoned = False
 
     @property
@@ -60,17 +64,22 @@ class Job(Generic[R]):
         return self._abandoned or (self._waiter is not None and self._waiter.cancelled())
 
     def abandon(self) -> None:
-        self._abandoned = True
+        self._abandoned, self.on_end = True, None
 
     def succeed(self, result: R) -> None:
-        self._result = result
-        self.finished = True
-        self.wake()
+        self.result = result
+        self._end()
 
     def fail(self, error: BaseException) -> None:
         self.error = error
+        self._end()
+
+    def _end(self) -> None:
         self.finished = True
-        self.wake()
+        if self.on_end is None:
+            self.wake()
+        else:
+            self.on_end(self)
 
     def news(self, loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:
         """Give a future for the next `wake`. Call this only while the job is unfinished."""
@@ -83,12 +92,15 @@ class Job(Generic[R]):
 
     def outcome(self, port: str, address: int) -> R:
         if self.error is None:
-            return cast("R", self._result)
+            return cast("R", self.result)
+        self.locate_error(port, address)
+        raise self.error
+
+    def locate_error(self, port: str, address: int) -> None:
         if isinstance(self.error, RRError):
             located(self.error, port, address, self.name)
         if isinstance(self.error, CollisionError):
             self.error.addresses = (address,)
-        raise self.error
 
 
 class InfoJob(Job[ReaderInfo]):

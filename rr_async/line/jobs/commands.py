@@ -1,12 +1,16 @@
 """Jobs of one command, and how the line keeps up with those that change the reader."""
 
+from collections.abc import Callable
 from typing import Any
 
 from rr_async.commands.base import Command, Effect
-from rr_async.commands.inventory import Scan
+from rr_async.commands.inventory import Inventory, Scan, Sighting
 from rr_async.commands.raw import Raw
 from rr_async.commands.reader import (
     Beep,
+    CloseRf,
+    GetInfo,
+    OpenRf,
     ReaderInfo,
     SetLed,
     SetMode,
@@ -17,7 +21,7 @@ from rr_async.commands.status import SUCCESS, is_listed, status_error
 from rr_async.errors import ReaderTimeoutError
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import AddressChange, Exchange, RawExchange
-from rr_async.line.jobs.base import ExchangeJob, R
+from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, R
 from rr_async.line.jobs.scans import RoundJob
 from rr_async.wire.frames import Reply
 
@@ -35,7 +39,7 @@ class _CommandJob(ExchangeJob[R]):
     def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         command, reply = self.command, exchange.reply
         if command.silences_tags:
-            device.listeners.report_unheard_tags()
+            self._report_silenced_tags(device, reply)
         if reply is None:
             if command.effect is Effect.ACTS:
                 self.fail(ReaderTimeoutError(exchange.trouble))
@@ -49,6 +53,19 @@ class _CommandJob(ExchangeJob[R]):
             self.succeed(command.decode(Reply(reply.address, SUCCESS)))
         elif not self._retries_in_right_mode(device, reply):
             self.fail(status_error(reply))
+
+    def _report_silenced_tags(self, device: Device, reply: Reply | None) -> None:
+        device.listeners.report_unheard_tags()
+
+
+class _InventoryJob(_CommandJob[Sighting]):
+    command: Inventory
+
+    def _report_silenced_tags(self, device: Device, reply: Reply | None) -> None:
+        if reply is None:
+            device.listeners.report_unheard_tags()
+        elif reply.status == SUCCESS:
+            device.listeners.report_tags(self.command.afi, (self.command.decode(reply),))
 
 
 class _RawJob(_CommandJob[R]):
@@ -67,13 +84,15 @@ class _AddressJob(_SettingJob):
     _exchange_kind = AddressChange
 
 
-_SPECIAL_JOBS: dict[type, type[ExchangeJob[Any]]] = {
+_SPECIAL_JOBS: dict[type, Callable[[Any], Job[Any]]] = {
+    GetInfo: lambda _: InfoJob(),
+    Inventory: _InventoryJob,
     Scan: RoundJob,
     Raw: _RawJob,
     WriteAddress: _AddressJob,
-    **dict.fromkeys((SetMode, WriteScanTime, SetLed, Beep), _SettingJob),
+    **dict.fromkeys((SetMode, WriteScanTime, SetLed, Beep, CloseRf, OpenRf), _SettingJob),
 }
 
 
-def job_for(command: Command[R]) -> ExchangeJob[R]:
+def job_for(command: Command[R]) -> Job[R]:
     return _SPECIAL_JOBS.get(type(command), _CommandJob)(command)

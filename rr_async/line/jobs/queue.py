@@ -1,30 +1,20 @@
 """One reader's waiting jobs, and who has that reader to themselves."""
 
-from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import ContextVar
+from itertools import chain
 from typing import Any
 
 from rr_async.errors import RRError
 from rr_async.line.jobs.admission import Admission
 from rr_async.line.jobs.base import ExchangeJob, Job, Probe
+from rr_async.line.jobs.priority import CALLER, URGENT, Priority, Rota
 
-# Callers get this many turns for each turn of background polling, where both wait.
-CALLER_TURNS = 4
+# The jobs of one holder, or of everyone else.
+Lane = Rota[Job[Any]]
 
 # The holds that the running task is inside, outermost first. Tasks inherit them.
 held: ContextVar[tuple["Hold", ...]] = ContextVar("rr_async.held", default=())
-# Whether the running task's jobs give way to callers'.
-in_background: ContextVar[bool] = ContextVar("rr_async.in_background", default=False)
-
-
-class Lane:
-    """The jobs of one holder, or of everyone else. Ordered dicts drop a cancelled job in O(1)."""
-
-    def __init__(self) -> None:
-        self.foreground: OrderedDict[Job[Any], None] = OrderedDict()
-        self.background: OrderedDict[Job[Any], None] = OrderedDict()
-        self.background_passed_over = 0
 
 
 class Hold(Job[None]):
@@ -50,9 +40,10 @@ class JobQueue:
 
     def __init__(self, admission: Admission) -> None:
         self._admission = admission
-        self._stack = [Lane()]
+        self._stack: list[Lane] = [Rota()]
         self._probes: dict[Job[Any], None] = {}
-        self.foreground_jobs = 0
+        self.waiting = 0
+        self._counts = [0] * len(Priority)
         # The job that has begun. It keeps the reader until it has finished.
         self.current: ExchangeJob[Any] | None = None
         self.is_on_wire = False
@@ -63,23 +54,27 @@ class JobQueue:
 
     @property
     def is_empty(self) -> bool:
-        lanes = self._stack
-        return not (self.current or self.foreground_jobs or lanes[0].background or len(lanes) > 1)
+        return not (self.current or self.waiting or len(self._stack) > 1)
+
+    def priority_for(self, first: Job[Any]) -> Priority:
+        """The `first` job gets the priority of any that waits for it to end."""
+        urgent, callers, _ = self._counts
+        return URGENT if urgent else min(first.priority, CALLER) if callers else first.priority
 
     def is_open_to(self, holds: tuple[Hold, ...]) -> bool:
         """Tell whether a task inside `holds` would be served now."""
         return self._lane_of(holds) is self._stack[-1]
 
-    def add(self, job: Job[Any]) -> None:
+    def add(self, job: Job[Any], holds: tuple[Hold, ...]) -> None:
         lane = self._stack[-1]
         if isinstance(job, Probe):
             # It changes nothing, and an address change must not wait on a stranger's hold.
             self._probes[job] = None
         elif len(self._stack) > 1:
-            lane = self._lane_of(held.get())
-        job.queue = lane.background if job.background else lane.foreground
-        job.queue[job] = None
-        self.foreground_jobs += not job.background
+            lane = self._lane_of(holds)
+        _file(job, lane)
+        self.waiting += 1
+        self._counts[job.priority] += 1
 
     def first(self) -> Job[Any] | None:
         """Give the job whose turn is next, dropping those that were abandoned."""
@@ -91,8 +86,9 @@ class JobQueue:
 
     def begin(self, job: ExchangeJob[Any]) -> None:
         """A command of this job goes on the wire. It is the `first`, or the queue `is_empty`."""
+        if job is not self.current:
+            self._stack[-1].count_turn(job.priority)
         if job.queue is not None:
-            self._count_turn(job)
             self._remove(job)
         self.current, self.is_on_wire = job, True
 
@@ -105,7 +101,7 @@ class JobQueue:
 
     def take(self, job: Job[Any]) -> None:
         """Remove the `first` job, which sends no command of its own."""
-        self._count_turn(job)
+        self._stack[-1].count_turn(job.priority)
         self.drop(job)
 
     def drop(self, job: Job[Any]) -> None:
@@ -120,7 +116,7 @@ class JobQueue:
 
     def fail_all(self, error: Callable[[], RRError], *, holds_too: bool = False) -> None:
         """Fail every job but the one on the wire."""
-        jobs = [job for lane in self._stack for job in (*lane.foreground, *lane.background)]
+        jobs = [job for lane in self._stack for job in chain(*lane.by_priority)]
         if self.current is not None and not self.is_on_wire:
             jobs.insert(0, self.current)
         for job in jobs:
@@ -130,13 +126,13 @@ class JobQueue:
 
     def grant(self, hold: Hold) -> None:
         self.take(hold)
-        waiting = self._stack[-1].foreground
-        hold.lane = Lane()
+        beneath = self._stack[-1]
+        hold.lane = Rota()
         self._stack.append(hold.lane)
-        for probe in [job for job in self._probes if job.queue is waiting]:
-            del waiting[probe]
-            probe.queue = hold.lane.foreground
-            probe.queue[probe] = None
+        for probe in self._probes:
+            if probe in (waiting := beneath.by_priority[probe.priority]):
+                del waiting[probe]
+                _file(probe, hold.lane)
         hold.succeed(None)
 
     def release(self, hold: Hold) -> None:
@@ -144,32 +140,30 @@ class JobQueue:
         if hold.lane is None:
             return
         position = self._stack.index(hold.lane)
-        lane, beneath = self._stack.pop(position), self._stack[position - 1]
-        hold.lane = None
-        for job in (*lane.foreground, *lane.background):
-            job.queue = beneath.background if job.background else beneath.foreground
-            job.queue[job] = None
+        lane, hold.lane = self._stack.pop(position), None
+        for job in chain(*lane.by_priority):
+            _file(job, self._stack[position - 1])
 
     def _first_waiting(self) -> Job[Any] | None:
         lane = self._stack[-1]
-        if lane.background and (not lane.foreground or lane.background_passed_over >= CALLER_TURNS):
-            return next(iter(lane.background))
-        return next(iter(lane.foreground)) if lane.foreground else None
-
-    def _count_turn(self, job: Job[Any]) -> None:
-        lane = self._stack[-1]
-        was_passed_over = lane.background and not job.background
-        lane.background_passed_over = lane.background_passed_over + 1 if was_passed_over else 0
+        priority = lane.next_priority()
+        return None if priority is None else next(iter(lane.by_priority[priority]))
 
     def _remove(self, job: Job[Any]) -> None:
         assert job.queue is not None
         del job.queue[job]
         job.queue = None
         self._probes.pop(job, None)
-        self.foreground_jobs -= not job.background
+        self.waiting -= 1
+        self._counts[job.priority] -= 1
 
     def _lane_of(self, holds: tuple[Hold, ...]) -> Lane:
         for hold in reversed(holds):
             if hold.lane in self._stack:
                 return hold.lane
         return self._stack[0]
+
+
+def _file(job: Job[Any], lane: Lane) -> None:
+    job.queue = lane.by_priority[job.priority]
+    job.queue[job] = None

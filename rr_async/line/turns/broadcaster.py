@@ -13,6 +13,7 @@ from rr_async.line.exchange.replies import Exchange
 from rr_async.line.health.reader import State
 from rr_async.line.jobs.base import R
 from rr_async.line.jobs.broadcast import BroadcastExchange, BroadcastJob, BroadcastResult
+from rr_async.line.jobs.priority import CALLER
 from rr_async.line.stats import Tally
 from rr_async.line.turns.scheduler import Claim
 from rr_async.line.turns.station import Commons, Station
@@ -83,14 +84,14 @@ class Broadcaster:
         periods, into_period = divmod(now - next(iter(self._waiting)).queued_at, period)
         return None if periods % 2 else now + max(period - into_period, period / 100)
 
-    def claim(self, now: float) -> Claim | float:
+    def claim(self, now: float) -> Claim:
         if self._next_job() is None:
-            return Claim.NONE
+            return None
         # A late reply must not pass for an answer to the broadcast, so fences go first.
         if any(s.health.online and s.health.state is State.DOUBTED for s in self._stations):
-            return Claim.NONE
+            return None
         all_listen = max((station.device.deaf_until for station in self._stations), default=0.0)
-        return Claim.FOREGROUND if all_listen <= now else all_listen
+        return CALLER if all_listen <= now else all_listen
 
     def open_exchange(self) -> Exchange | None:
         job = self._current = self._next_job()
@@ -121,6 +122,7 @@ class Broadcaster:
         online = [station for station in self._stations if station.health.online]
         for station in self._stations:
             station.device.follow_broadcast(job.command, job.model, now)
+            station.settle_field()
             self._scheduler.refile(station)
         had_one_listener = len(online) == len(result.replies) == 1 and not result.collided
         moved = had_one_listener and result.replies[0].error is None

@@ -1,27 +1,26 @@
 """Whose turn it is on the line."""
 
 import asyncio
-from collections import OrderedDict
+from collections import deque
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Protocol
 
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.exchange.transceiver import TICK, Transceiver
-from rr_async.line.jobs.queue import CALLER_TURNS
+from rr_async.line.jobs.priority import BACKGROUND, CALLER, URGENT, Priority, Rota
 
 
-class Claim(Enum):
-    NONE = auto()
-    BACKGROUND = auto()
-    FOREGROUND = auto()
-    # A probe of an offline reader. These are rationed, so they may jump the queue.
-    URGENT = auto()
+class Ahead(Enum):
+    OF_CALLERS = auto()  # For probes of offline readers, which are rationed.
+
+
+# How much the line is wanted, or when to ask again, or None if it is not wanted.
+Claim = Priority | Ahead | float | None
 
 
 class Contender(Protocol):
-    def claim(self, now: float) -> Claim | float:
-        """Say how much the line is wanted, or when to ask again."""
+    def claim(self, now: float) -> Claim: ...
 
     def open_exchange(self) -> Exchange | None:
         """Use the turn, or pass if the work has just been cancelled."""
@@ -37,7 +36,7 @@ class Broadcasts(Contender, Protocol):
 
 
 class Scheduler:
-    """Two rings, each served in turn. Every step takes the same time however many jobs wait.
+    """Gives turns by its `Rota`. Every step takes the same time however many jobs wait.
 
     `on_silence` is called after each turn that got no answer.
     """
@@ -49,23 +48,35 @@ class Scheduler:
     ) -> None:
         self._transceiver = transceiver
         self._on_silence = on_silence
-        self._foreground: OrderedDict[Contender, None] = OrderedDict()
-        self._background: OrderedDict[Contender, None] = OrderedDict()
+        self._rota: Rota[Contender] = Rota()
         self._alarms: dict[Contender, asyncio.TimerHandle] = {}
-        self._background_passed_over = 0
-        self._caller_may_follow_up = False
-        self._speaks_for_caller = False
+        self._awaits_follow_up = False
+        self._is_polling = False
         self._running = False
         self._has_loop = False
         self._speaker: Contender | None = None
         self._last_turn_ended = asyncio.Event()
         self.broadcasts: Broadcasts | None = None
-        # Called whenever no background work is waiting, so that a poller can choose its next.
-        self.on_spare_time: list[Callable[[], None]] = []
+        # Called while the line `has_spare_time`, so that pollers choose at the last moment.
+        self.on_spare_time: deque[Callable[[], None]] = deque()
 
     @property
     def has_spare_time(self) -> bool:
-        return self._running and not self._background
+        """Whether a background job would be sent now."""
+        rota = self._rota
+        if rota.background or rota.urgent or self._awaits_follow_up or not self._is_free:
+            return False
+        return not rota.callers or rota.owes_background
+
+    def is_idle_for(self, priority: Priority) -> bool:
+        rota = self._rota
+        if rota.callers or rota.background or rota.urgent or self.broadcasts:
+            return False
+        return self._is_free and not (self._awaits_follow_up and priority is BACKGROUND)
+
+    @property
+    def _is_free(self) -> bool:
+        return self._running and self._speaker is None and self._transceiver.is_free
 
     def start(self) -> None:
         self._running = True
@@ -73,8 +84,9 @@ class Scheduler:
     def stop(self) -> None:
         """Give no more turns. The present one may still end."""
         self._running = False
-        self._foreground.clear()
-        self._background.clear()
+        self._awaits_follow_up = False
+        for waiting in self._rota.by_priority:
+            waiting.clear()
         for alarm in self._alarms.values():
             alarm.cancel()
         self._alarms.clear()
@@ -111,78 +123,81 @@ class Scheduler:
             alarm.cancel()
         claim = contender.claim(self.loop.time())
         if self._running and contender is not self._speaker:
-            if self._background and claim is not Claim.BACKGROUND:
-                self._background.pop(contender, None)
-            if claim is Claim.FOREGROUND:
-                self._foreground[contender] = None
-            elif claim is Claim.NONE:
-                self._foreground.pop(contender, None)
-            elif claim is Claim.URGENT:
-                self._foreground[contender] = None
-                self._foreground.move_to_end(contender, last=False)
-            else:
-                self._foreground.pop(contender, None)
-                if claim is Claim.BACKGROUND:
-                    self._background[contender] = None
-                elif not isinstance(claim, Claim):
-                    self._alarms[contender] = self.loop.call_at(
-                        claim + TICK, self.update, contender
-                    )
+            self._file(contender, claim)
         if self.broadcasts is not None and contender is not self.broadcasts:
             self.refile(self.broadcasts)
 
+    def _file(self, contender: Contender, claim: Claim) -> None:
+        rota, place = self._rota, None
+        if claim is None:
+            pass
+        elif isinstance(claim, Priority):
+            place = rota.by_priority[claim]
+            place[contender] = None
+        elif isinstance(claim, Ahead):
+            place = rota.callers
+            place[contender] = None
+            place.move_to_end(contender, last=False)
+        else:
+            self._alarms[contender] = self.loop.call_at(claim + TICK, self.update, contender)
+        for waiting in rota.by_priority:
+            if waiting and waiting is not place:
+                waiting.pop(contender, None)
+
     def pump(self) -> None:
         """Start the next exchange, if the transceiver is free and anyone wants it."""
-        if self._caller_may_follow_up:
-            self._caller_may_follow_up = False
-            if not self._foreground:
-                # The caller just answered has not run yet. Its next command goes before polling.
-                self.loop.call_soon(self.pump)
+        rota = self._rota
+        while True:
+            if self.on_spare_time and not self._is_polling:
+                self._offer_spare_time()
+            priority = rota.next_priority()
+            if priority is None or not self._is_free:
                 return
-        while (self._foreground or self._background) and self._transceiver.is_free:
-            self._give_turn(self._next())
-        if self.on_spare_time and self.has_spare_time:
-            for callback in self.on_spare_time:
-                callback()
+            if priority is BACKGROUND and self._awaits_follow_up and not rota.callers:
+                return
+            contender, _ = rota.by_priority[priority].popitem(last=False)
+            if (exchange := contender.open_exchange()) is not None:
+                self.start_turn(contender, exchange, priority)
+                return
+            self.refile(contender)
 
-    @property
-    def is_idle(self) -> bool:
-        return (
-            not (self._foreground or self._background or self.broadcasts)
-            and self._running
-            and self._transceiver.is_free
-        )
-
-    def start_at_once(self, contender: Contender, exchange: Exchange) -> None:
-        """Give a caller the line while it `is_idle`, as going through the rings would."""
-        self._speaks_for_caller, self._speaker = True, contender
+    def start_turn(self, contender: Contender, exchange: Exchange, priority: Priority) -> None:
+        """Give the line away. A contender may ask for this itself, if the line `is_idle_for` it."""
+        self._rota.count_turn(priority)
+        self._speaker = contender
         self._transceiver.send(exchange)
 
-    def _give_turn(self, contender: Contender) -> None:
-        exchange = contender.open_exchange()
-        if exchange is None:
-            self.refile(contender)
-        else:
-            self._speaker = contender
-            self._transceiver.send(exchange)
-
     def end_turn(self, exchange: Exchange, now: float) -> None:
-        speaker, self._speaker = self._speaker, None
+        speaker, rota = self._speaker, self._rota
         assert speaker is not None
-        self._caller_may_follow_up = self._speaks_for_caller and bool(self._background)
+        # It keeps the line meanwhile, so that what listeners submit cannot start in the middle.
         speaker.close_exchange(exchange, now)
+        self._speaker = None
         self.refile(speaker)
         if not self._running:
             self._last_turn_ended.set()
-        elif not exchange.answered:
+            return
+        if (self.on_spare_time or rota.background) and (
+            rota.last_served is URGENT or (rota.last_served is CALLER and not rota.owes_background)
+        ):
+            # The task just answered has not run yet. Its next command goes before polling.
+            self._awaits_follow_up = True
+            self.loop.call_soon(self._stop_awaiting_follow_up)
+        if not exchange.answered:
             self._on_silence(exchange, now)
 
-    def _next(self) -> Contender:
-        if self._background:
-            if not self._foreground or self._background_passed_over >= CALLER_TURNS:
-                self._background_passed_over = 0
-                self._speaks_for_caller = False
-                return self._background.popitem(last=False)[0]
-            self._background_passed_over += 1
-        self._speaks_for_caller = True
-        return self._foreground.popitem(last=False)[0]
+    def _stop_awaiting_follow_up(self) -> None:
+        self._awaits_follow_up = False
+        self.pump()
+
+    def _offer_spare_time(self) -> None:
+        self._is_polling = True
+        try:
+            for callback in tuple(self.on_spare_time):
+                if not self.has_spare_time:
+                    break
+                # Several monitors on one line take turns at choosing first.
+                self.on_spare_time.rotate(-1)
+                callback()
+        finally:
+            self._is_polling = False

@@ -15,11 +15,12 @@ from rr_async.line.health.reader import State
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import Admission
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, Probe, R, check_support
-from rr_async.line.jobs.queue import Hold, JobQueue, in_background
+from rr_async.line.jobs.priority import BACKGROUND, Priority, task_priority
+from rr_async.line.jobs.queue import Hold, JobQueue, held
 from rr_async.line.settings import Timing
 from rr_async.line.stats import Tally
 from rr_async.line.turns.health_checks import HealthChecks
-from rr_async.line.turns.scheduler import Claim, Scheduler
+from rr_async.line.turns.scheduler import Ahead, Claim, Scheduler
 
 
 @frozen
@@ -63,27 +64,29 @@ class Station:
             await asyncio.sleep(0)
         return job.outcome(self.device.port, self.device.address)
 
-    def submit(self, job: Job[Any]) -> None:
-        """Start a job, queue it, or fail it at once if it cannot be done."""
+    def submit(self, job: Job[Any], priority: Priority | None = None) -> None:
+        """Start a job, queue it, or fail it at once if it cannot be done.
+
+        It has the running task's priority and holds. With a `priority`, it belongs to no task.
+        """
         health, admission = self.health, self._commons.admission
         try:
             admission.admit(job.needs_port)
         except RRError as error:
             job.fail(error)
             return
-        job.background = in_background.get()
+        job.priority = task_priority.get() if priority is None else priority
         if (
             isinstance(job, ExchangeJob)
-            and not job.background
             and health.wanted
             and (info := self._info_if_ready())
             and self.queue.is_empty
-            and self._scheduler.is_idle
+            and self._scheduler.is_idle_for(job.priority)
             and max(self.device.deaf_until, health.not_before) <= self._scheduler.loop.time()
         ):
             # The commonest case. Queueing would only cost time.
             if exchange := self._begin(job, info):
-                self._scheduler.start_at_once(self, exchange)
+                self._scheduler.start_turn(self, exchange, job.priority)
             return
         try:
             self._check_reader_for(job)
@@ -91,7 +94,7 @@ class Station:
             admission.release()
             job.fail(error)
             return
-        self.queue.add(job)
+        self.queue.add(job, held.get() if priority is None else ())
         self._scheduler.update(self)
 
     def abandon(self, job: Job[Any]) -> None:
@@ -100,6 +103,7 @@ class Station:
         self.queue.drop(job)
         if isinstance(job, Hold):
             self.queue.release(job)
+            self.settle_field()
         self._scheduler.update(self)
 
     def want(self) -> None:
@@ -118,7 +122,7 @@ class Station:
 
     # What the scheduler asks
 
-    def claim(self, now: float) -> Claim | float:
+    def claim(self, now: float) -> Claim:
         queue, health = self.queue, self.health
         job, gate_opens = queue.first(), None
         while isinstance(job, Hold):
@@ -129,14 +133,14 @@ class Station:
             queue.grant(job)
             job = queue.first()
 
+        claim: Claim
         if job is not None:
-            is_awaited = not job.background or queue.foreground_jobs
-            claim = Claim.FOREGROUND if is_awaited else Claim.BACKGROUND
+            claim = queue.priority_for(job)
         elif health.needs_check:
             is_routine = health.online or health.state is State.UNKNOWN
-            claim = Claim.BACKGROUND if is_routine else Claim.URGENT
+            claim = BACKGROUND if is_routine else Ahead.OF_CALLERS
         else:
-            return gate_opens or Claim.NONE
+            return gate_opens
         start = self.device.deaf_until
         if health.not_before > start and not isinstance(job, Probe):
             start = health.not_before
@@ -176,6 +180,8 @@ class Station:
         except Exception as error:  # The caller must hear of it, and the line must go on.
             job.fail(error)
         self.queue.end_exchange()
+        if device.field_closed:
+            self.settle_field()
 
     def _info_if_ready(self) -> ReaderInfo | None:
         """Say who the reader is, unless a check must come before its next command."""
@@ -193,6 +199,11 @@ class Station:
             return None
 
     # What the line tells
+
+    def settle_field(self) -> None:
+        """A closed field counts as left off once no one holds the reader."""
+        if self.device.field_closed and not self.queue.is_held:
+            self.device.leave_field_off()
 
     def lose_port(self, error: Callable[[], RRError]) -> None:
         if self.queue.is_on_wire:
