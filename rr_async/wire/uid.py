@@ -1,7 +1,9 @@
 """Tag and card identifiers."""
 
 from functools import total_ordering
+from typing import Literal
 
+from rr_async.checks import check_int
 from rr_async.wire.hexadecimal import parse_hex
 
 _SIZES = (4, 7, 8, 10)
@@ -28,6 +30,17 @@ class Uid:
         if len(value) not in _SIZES:
             raise ValueError(f"a UID has 4, 7, 8 or 10 bytes, but {text!r} has {len(value)}")
         self._bytes = value
+
+    @classmethod
+    def from_int(cls, number: int, size: int, byteorder: Literal["big", "little"]) -> "Uid":
+        """Give the UID of `size` bytes that an access system holds as `number`. See `to_int`."""
+        if check_int("size", size, min(_SIZES), max(_SIZES)) not in _SIZES:
+            raise ValueError(f"a UID has 4, 7, 8 or 10 bytes, not {size}")
+        return cls(check_int("number", number, 0, 256**size - 1).to_bytes(size, byteorder))
+
+    def to_int(self, byteorder: Literal["big", "little"]) -> int:
+        """Give the UID as a number: `"big"` reads its bytes as printed, `"little"` backwards."""
+        return int.from_bytes(self._bytes, byteorder)
 
     def __bytes__(self) -> bytes:
         return self._bytes
