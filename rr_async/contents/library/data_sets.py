@@ -1,0 +1,290 @@
+"""ISO 28560-2: a list of data sets, each with its OID and its compaction, and no checksum."""
+
+from contextlib import suppress
+from typing import Any
+
+from attrs import frozen
+
+from rr_async.contents.image import Change, Image
+from rr_async.contents.library.compaction import (
+    BY_FIELD,
+    DIGITS,
+    LATIN_1,
+    pack,
+    pack_isil,
+    unpack,
+    unpack_isil,
+)
+from rr_async.contents.library.item import DATA_SETS, Item, RawField, check_room_for
+from rr_async.contents.library.pieces import (
+    CUT_WRITE,
+    Piece,
+    Pieces,
+    change_from_first_difference,
+    lay_out,
+    with_end_mark,
+)
+
+DSFID = 0x06
+
+_ID, _INDEX, _OWNER, _SET, _USAGE, _BORROWER, _MEDIA, _STAGE = 1, 2, 3, 4, 5, 11, 19, 20
+_NAMES: dict[int, tuple[str, ...]] = {
+    _ID: ("id",),
+    _OWNER: ("owner",),
+    _SET: ("parts", "part"),
+    _USAGE: ("usage", "sub_usage"),
+    6: ("shelf",),
+    7: ("onix_format",),
+    8: ("marc_format",),
+    9: ("supplier",),
+    10: ("order_number",),
+    _BORROWER: ("borrower",),
+    12: ("loan_transaction",),
+    13: ("gs1_id",),
+    15: ("local_a",),
+    16: ("local_b",),
+    17: ("title",),
+    18: ("local_product_id",),
+    _MEDIA: ("media_format",),
+    _STAGE: ("supply_stage",),
+    21: ("invoice_number",),
+    22: ("alternative_id",),
+    23: ("alternative_owner",),
+    24: ("branch",),
+    25: ("alternative_borrower",),
+    26: ("local_c",),
+}
+
+# A data set's first byte.
+_END, _FILLER, _PADDED, _LONG_OID = 0x00, 0x80, 0x80, 0x0F
+_SHUT = 0x70  # No data set has OID 0, so this stops every reader while we write.
+
+_LARGEST_OID = _LONG_OID + 255
+_LONGEST_ID = 64  # Bytes.
+_SMALLEST_TAG = 32  # Bytes.
+_ZEROS = 4  # After the last data set, as evidence of the format.
+
+
+@frozen
+class Found:
+    item: Item
+    pieces: Pieces
+    # Without the DSFID, one of these must show the format.
+    has_true_index: bool
+    ends_cleanly: bool
+
+
+def read(image: Image) -> Found | None:
+    """Give what the tag holds, if it starts with a data set that is a fit item id."""
+    if not image.size or image.take(0, 1)[0] & _LONG_OID != _ID:
+        return None
+    try:
+        first, pads, data_stop = _data_set(image, 0, _LONGEST_ID)
+        (item_id,) = _values(first)
+    except ValueError:
+        return None
+    if not item_id.isprintable():
+        return None
+    pieces = _walk(image, 0)
+    # Fields before the damage may be out of step too, so only the id is sure.
+    is_damaged = pieces.problem and not pieces.problem.startswith(CUT_WRITE)
+    values: dict[str, Any] = {"id": item_id, "part": None, "parts": None, "usage": None}
+    unknown = []
+    for piece in [] if is_damaged else pieces.sound:
+        if piece.field.number == _INDEX:
+            continue
+        try:
+            values.update(zip(_NAMES[piece.field.number], _values(piece.field), strict=True))
+        except (KeyError, ValueError):
+            unknown.append(piece.field)
+    item = Item(**values, format=DATA_SETS, unknown=unknown, problem=pieces.problem)
+    # Some writers announce a pad byte and leave it out.
+    has_true_index = any(
+        _starts_with_true_index(_walk(image, start).sound)
+        for start in {data_stop + pads, data_stop}
+    )
+    return Found(item, pieces, has_true_index, _ends_cleanly(image, pieces))
+
+
+def _ends_cleanly(image: Image, pieces: Pieces) -> bool:
+    """Tell whether zeros follow. Random bytes too often end just where a full tag does."""
+    # A false length also ends in zeros, after it has swallowed some.
+    if pieces.problem or any(bytes(_ZEROS) in piece.field.data for piece in pieces.sound):
+        return False
+    rest = image.take(pieces.stop, max(pieces.stop + _ZEROS, _SMALLEST_TAG))
+    return not any(rest) and (len(rest) > 2 or image.size < _SMALLEST_TAG)
+
+
+def _starts_with_true_index(pieces: list[Piece]) -> bool:
+    """Tell whether a content index comes first, and lists the one or two data sets after it."""
+    if not pieces or (index := pieces[0].field).number != _INDEX or len(index.data) > 4:
+        return False
+    listed = {_OWNER + bit for bit in range(8 * len(index.data)) if _has_bit(index.data, bit)}
+    following = {piece.field.number for piece in pieces[1:3]}
+    is_complete = len(following) == min(len(listed), 2) > 0
+    return index.compaction == BY_FIELD and is_complete and following <= listed
+
+
+def _has_bit(data: bytes, bit: int) -> bool:
+    return bool(data[bit // 8] & 0x80 >> bit % 8)
+
+
+def _walk(image: Image, start: int) -> Pieces:
+    pieces: dict[int, Piece] = {}
+    while start < image.size and (first := image.take(start, start + 1)[0]) != _END:
+        if first == _FILLER:
+            start += 1
+            continue
+        if first == _SHUT:
+            return Pieces([*pieces.values()], start, f"{CUT_WRITE} at byte {start}")
+        try:
+            field, pads, stop = _data_set(image, start, image.size)
+            if field.number in pieces:
+                raise ValueError(f"repeats OID {field.number}")
+            if stop + pads > image.size or set(image.take(stop, stop + pads)) - {_END, _FILLER}:
+                raise ValueError("lacks the pad bytes that it announces")
+        except ValueError as fault:
+            return Pieces([*pieces.values()], start, f"the data set at byte {start} {fault}")
+        pieces[field.number] = Piece(field, image.take(start, stop + pads), start)
+        start = stop + pads
+    return Pieces([*pieces.values()], start)
+
+
+def _data_set(image: Image, position: int, longest: int) -> tuple[RawField, int, int]:
+    """Give the field at `position`, the count of its pads, and the offset after its data."""
+
+    def take(size: int) -> bytes:
+        nonlocal position
+        position += size
+        if position > image.size or size > longest:
+            raise ValueError("runs past the end of the tag")
+        return image.take(position - size, position)
+
+    (first,) = take(1)
+    if not (oid := first & _LONG_OID):
+        raise ValueError("has no OID")
+    oid += take(1)[0] if oid == _LONG_OID else 0
+    pads = take(1)[0] if first & _PADDED else 0
+    (size,) = take(1)
+    if size & 0x80:
+        (low,) = take(1)
+        if low & 0x80:
+            raise ValueError("runs past the end of the tag")
+        size = (size & 0x7F) << 7 | low
+    return RawField(oid, take(size), first >> 4 & 0x07), pads, position
+
+
+def _values(field: RawField) -> tuple[Any, ...]:
+    """Give the values of a data set's `_NAMES`, or raise `ValueError`."""
+    oid, compaction, data = field.number, field.compaction or BY_FIELD, field.data
+    if oid in (_USAGE, _MEDIA, _STAGE):
+        (code,) = data
+        if oid != _USAGE:
+            return (code,)
+        if compaction not in (BY_FIELD, DIGITS, LATIN_1):
+            raise ValueError("the usage is no pair of nibbles")
+        return code >> 4, code & 0x0F or None
+    is_isil = oid in (_OWNER, _BORROWER) and compaction == BY_FIELD
+    if not (text := unpack_isil(data) if is_isil else unpack(compaction, data)):
+        raise ValueError("the text is empty")
+    if oid != _SET:
+        return (text,)
+    if not (text.isascii() and text.isdigit() and len(text) <= 6):
+        raise ValueError("the set is no pair of numbers")
+    half = (len(text) + 1) // 2  # An integer has lost its leading zero.
+    parts, part = divmod(int(text), 10**half)
+    if max(parts, part) > 255:
+        raise ValueError("the set is too large")
+    return parts, part
+
+
+def _field(oid: int, values: tuple[Any, ...]) -> RawField:
+    if oid == _USAGE:
+        if values[0] is None:
+            raise ValueError("sub_usage needs a usage")
+        return RawField(oid, bytes([values[0] << 4 | (values[1] or 0)]), BY_FIELD)
+    if oid in (_MEDIA, _STAGE):
+        return RawField(oid, bytes(values), BY_FIELD)
+    if oid in (_OWNER, _BORROWER):
+        return RawField(oid, pack_isil(values[0]), BY_FIELD)
+    if oid == _SET:
+        if None in values:
+            raise ValueError("give both part and parts, or neither")
+        width = len(str(max(values)))
+        values = ("".join(str(number).zfill(width) for number in values),)
+    compaction, data = pack(values[0])
+    return RawField(oid, data, compaction)
+
+
+def _index(oids: set[int]) -> RawField:
+    data = bytearray((max(oids, default=_OWNER) - _OWNER) // 8 + 1)
+    for bit in (oid - _OWNER for oid in oids):
+        data[bit // 8] |= 0x80 >> bit % 8
+    return RawField(_INDEX, data, BY_FIELD)
+
+
+def _stored(field: RawField, spare: int = 0) -> bytes:
+    """Give a data set's bytes, made longer by `spare` bytes of pad count and pads."""
+    oid, size = field.number, len(field.data)
+    if size >= 1 << 14:
+        raise ValueError(f"a field of {size} bytes is too long for any tag")
+    head = [_PADDED * bool(spare) | (field.compaction or 0) << 4 | min(oid, _LONG_OID)]
+    head += [oid - _LONG_OID] if oid >= _LONG_OID else []
+    head += [spare - 1] if spare else []
+    head += [0x80 | size >> 7, size & 0x7F] if size > 0x7F else [size]
+    return bytes(head) + field.data + bytes(max(spare - 1, 0))
+
+
+def _stretch(piece: Piece | None, extra: int) -> bytes:
+    stored = piece.stored if piece else b""
+    if piece and extra and (spare := len(stored) - len(_stored(piece.field)) + extra) <= 256:
+        return _stored(piece.field, spare)
+    return stored + bytes([_FILLER]) * extra
+
+
+def _wanted_fields(item: Item, kept: dict[int, RawField]) -> dict[int, RawField]:
+    """Give the data sets by OID. One whose value stays keeps its compaction."""
+    if any(not _OWNER <= raw.number <= _LARGEST_OID for raw in item.unknown):
+        raise ValueError(f"the OID of an unknown field must be from {_OWNER} to {_LARGEST_OID}")
+    wanted = kept | {raw.number: raw for raw in item.unknown}
+    for oid, names in _NAMES.items():
+        values, old_values = tuple(getattr(item, name) for name in names), (None,) * len(names)
+        with suppress(KeyError, ValueError):
+            old_values = _values(wanted[oid])
+        if values == old_values:
+            continue
+        if any(value is not None for value in values):
+            wanted[oid] = _field(oid, values)
+        else:
+            del wanted[oid]
+    listed = wanted.keys() - {_ID, _INDEX}
+    if listed != kept.keys() - {_ID, _INDEX} and (_INDEX in kept or len(kept) <= 1):
+        wanted[_INDEX] = _index(listed)
+    return wanted
+
+
+def write(item: Item, image: Image, old: Found | None) -> Change:
+    """Give the change that stores `item`, and keeps the other data sets of `old`."""
+    check_room_for(item, DATA_SETS, {name for names in _NAMES.values() for name in names})
+    before = old.pieces if old else Pieces([], 0)
+    before.check_whole()
+    kept = {piece.field.number: piece for piece in before.sound}
+    wanted = _wanted_fields(item, {oid: piece.field for oid, piece in kept.items()})
+    if not item.id.isprintable() or len(wanted[_ID].data) > _LONGEST_ID:
+        raise ValueError(f"id must be printable, and pack into at most {_LONGEST_ID} bytes")
+    # The id and the index lead. The others keep their order.
+    order = sorted(wanted, key=lambda oid: min(oid, _OWNER))
+    pieces = [
+        kept[oid]
+        if oid in kept and kept[oid].field == wanted[oid]
+        else Piece(wanted[oid], _stored(wanted[oid]))
+        for oid in order
+    ]
+    data = lay_out(pieces, 0, image.locked, _stretch)
+    if data[0] & _LONG_OID != _ID:
+        raise ValueError("the id is too long for the room before the tag's first locked field")
+    starts = [piece.start or 0 for piece in before.sound] + [before.stop]
+    # Zeros at the end show the format where there is no DSFID and no index to do so.
+    zeros = 0 if old and _INDEX in wanted else max(len(data) + _ZEROS, _SMALLEST_TAG)
+    data = with_end_mark(data, max(before.stop, zeros), image.size)
+    return change_from_first_difference(image, data, starts, _SHUT)

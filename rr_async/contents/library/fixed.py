@@ -1,0 +1,333 @@
+"""ISO 28560-3 and the Danish model: a basic block with a CRC, then extension blocks."""
+
+import re
+from binascii import crc_hqx
+from collections.abc import Iterator
+from functools import reduce
+from operator import xor
+from typing import Any
+
+from attrs import evolve, frozen
+
+from rr_async.contents.image import Change, Image, NotReadYet
+from rr_async.contents.library.item import FIXED, Item, RawField, check_room_for, held_fields
+from rr_async.contents.library.pieces import (
+    CUT_WRITE,
+    Piece,
+    Pieces,
+    as_offsets,
+    change_from_first_difference,
+    lay_out,
+    with_end_mark,
+)
+from rr_async.errors import BadContentError, NoContentError
+
+DSFID = 0x3E
+
+_SHORT, _FULL = 32, 34  # The sizes of the basic block.
+_ID, _CRC, _OWNER = slice(3, 19), slice(19, 21), slice(21, _FULL)
+_VERSION, _UNSTATED = 1, 6
+# In place of the id, or of the owner after its prefix.
+_IN_EXTENSION, _NATIONAL_CODE, _LOCAL_CODE = b"\x01", b"\x02", b"\x03"
+_PLAUSIBLE_ID = re.compile(rb"(?=[^\0])[ -~]*[^ -~]?[ -~]*\0*")  # One byte may be odd.
+_PLAUSIBLE_OWNER = re.compile(rb"[A-Z][A-Z ][\x01-\x03 -~]+\0*")
+_ISIL = re.compile(r"([A-Za-z]{1,4})-([A-Za-z0-9:/-]+)")
+
+# An extension's first byte is its length, and its header has four.
+_END, _FILLER, _SHUT, _HEADER = 0, 1, 2, 4
+_MAIN = 1  # The extension that also takes an id or an owner that is too long.
+_SLOTS = {
+    _MAIN: ("media_format", "alternative_id", "alternative_owner"),
+    2: (
+        *("supplier", "local_product_id", "order_number", "invoice_number"),
+        *("gs1_id", "supply_stage"),
+    ),
+    3: ("shelf", "marc_format", "onix_format", "branch"),
+    4: ("title",),
+    5: ("borrower", "loan_transaction", "alternative_borrower"),
+}
+_NUMBERS = ("media_format", "supply_stage")
+
+
+@frozen
+class Found:
+    basic: bytes
+    extensions: Pieces
+    is_reversed: bool  # Whether the tag has each four bytes backwards.
+
+    @property
+    def is_sound(self) -> bool:
+        return self.basic[_CRC] == _crc(self.basic)
+
+    def item(self) -> Item:
+        if not self.is_sound:
+            stored, right = (
+                crc[::-1].hex().upper() for crc in (self.basic[_CRC], _crc(self.basic))
+            )
+            raise BadContentError(
+                f"the item's CRC at byte {_CRC.start} is {stored}, but its bytes give {right}",
+                hint="Write the item again.",
+            )
+        slots, unknown = self.sort_extensions()
+        values: dict[str, Any] = {
+            name: raw[0] or None if name in _NUMBERS else _text(raw)
+            for name, raw in slots.items()
+            if raw
+        }
+        owner = self.basic[_OWNER]
+        if owner[2:3] == _IN_EXTENSION:
+            values["owner"] = values.pop("alternative_owner", None)
+        elif owner[2:3] in (_NATIONAL_CODE, _LOCAL_CODE):
+            values["alternative_owner"] = _text(owner[2:])
+        else:
+            values["owner"] = "-".join(filter(None, (_text(owner[:2].strip()), _text(owner[2:]))))
+        if self.basic[_ID].startswith(_IN_EXTENSION):
+            values["alternative_id"] = None
+        high, low = divmod(self.basic[0], 16)
+        return Item(
+            self._id(slots),
+            parts=self.basic[1],
+            part=self.basic[2],
+            usage=high if low == _VERSION else low,
+            format=FIXED,
+            unknown=unknown,
+            problem=self.extensions.problem,
+            **{name: value for name, value in values.items() if value},
+        )
+
+    def _id(self, slots: dict[str, bytes]) -> str:
+        raw = self.basic[_ID].partition(b"\0")[0]
+        if raw.startswith(_IN_EXTENSION) and not (raw := slots.get("alternative_id", b"")):
+            why = self.extensions.problem or "there is none"
+            raise BadContentError(f"byte {_ID.start} puts the item id in extension 1, but {why}")
+        if not raw:
+            raise NoContentError(f"the tag is laid out for {FIXED}, but has no item id")
+        try:
+            return raw.decode()
+        except UnicodeDecodeError:
+            raise BadContentError(f"the item id at byte {_ID.start} is no UTF-8") from None
+
+    def sort_extensions(self) -> tuple[dict[str, bytes], list[RawField]]:
+        """Give the named fields' bytes, from the first extension of each kind, and the others."""
+        slots: dict[str, bytes] = {}
+        unknown = []
+        for field in (piece.field for piece in self.extensions.sound):
+            names = _SLOTS.get(field.number)
+            if names and names[0] not in slots:
+                slots.update(zip(names, _split(field), strict=False))
+            else:
+                unknown.append(field)
+        return slots, unknown
+
+
+def _crc(basic: bytes) -> bytes:
+    covered = basic[: _CRC.start] + basic[_CRC.stop :]
+    return crc_hqx(covered.ljust(_FULL - 2, b"\0"), 0xFFFF).to_bytes(2, "little")
+
+
+def _text(raw: bytes) -> str:
+    raw = raw[1:] if raw.startswith((_NATIONAL_CODE, _LOCAL_CODE)) else raw
+    return raw.partition(b"\0")[0].decode(errors="replace")
+
+
+def _split(extension: RawField) -> list[bytes]:
+    if extension.number == _MAIN:  # No separator follows the media format.
+        return [extension.data[:1], *extension.data[1:].split(b"\0")]
+    return extension.data.split(b"\0")
+
+
+def _mirror(offset: int) -> int:
+    return offset ^ 3
+
+
+class _Reversed(Image):
+    """An image with each four bytes turned round."""
+
+    def __init__(self, image: Image) -> None:
+        size = len(image.data) // 4 * 4
+        data = bytes(image.data[_mirror(offset)] for offset in range(size))
+        super().__init__(data, image.size // 4 * 4, set(map(_mirror, image.locked)))
+
+    def take(self, start: int, stop: int) -> bytes:
+        try:
+            return super().take(start, stop)
+        except NotReadYet as short:
+            raise NotReadYet(short.stop + -short.stop % 4) from None
+
+
+def _readings(image: Image) -> Iterator[tuple[Image, bytes]]:
+    for view in (image, _Reversed(image)):
+        if view.size >= _SHORT and _VERSION in divmod(view.take(0, 1)[0], 16):
+            yield from ((view, view.take(0, size)) for size in (_FULL, _SHORT) if size <= view.size)
+
+
+def _is_plausible(basic: bytes) -> bool:
+    """Tell a damaged block from other bytes: damage seldom spoils more than one of its parts."""
+    signs = (
+        basic[2] <= basic[1] > 0,
+        _PLAUSIBLE_ID.fullmatch(basic[_ID]),
+        _PLAUSIBLE_OWNER.fullmatch(basic[_OWNER]),
+    )
+    return sum(map(bool, signs)) >= 2 and any(basic[_CRC.start :])
+
+
+def read(image: Image) -> Found | None:
+    """Give the reading whose CRC is right, or else one that only its CRC speaks against."""
+    readings = list(_readings(image))
+    sound = [(view, basic) for view, basic in readings if basic[_CRC] == _crc(basic)]
+    likely = [(view, basic) for view, basic in readings if _is_plausible(basic)]
+    if not (sound or likely):
+        return None
+    view, basic = (sound or likely)[0]
+    extensions = _walk(view) if len(basic) == _FULL else Pieces([], _SHORT)
+    return Found(basic, extensions, is_reversed=view is not image)
+
+
+def _walk(image: Image) -> Pieces:
+    pieces: list[Piece] = []
+    start = _FULL
+    while start < image.size and (size := image.take(start, start + 1)[0]) != _END:
+        if size == _SHUT:
+            return Pieces(pieces, start, f"{CUT_WRITE} at byte {start}")
+        if size != _FILLER:
+            if size < _HEADER or start + size > image.size:
+                return Pieces(pieces, start, f"the extension at byte {start} has a wrong length")
+            stored = image.take(start, start + size)
+            if reduce(xor, stored):
+                return Pieces(pieces, start, f"the extension at byte {start} has a wrong checksum")
+            field = RawField(int.from_bytes(stored[1:3], "little"), stored[_HEADER:])
+            pieces.append(Piece(field, stored, start))
+        start += size
+    return Pieces(pieces, start)
+
+
+def _piece(field: RawField) -> Piece:
+    if (size := _HEADER + len(field.data)) > 255:
+        raise ValueError(f"extension {field.number} needs {size} bytes, but one holds at most 255")
+    head = bytes([size]) + field.number.to_bytes(2, "little")
+    return Piece(field, head + bytes([reduce(xor, head + field.data)]) + field.data)
+
+
+def _stretch(piece: Piece | None, extra: int) -> bytes:
+    return (piece.stored if piece else b"") + bytes([_FILLER]) * extra
+
+
+def _raw(value: str | int | None) -> bytes:
+    return bytes([value]) if isinstance(value, int) else (value or "").encode()
+
+
+def _place_id(item: Item) -> tuple[bytes, bytes]:
+    """Give the bytes for the basic block, and those for extension 1."""
+    if len(item.id.encode()) <= _ID.stop - _ID.start:
+        return item.id.encode(), _raw(item.alternative_id)
+    if item.alternative_id:
+        raise ValueError(f"{FIXED} has no place for alternative_id beside an id of over 16 bytes")
+    return _IN_EXTENSION, item.id.encode()
+
+
+def _place_owner(item: Item, room: int) -> tuple[bytes, bytes]:
+    """Give the bytes for the basic block, which has `room`, and those for extension 1."""
+    other = _LOCAL_CODE + item.alternative_owner.encode() if item.alternative_owner else b""
+    if item.owner is None:
+        return (bytes(2) + other, b"") if 2 + len(other) <= room else (b"", other)
+    if not (isil := _ISIL.fullmatch(item.owner)):
+        raise ValueError(
+            f"owner must be an ISIL, such as DK-710100, not {item.owner!r}: "
+            "another code goes in alternative_owner"
+        )
+    if len(isil[1]) <= 2 and 2 + len(isil[2]) <= room:
+        return (isil[1].ljust(2) + isil[2]).encode(), other
+    if other:
+        raise ValueError(f"{FIXED} has no place for alternative_owner beside so long an owner")
+    return bytes(2) + _IN_EXTENSION, item.owner.encode()
+
+
+def _update(item: Item, old: Found) -> tuple[bytes, dict[str, bytes]]:
+    """Give the new basic block, and the bytes of the extensions' fields that change."""
+    try:
+        before: Item | None = old.item()
+    except (BadContentError, NoContentError):
+        before = None
+
+    def differs(*names: str) -> bool:
+        return not before or any(getattr(before, name) != getattr(item, name) for name in names)
+
+    names = [name for names in _SLOTS.values() for name in names]
+    slots = {name: _raw(getattr(item, name)) for name in names if differs(name)}
+    basic = bytearray(old.basic)
+    usage = _UNSTATED if item.usage is None else item.usage
+    is_swapped = basic[0] & 0x0F != _VERSION
+    basic[0] = _VERSION << 4 | usage if is_swapped else usage << 4 | _VERSION
+    basic[1:3] = (1 if number is None else number for number in (item.parts, item.part))
+    if differs("id", "alternative_id"):
+        raw, slots["alternative_id"] = _place_id(item)
+        basic[_ID] = raw.ljust(_ID.stop - _ID.start, b"\0")
+    if differs("owner", "alternative_owner"):
+        room = len(basic) - _OWNER.start
+        raw, slots["alternative_owner"] = _place_owner(item, room)
+        basic[_OWNER] = raw.ljust(room, b"\0")
+    basic[_CRC] = _crc(bytes(basic))
+    return bytes(basic), slots
+
+
+def _extensions(item: Item, old: list[Piece], slots: dict[str, bytes]) -> list[Piece]:
+    pieces: list[Piece | None] = list(old)
+    numbers = [piece.field.number for piece in old]
+    for number, names in _SLOTS.items():
+        if number not in numbers:
+            numbers.append(number)
+            pieces.append(None)
+        place = numbers.index(number)
+        piece = pieces[place]
+        values = _split(piece.field) if piece else []
+        values += [b""] * (len(names) - len(values))
+        new = [slots.get(name, value) for name, value in zip(names, values, strict=False)]
+        if new != values[: len(names)]:
+            new += values[len(names) :]
+            head = (new.pop(0) or b"\0") if number == _MAIN else b""
+            data = (head + b"\0".join(new)).rstrip(b"\0")
+            pieces[place] = _piece(RawField(number, data)) if data else None
+    # An unknown field of the item takes the place of the tag's next one with its number.
+    taken = {numbers.index(number) for number in _SLOTS}
+    for raw in item.unknown:
+        place = next((i for i, n in enumerate(numbers) if n == raw.number and i not in taken), -1)
+        taken.add(place)
+        if place < 0:
+            pieces.append(_piece(raw))
+        elif old[place].field != raw:
+            pieces[place] = _piece(raw)
+    return [piece for piece in pieces if piece]
+
+
+def write(item: Item, image: Image, old: Found | None) -> Change:
+    """Give the change that stores `item`, and keeps the other blocks and the habits of `old`."""
+    names = {name for names in _SLOTS.values() for name in names}
+    check_room_for(item, FIXED, names | {"id", "owner", "part", "parts", "usage"})
+    for name, value in held_fields(item).items():
+        if isinstance(value, str) and re.search(r"\0|^[\1-\3]", value):
+            raise ValueError(f"{name} has a control character that {FIXED} takes for a mark")
+    if old is None:
+        blank = bytes([_VERSION]).ljust(_FULL if image.size >= _FULL else _SHORT, b"\0")
+        change = _rewrite(item, image, Found(blank, Pieces([], 0), is_reversed=False))
+        return evolve(change, gate=0, shut=0)
+    if old.is_sound:
+        old.extensions.check_whole()
+    if not old.is_reversed:
+        return _rewrite(item, image, old)
+    change = _rewrite(item, _Reversed(image), old)
+    mirrored = {_mirror(offset): value for offset, value in change.new.items()}
+    return Change(mirrored, _mirror(change.gate), change.shut)
+
+
+def _rewrite(item: Item, image: Image, old: Found) -> Change:
+    basic, slots = _update(item, old)
+    pieces = _extensions(item, old.extensions.sound, slots)
+    data = basic + lay_out(pieces, _FULL, image.locked, _stretch)
+    # What follows a basic block of 32 bytes is not the item's.
+    room = image.size if len(basic) == _FULL else min(image.size, _SHORT)
+    data = with_end_mark(data, old.extensions.stop, room)
+    if basic == old.basic:
+        starts = [piece.start or 0 for piece in old.extensions.sound] + [old.extensions.stop]
+        return change_from_first_difference(image, data, [_FULL, *starts], _SHUT)
+    wrong = min({1, 2, 3} - {basic[_CRC.start], old.basic[_CRC.start]})
+    return Change(as_offsets(data), _CRC.start, wrong)

@@ -1,0 +1,69 @@
+"""Tell which form a tag has, and choose the one to write."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from rr_async.contents.image import Change, Image
+from rr_async.contents.library import data_sets, fixed, three_m
+from rr_async.contents.library.item import DATA_SETS, FIXED, THREE_M, Item
+from rr_async.errors import BadContentError, NoContentError
+
+
+class Plan(NamedTuple):
+    change: Change
+    dsfid: int
+    keeps_form: bool
+
+
+def _recognise(image: Image, dsfid: int | None) -> fixed.Found | data_sets.Found | Item | None:
+    """Try the forms, from the strongest evidence to the weakest."""
+    as_fixed = fixed.read(image)
+    if as_fixed and as_fixed.is_sound:
+        return as_fixed
+    as_sets = data_sets.read(image)
+    if as_sets and as_sets.has_true_index:
+        return as_sets
+    if found := three_m.read(image) or as_fixed:
+        return found
+    return as_sets if as_sets and (as_sets.ends_cleanly or dsfid == data_sets.DSFID) else None
+
+
+def needs_dsfid(image: Image) -> bool:
+    """Tell whether only the DSFID can tell this image from chance."""
+    return not _recognise(image, None) and bool(_recognise(image, data_sets.DSFID))
+
+
+def read_item(image: Image, dsfid: int | None) -> Item:
+    found = _recognise(image, dsfid)
+    if found is None:
+        raise NoContentError("the tag holds no library item")
+    if isinstance(found, fixed.Found):
+        return found.item()
+    return found if isinstance(found, Item) else found.item
+
+
+def plan_item(item: Item, image: Image, dsfid: int | None, overwrite: bool) -> Plan:
+    if not isinstance(item, Item):
+        raise TypeError(f"item must be an Item, not {type(item).__name__}")
+    if item.format == THREE_M:
+        raise ValueError(f"the 3M layout is only read: set format to {FIXED!r} or {DATA_SETS!r}")
+    old = _recognise(image, dsfid)
+    form = item.format or (DATA_SETS if isinstance(old, data_sets.Found) else FIXED)
+    if form == FIXED and isinstance(old, fixed.Found):
+        return Plan(fixed.write(item, image, None if overwrite else old), fixed.DSFID, True)
+    if form == DATA_SETS and isinstance(old, data_sets.Found):
+        return Plan(data_sets.write(item, image, None if overwrite else old), data_sets.DSFID, True)
+    if not overwrite:
+        _check_nothing_unknown(image, dsfid, form)
+    module = fixed if form == FIXED else data_sets
+    return Plan(module.write(item, image, None), module.DSFID, False)
+
+
+def _check_nothing_unknown(image: Image, dsfid: int | None, form: str) -> None:
+    with suppress(NoContentError, BadContentError):
+        before = read_item(image, dsfid)
+        if before.unknown or before.problem:
+            raise ValueError(
+                f"the tag has unknown fields in {before.format}, which {form} cannot keep: "
+                "pass overwrite=True to lose them"
+            )

@@ -1,0 +1,283 @@
+import random
+
+import pytest
+from attrs import evolve
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rr_async import BadContentError, NoContentError
+from rr_async.contents.library import Item, RawField, compaction, decode, encode
+from tests.contents.images import DATA_SETS, THREE_M, basic, crc16, extension, turned
+
+FIXED, SETS = "ISO 28560-3", "ISO 28560-2"
+PLAIN = Item("4711", "XX-Town", format=FIXED)
+BARE = Item("123456", part=None, parts=None, usage=None, format=SETS)
+
+
+def padded(text):
+    return bytes.fromhex(text).ljust(48, b"\0")
+
+
+def test_the_images_crc_is_the_standards():
+    assert crc16(b"RFID tag data model") == 0x1AEE
+
+
+@pytest.mark.parametrize(
+    "image",
+    [basic(), basic(size=32), basic(size=32) + b"junk", turned(basic()), turned(basic(size=32))],
+)
+def test_basic_blocks(image):
+    assert decode(image) == PLAIN
+
+
+@pytest.mark.parametrize(
+    ("image", "changes"),
+    [
+        (basic(head=b"\x21\x03\x02"), {"usage": 2, "parts": 3, "part": 2}),
+        (
+            basic(b"0123456789ABCDEF", b"XX0123456789A"),
+            {"id": "0123456789ABCDEF", "owner": "XX-0123456789A"},
+        ),
+        (basic("Å1".encode(), b"O Town"), {"id": "Å1", "owner": "O-Town"}),
+        (basic(owner=b""), {"owner": None}),
+        (basic(owner=b"\0\0\3mine"), {"owner": None, "alternative_owner": "mine"}),
+        (
+            basic(b"\1", b"\0\0\1") + extension(1, b"\2" + b"9" * 17 + b"\0OCLC-Town"),
+            {"id": "9" * 17, "owner": "OCLC-Town", "media_format": 2},
+        ),
+        (
+            basic() + extension(2, b"Shop\0\0o1\0\0\0\x40") + extension(4, "Ær".encode()),
+            {"supplier": "Shop", "order_number": "o1", "supply_stage": 64, "title": "Ær"},
+        ),
+        (
+            basic() + extension(3, b"B4\0am\0BA\0West") + extension(300, b"\0\1"),
+            {"shelf": "B4", "marc_format": "am", "onix_format": "BA", "branch": "West"}
+            | {"unknown": [RawField(300, b"\0\1")]},
+        ),
+    ],
+)
+def test_fixed_fields_both_ways(image, changes):
+    item = evolve(PLAIN, **changes)
+    assert decode(image) == decode(turned(image)) == item
+    assert encode(item, len(image)) == image
+
+
+def test_the_version_may_be_in_the_high_nibble_and_fillers_are_skipped():
+    item = decode(basic(head=b"\x17\x01\x01") + b"\1\1" + extension(4, b"T"))
+    assert (item.usage, item.title) == (7, "T")
+
+
+@pytest.mark.parametrize(
+    ("image", "error", "words"),
+    [
+        (basic().replace(b"4711", b"4712"), BadContentError, "CRC at byte 19"),
+        (turned(basic().replace(b"4711", b"4712")), BadContentError, "CRC at byte 19"),
+        (basic(b"\1"), BadContentError, "extension 1, but there is none"),
+        (basic(b"\1") + b"\x09\1\0\0\0abcd", BadContentError, "byte 34 has a wrong checksum"),
+        (basic(b"\xff"), BadContentError, "byte 3 is no UTF-8"),
+        (basic(b""), NoContentError, "no item id"),
+        (basic()[:31], NoContentError, "no library item"),
+        (b"", NoContentError, "no library item"),
+        (bytes(112), NoContentError, "no library item"),
+        (b"\xff" * 112, NoContentError, "no library item"),
+        (b"\x55" * 24 + bytes(8), NoContentError, "no library item"),
+        (padded("E1400E01 0303D00000FE"), NoContentError, "no library item"),
+        (padded("61 02 411B"), NoContentError, "no library item"),
+        (b"\x04\x32" + THREE_M[2:], NoContentError, "no library item"),
+        (THREE_M.replace(b"B-", b"B\0"), NoContentError, "no library item"),
+    ],
+)
+def test_what_is_no_sound_item(image, error, words):
+    with pytest.raises(error, match=words):
+        decode(image)
+
+
+@pytest.mark.parametrize("tail", [b"\x05\4\0\0T", b"\x03\0\0", b"\x40\4\0"])
+def test_a_damaged_extension_is_told(tail):
+    item = decode(basic() + tail)
+    assert item.id == "4711"
+    assert "extension at byte 34" in item.problem
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        basic(),
+        basic(b"30000001234567", b""),
+        basic(b"A1", head=b"\x21\x03\x02"),
+        turned(basic(size=32)),
+    ],
+    ids=range(4),
+)
+def test_no_flipped_bit_gives_another_item(image):
+    for bit in range(8 * 32):
+        damaged = bytearray(image.ljust(112, b"\0"))
+        damaged[bit // 8] ^= 1 << bit % 8
+        with pytest.raises((BadContentError, NoContentError)):
+            decode(damaged)
+
+
+def test_3m():
+    assert decode(THREE_M) == Item(
+        "B-77",
+        part=2,
+        parts=3,
+        usage=None,
+        format="3M",
+        item_type=7,
+        branch=5,
+        library=9,
+        custom=-2,
+    )
+
+
+def test_data_sets():
+    unknown = [RawField(27, b"\xbe\xef", 6)]
+    assert decode(DATA_SETS + bytes(4)) == evolve(
+        BARE, owner="DE-Heu1", shelf="A1", unknown=unknown
+    )
+
+
+@pytest.mark.parametrize(
+    ("rest", "changes"),
+    [
+        ("", {}),
+        ("02 01 40  14 02 04B3", {"parts": 12, "part": 3}),
+        ("02 01 40  24 01 03", {"parts": 0, "part": 3}),
+        ("02 01 20  05 01 12", {"usage": 1, "sub_usage": 2}),
+        ("02 01 10  26 02 007F", {"shelf": "007"}),
+        ("02 01 10  36 02 0886", {"shelf": "ABC"}),
+        ("02 01 10  46 03 071CA0", {"shelf": "A12"}),
+        ("02 01 10  66 02 61E4", {"shelf": "aä"}),
+        ("02 01 10  76 03 E282AC", {"shelf": "€"}),
+        ("02 03 000080  0F 04 01 01", {"media_format": 1}),
+        ("02 02 0002  6F 02 8102" + "61" * 130, {"title": "a" * 130}),
+    ],
+)
+def test_data_sets_both_ways(rest, changes):
+    image, item = bytes.fromhex("11 03 01E240" + rest).ljust(160, b"\0"), evolve(BARE, **changes)
+    assert decode(image) == item
+    assert encode(item, 160) == image
+
+
+def test_data_sets_that_we_only_read():
+    assert decode(padded("11 03 01E240  80 80  56 02 C38B")).shelf == "ab"
+    for field in ("24 01 AB", "64 01 78", "14 03 0F423F", "15 01 10", "06 01 41", "66 00"):
+        stored = bytes.fromhex(field)
+        raw = RawField(stored[0] & 15, stored[2:], stored[0] >> 4)
+        assert decode(padded("11 03 01E240" + field)).unknown == (raw,)
+
+
+@pytest.mark.parametrize(
+    ("tail", "words"),
+    [
+        ("66 7F", "runs past the end"),
+        ("66 FFFF", "runs past the end"),
+        ("10 01 01", "has no OID"),
+        ("11 01 01", "repeats OID 1"),
+        ("E6 01 01 41 42", "lacks the pad bytes"),
+    ],
+)
+def test_a_malformed_tail_gives_the_id_if_the_dsfid_vouches_for_it(tail, words):
+    image = padded("11 03 01E240" + tail)
+    item = decode(image, dsfid=6)
+    assert evolve(item, problem=None) == BARE
+    assert item.problem.startswith(f"the data set at byte 5 {words}")
+    with pytest.raises(NoContentError):
+        decode(image)
+
+
+@pytest.mark.parametrize(
+    "image", [DATA_SETS[:-1], DATA_SETS.replace(b"\x40\0\0", b"\x40")], ids=["cut", "no pads"]
+)
+def test_or_if_the_index_does(image):
+    item = decode(image)
+    assert evolve(item, problem=None) == BARE
+    assert item.problem
+
+
+def test_random_bytes_are_no_item_even_if_they_start_like_one():
+    rng = random.Random(1)
+    for _ in range(5000):
+        start = rng.choice([b"", b"\x11", b"\x11\x04", b"\x41\x06", b"\x04\x11\x00"])
+        with pytest.raises(NoContentError):
+            decode((start + rng.randbytes(112))[: rng.choice([32, 112])])
+
+
+def test_the_isil_of_the_standard():
+    assert compaction.pack_isil("DE-Heu1") == bytes.fromhex("21 40 8E 16 BF 1F")
+
+
+@given(st.text("ABab01-:/"))
+def test_isils(isil):
+    assert compaction.unpack_isil(compaction.pack_isil(isil)) == isil
+
+
+TEXTS = st.one_of(
+    *(st.text(letters, min_size=1, max_size=24) for letters in ("019", "AZ@_", "A1 ", "aä€😀"))
+)
+
+
+@given(TEXTS)
+def test_compactions(text):
+    assert compaction.unpack(*compaction.pack(text)) == text
+
+
+ITEMS = st.builds(
+    Item,
+    TEXTS,
+    st.none() | st.from_regex(r"[A-Z]{1,4}-[A-Za-z0-9:/-]{1,11}", fullmatch=True),
+    part=st.integers(0, 255),
+    parts=st.integers(0, 255),
+    usage=st.integers(0, 15),
+    format=st.sampled_from([FIXED, SETS]),
+    title=st.none() | TEXTS,
+    shelf=st.none() | TEXTS,
+    branch=st.none() | TEXTS,
+    gs1_id=st.none() | TEXTS,
+    media_format=st.none() | st.integers(1, 255),
+    supply_stage=st.none() | st.integers(1, 255),
+)
+
+
+@given(ITEMS)
+def test_items_come_back(item):
+    try:
+        image = encode(item, 1024)
+    except ValueError:
+        assert len(item.id.encode()) > 64
+    else:
+        assert decode(image) == item
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"format": "3M"}, "only read"),
+        ({"format": "iso"}, "format must be"),
+        ({"id": ""}, "id must not be empty"),
+        ({"id": "a\0b"}, "control character"),
+        ({"id": "\x01"}, "control character"),
+        ({"id": "\x1b", "format": SETS}, "printable"),
+        ({"owner": "Town"}, "must be an ISIL"),
+        ({"owner": "XX-Tö", "format": SETS}, "no ISIL"),
+        ({"local_a": "x", "custom": 1}, "no place for custom, local_a"),
+        ({"branch": 5}, "a branch that is a number"),
+        ({"unknown": [RawField(101, b"")], "format": SETS}, "the other form's"),
+        ({"unknown": [RawField(1, b"", 0)], "format": SETS}, "OID of an unknown field"),
+        ({"id": "9" * 17, "alternative_id": "x"}, "alternative_id"),
+        ({"owner": "OCLC-x", "alternative_owner": "x"}, "alternative_owner"),
+        ({"title": "x" * 252}, "extension 4 needs 256 bytes"),
+        ({"title": "x" * 20000, "format": SETS}, "too long for any tag"),
+        ({"title": "x" * 100}, "needs 138 bytes, but the tag has room for 112"),
+        ({"part": None, "format": SETS}, "both part and parts"),
+        ({"usage": None, "sub_usage": 1, "format": SETS}, "needs a usage"),
+    ],
+)
+def test_items_that_cannot_be_stored(changes, words):
+    with pytest.raises(ValueError, match=words):
+        encode(evolve(PLAIN, **changes), 112)
+
+
+def test_the_repr_leaves_out_what_is_not_held():
+    assert repr(PLAIN) == "Item(id='4711', owner='XX-Town', format='ISO 28560-3')"
