@@ -8,11 +8,13 @@ import click
 
 from rr_async.cli import (
     beep,
+    commission,
     decode,
     demo,
     discover,
     history,
     info,
+    init,
     ports,
     read,
     scan,
@@ -32,11 +34,13 @@ __all__ = ["main"]
     cls=ExplainingGroup,
     commands=[
         beep.beep,
+        commission.commission,
         decode.decode,
         demo.demo,
         discover.discover,
         history.history,
         info.info,
+        init.init,
         ports.ports,
         read.read,
         scan.scan,
@@ -53,5 +57,6 @@ def main() -> None:
     """Work with RR9001, RR9201, RR9001Lite and RR3036 RFID readers.
 
     A URL is a serial port (/dev/ttyUSB0, COM3), socket://HOST:PORT, rfc2217://HOST:PORT, or sim://
-    for a simulated site with readers at addresses 1 to 3. With no hardware, try `rr-async demo`.
+    for a simulated site with readers at addresses 1 to 4. A site file, which `init` writes, can
+    stand in its place. With no hardware, try `rr-async demo`.
     """

@@ -1,10 +1,12 @@
 """`rr-async demo`."""
 
 import sys
+from pathlib import Path
 
 import click
 
 from rr_async.cli.shared import options, values
+from rr_async.cli.shared.recording import record_option
 
 
 @click.command()
@@ -13,10 +15,11 @@ from rr_async.cli.shared import options, values
 )
 @options.json_option
 @options.csv_option
-def demo(seconds: float, as_json: bool, as_csv: bool) -> None:
+@record_option
+def demo(seconds: float, record: Path | None, as_json: bool, as_csv: bool) -> None:
     """Watch a simulated site. No hardware is needed."""
     from rr_async.cli.shared.event_view.follow import follow
     from rr_async.service import Site
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "text")
-    follow(Site.demo(), form, seconds=seconds)
+    follow(Site.demo(), form, seconds=seconds, record=record)

@@ -67,4 +67,12 @@ def watch(
         for reader in set(site.readers.values()) - set(line.choose(site).values()):
             site.monitor.remove(reader)
     is_blind = line.site_file is None and addresses == NO_ADDRESS
-    follow(site, form, seconds=seconds, wait=wait, trace=line.trace, expects_one_reader=is_blind)
+    follow(
+        site,
+        form,
+        seconds=seconds,
+        wait=wait,
+        trace=line.trace,
+        record=line.record,
+        expects_one_reader=is_blind,
+    )

@@ -1,3 +1,4 @@
+import asyncio
 import os
 import subprocess
 import sys
@@ -5,6 +6,7 @@ import sys
 import pytest
 
 from rr_async.sim import SimLine, Timing
+from tests.support import new_virtual_loop
 
 
 @pytest.fixture
@@ -30,3 +32,9 @@ def start():
     for process in processes:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def virtual_clock(monkeypatch):
+    """Let commands in this process wait in no time."""
+    monkeypatch.setattr(asyncio.events, "new_event_loop", new_virtual_loop)

@@ -80,3 +80,13 @@ def read_until(descriptor, wanted, seconds=60):
         assert chunk, f"no {wanted!r} in {shown!r}"
         shown += chunk
     return shown
+
+
+def site_file(folder, **buses):
+    """Each bus is a URL, and its readers' names by address."""
+    text = ""
+    for bus, (url, names) in buses.items():
+        readers = (f"{{ address = {at}, name = {json.dumps(name)} }}" for at, name in names.items())
+        text += f'[[bus]]\nname = "{bus}"\nurl = "{url}"\nreaders = [{", ".join(readers)}]\n'
+    (folder / "site.toml").write_text(text, "utf-8")
+    return folder / "site.toml"

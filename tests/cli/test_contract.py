@@ -17,24 +17,26 @@ ALL_PAGES = "\n".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
 
 LINE = (
     "-a --address --baudrate --timeout --retries --turnaround --probe-timeout --silence --rs485 "
-    "--backend --trace"
+    "--backend --trace --record"
 )
 TAG = "--uid --key-a --key-b --blocks --block-size --offset --json -y --yes"
 FLAGS = {
-    "beep": f"{LINE} --model --on --off --times",
-    "decode": "--json",
-    "demo": "--seconds --json --csv",
-    "discover": f"{LINE} --json",
-    "info": f"{LINE} --model --json",
+    "beep": f"{LINE} --model --reader --on --off --times",
+    "commission": f"{LINE} --start --bus".removeprefix("-a --address"),
+    "decode": "--json --capture",
+    "demo": "--seconds --json --csv --record",
+    "discover": f"{LINE} --json --bus",
+    "info": f"{LINE} --model --reader --json",
+    "init": f"{LINE} -o --output -y --yes",
     "ports": "--json",
-    "read": f"{LINE} --model {TAG} --length -o --output",
-    "scan": f"{LINE} --model --afi --cards --json",
+    "read": f"{LINE} --model --reader {TAG} --length -o --output",
+    "scan": f"{LINE} --model --reader --afi --cards --json",
     "serve": "--demo --host --port --no-http",
-    "set": f"{LINE} --model --new-address --scan-time --rf --relay --outputs -y --yes",
+    "set": f"{LINE} --model --reader --new-address --scan-time --rf --relay --outputs -y --yes",
     "sim": "--tcp --port --link -a --address --model --tags --seed --baudrate --instant --seconds",
-    "watch": f"{LINE} --model --afi --cards --read --interval --renew-interval --buffer-size "
-    "--seconds --wait --json --csv",
-    "write": f"{LINE} --model {TAG} --hex --text -i --input --allow-special",
+    "watch": f"{LINE} --model --reader --afi --cards --read --interval --renew-interval "
+    "--buffer-size --seconds --wait --json --csv",
+    "write": f"{LINE} --model --reader {TAG} --hex --text -i --input --allow-special",
 }
 
 READER = "address model version reader_type protocols scan_time"
@@ -49,7 +51,7 @@ FIELDS = {
         "kind offset size hex address name message fields answers crc_ok expected_crc ambiguity"
     ),
 }
-EVENT = "id,type,time,initial,bus,reader,address,uid,dsfid,data,error,reason,count"
+EVENT = "id,type,time,initial,bus,reader,address,uid,dsfid,data,error,reason,count,high,contents"
 
 EXAMPLES = [
     example.partition("\n")[::2]

@@ -104,11 +104,11 @@ def test_the_live_view_gives_the_terminal_back(start):
 def test_discover_shows_progress_and_keeps_its_finds_on_ctrl_c(start):
     with terminal() as (user, program):
         discover = start("discover", "sim://", "--json", stderr=program)
-        assert b"/255" in read_until(user, b"3 found")
+        assert b"/255" in read_until(user, b"4 found")
         discover.send_signal(signal.SIGINT)
         read_until(user, SHOW_CURSOR)
         found = discover.communicate(timeout=PATIENCE)[0].splitlines()
-    assert [json.loads(reader)["address"] for reader in found] == [1, 2, 3]
+    assert [json.loads(reader)["address"] for reader in found] == [1, 2, 3, 4]
     assert discover.returncode == 130
 
 

@@ -14,8 +14,13 @@ from rr_async.cli.shared.event_loop import in_thread
 from rr_async.cli.shared.printing import as_ranges, printable
 from rr_async.cli.shared.questions import say
 from rr_async.commands.reader import ReaderInfo
-from rr_async.errors import CollisionError
+from rr_async.errors import CollisionError, ReaderTimeoutError
 from rr_async.wire.frames import BROADCAST
+
+# The factory's comes first.
+_BAUDRATES = (19200, 9600, 38400, 57600, 115200)
+# Behind these, the speed is the converter's or the capture's, and not ours to choose.
+_FIXED_SPEED = ("socket://", "replay://")
 
 _NOISE = "Yet no address answers. Check the baud rate, the wiring and the termination."
 
@@ -46,6 +51,20 @@ class Search:
     def _advance(self, _address: int) -> None:
         self.tried += 1
         self.on_change()
+
+
+def baudrates_of(url: str) -> tuple[int, ...]:
+    """Give the speeds that are worth trying, the likeliest first."""
+    return _BAUDRATES[:1] if url.lower().startswith(_FIXED_SPEED) else _BAUDRATES
+
+
+async def is_anyone_there(bus: Bus) -> bool:
+    """Broadcast a GetInfo. Readers ignore what comes at a wrong speed, so a clash counts too."""
+    try:
+        await bus.reader(BROADCAST).info()
+    except ReaderTimeoutError as error:
+        return isinstance(error, CollisionError)
+    return True
 
 
 @asynccontextmanager

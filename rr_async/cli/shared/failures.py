@@ -17,6 +17,7 @@ FAILED, BAD_INPUT = 1, 2
 _AS_FLAGS = {
     "allow_special=True": "--allow-special",
     "blocks and block_size": "--blocks and --block-size",
+    "overwrite=True": "--overwrite",
     "rs485=True": "--rs485",
 }
 

@@ -3,14 +3,16 @@
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 
 def replace_file(path: Path, data: bytes) -> None:
-    """Keep the old file until the new one is whole."""
+    """Keep the old file, if there is one, until the new one is whole."""
     path = path.resolve()
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rr-async-") as folder:
         draft = Path(folder, path.name)
         draft.write_bytes(data)
-        shutil.copymode(path, draft)
+        with suppress(FileNotFoundError):
+            shutil.copymode(path, draft)
         os.replace(draft, path)

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from rr_async.cli.shared.background_writer import BackgroundWriter
@@ -19,6 +19,25 @@ def service_log() -> AbstractContextManager[None]:
     """Our own news, and the warnings of every library."""
     form = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
     return _showing(logging.getLogger(), form, logging.getLogger("rr_async"), logging.INFO)
+
+
+def warnings_on_stderr(logger: str) -> AbstractContextManager[None]:
+    shown = logging.getLogger(logger)
+    return _showing(shown, logging.Formatter("Warning: %(message)s"), shown, logging.WARNING)
+
+
+@contextmanager
+def warnings_passed_to(take: Callable[[str], object], logger: str) -> Iterator[None]:
+    class Passing(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            take(record.getMessage())
+
+    handler = Passing(logging.WARNING)
+    logging.getLogger(logger).addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.getLogger(logger).removeHandler(handler)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from rr_async.cli.shared import values
+from rr_async.cli.shared.recording import record_option
 from rr_async.cli.shared.target import Target, flag_for, is_site_file
 from rr_async.errors import RRError
 from rr_async.line.settings import BACKENDS
@@ -106,6 +107,7 @@ def line_options(*, model: bool = True) -> Callable[[Callback], Callback]:
 
 def bus_options(command: Callback) -> Callback:
     """Add the options of a line, which `take_bus_flags` gathers."""
+    record_option(command)
     click.option("--trace", is_flag=True, help="Show every frame on stderr.")(command)
     for name, details in reversed(_BUS_OPTIONS.items()):
         click.option(flag_for(name), default=None, **details)(command)
@@ -116,7 +118,7 @@ def take_bus_flags(flags: dict[str, Any]) -> dict[str, Any]:
     """Remove the values of `bus_options` from `flags`, and give them as arguments of `Target`."""
     given = {name: flags.pop(name) for name in _BUS_OPTIONS}
     settings = {name: value for name, value in given.items() if value is not None}
-    return {"settings": settings, "trace": flags.pop("trace")}
+    return {"settings": settings, "trace": flags.pop("trace"), "record": flags.pop("record")}
 
 
 def complete_path(_ctx: click.Context, _param: object, start: str) -> list[CompletionItem]:

@@ -13,7 +13,9 @@ from attrs import frozen
 from rr_async.bus import Bus
 from rr_async.cli.shared.discovery import listing_readers_if_several
 from rr_async.cli.shared.event_loop import at_once, run
+from rr_async.cli.shared.logs import warnings_on_stderr
 from rr_async.cli.shared.printing import listed
+from rr_async.cli.shared.recording import record_buses
 from rr_async.errors import RRError
 from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
@@ -45,14 +47,16 @@ class Target:
 
     def new_bus(self, **overrides: Any) -> Bus:
         """Make the bus of a URL, and do not open it."""
-        return Bus(self.url, **self.settings | overrides)
+        options: dict[str, Any] = {"record": self.record, **self.settings, **overrides}
+        return Bus(self.url, **options)
 
     def load_site(self, **monitor_options: Any) -> "Site":
-        """Read the site file. No port is opened."""
+        """Read the site file. No port is opened, and --record is left to the caller."""
         from rr_async.service import Site
 
         self.refuse_line_flags()
-        return Site.from_file(self.url, **monitor_options)
+        with warnings_on_stderr("rr_async"):
+            return Site.from_file(self.url, **monitor_options)
 
     def refuse_line_flags(self, *others: str) -> None:
         if names := [*self.settings, *(["model"] if self.model else []), *others]:
@@ -119,7 +123,9 @@ class Target:
         buses = self.site.buses
         if name is not None and name not in buses:
             raise click.UsageError(f"there is no bus {name!r}. The site file has {listed(buses)}.")
-        return dict(buses) if name is None else {name: buses[name]}
+        chosen = dict(buses) if name is None else {name: buses[name]}
+        record_buses(chosen.values(), self.record)
+        return chosen
 
     def labels(self, reader: Reader) -> dict[str, str]:
         """Give the fields that a site file adds to the output about a reader."""
@@ -147,7 +153,9 @@ class Target:
             bus = self.new_bus()
             return {bus.reader(address, self.model): bus for address in addresses}
         readers = self.choose(self.site, addresses).values()
-        return {reader: self.site.buses[self.site.bus_name_of(reader)] for reader in readers}
+        bus_of = {reader: self.site.buses[self.site.bus_name_of(reader)] for reader in readers}
+        record_buses(bus_of.values(), self.record)
+        return bus_of
 
     def _explaining_a_crowd(
         self, bus: Bus, *, only_one: bool = False

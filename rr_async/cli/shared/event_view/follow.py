@@ -4,6 +4,7 @@ import asyncio
 import math
 import sys
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 
 import anyio
 
@@ -13,6 +14,7 @@ from rr_async.cli.shared.discovery import listing_readers_if_several
 from rr_async.cli.shared.event_loop import run
 from rr_async.cli.shared.event_view.for_programs import CsvDisplay, Display, JsonDisplay
 from rr_async.cli.shared.failures import Interrupted
+from rr_async.cli.shared.recording import record_buses
 from rr_async.errors import LinkError, RRError
 from rr_async.service import EventEncoder, Site
 from rr_async.wire.frames import BROADCAST
@@ -27,6 +29,7 @@ def follow(
     seconds: float | None,
     wait: bool = False,
     trace: bool = False,
+    record: Path | None = None,
     expects_one_reader: bool = False,
 ) -> None:
     """Show the readers that the site's monitor has. A signal or a closed pipe is an ordinary end.
@@ -36,10 +39,14 @@ def follow(
     writer = BackgroundWriter(sys.stdout)
     display = _display_for(form, site, writer, trace)
 
+    buses = [
+        site.buses[name] for name in dict.fromkeys(map(site.bus_name_of, site.monitor.readers))
+    ]
+    record_buses(buses, record)
+
     async def main() -> None:
         async with AsyncExitStack() as stack:
-            for name in dict.fromkeys(map(site.bus_name_of, site.monitor.readers)):
-                bus = site.buses[name]
+            for bus in buses:
                 stack.push_async_callback(bus.aclose)
                 if expects_one_reader:
                     await _open_for_one_reader(bus, wait, trace)

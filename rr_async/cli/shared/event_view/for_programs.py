@@ -1,15 +1,11 @@
 """The forms in which `watch` gives events to programs."""
 
-import csv
-import io
 import json
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from rr_async.cli.shared.background_writer import BackgroundWriter
-from rr_async.cli.shared.printing import printable
 from rr_async.cli.shared.event_text import csv_row
 from rr_async.service import EVENT_FIELDS
 

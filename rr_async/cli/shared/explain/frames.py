@@ -14,7 +14,7 @@ from rr_async.wire.frames import BROADCAST, MAX_LEN, MIN_LEN, Reply, Request
 from rr_async.wire.hexadecimal import spaced_hex
 from rr_async.wire.uid import Uid
 
-_HIDDEN = "hidden"
+HIDDEN = "hidden"
 _KEY_SIZE = 6
 
 
@@ -48,13 +48,14 @@ class Explanation:
             f"{way} {who}: {self.name}" + (f", for {self.answers}" if self.answers else ""),
             self.message,
             *(f"{name}: {text}" for name, value in self.fields.items() for text in _texts(value)),
-            "CRC good" if self.crc_ok else f"CRC bad: expected {self.expected_crc}",
+            "CRC good" if self.crc_ok else None,
+            self.expected_crc and f"CRC bad: expected {self.expected_crc}",
             self.ambiguity and f"ambiguous: {self.ambiguity}",
         ]
         return "\n  ".join([self.hex, *filter(None, lines)])
 
 
-class _Asked(NamedTuple):
+class Asked(NamedTuple):
     """The command that replies may belong to. `known` is `None` if no manual lists it."""
 
     frame: bytes
@@ -68,35 +69,39 @@ class _Asked(NamedTuple):
 def explain(data: bytes) -> list[Explanation]:
     """Cut `data` into frames, and explain each in the light of the command before it."""
     explained = []
-    asked: _Asked | None = None
-    for offset, piece, is_frame in _cut(data):
+    asked: Asked | None = None
+    for offset, piece, is_frame in cut_into_frames(data):
         if not is_frame:
             explained.append(Explanation("leftover", offset, len(piece)))
             continue
         known = recognise(Request(piece[2], piece[3], piece[4:-2])) if piece[0] > MIN_LEN else None
         reply = Reply.from_frame(piece)
-        context = asked if asked and _answers(piece, asked) else None
+        context = asked if asked and may_answer(piece, asked) else None
         may_be_reply = context is not None or _looks_like_a_reply(reply)
         surely_valid = known is not None and known.command is not None
         if context or (may_be_reply and not surely_valid) or piece[0] == MIN_LEN:
-            found = _explain_reply(offset, piece, context)
+            found = explain_reply(offset, piece, context)
             if known and surely_valid:
                 found = attrs.evolve(found, ambiguity=f"it could also be the command {known.name}")
             if not (context and _more_may_follow(reply, context)):
                 asked = None
         else:
-            found = _explain_command(offset, piece, known)
+            found = explain_command(offset, piece, known)
             if may_be_reply:
                 other = f"it could also be a reply with status {reply.status:02X}"
                 found = attrs.evolve(found, ambiguity=other)
-            asked = _Asked(piece, known)
-        crc_ok = is_intact(piece)
-        expected = None if crc_ok else spaced_hex(with_crc(piece[:-2])[-2:])
-        explained.append(attrs.evolve(found, crc_ok=crc_ok, expected_crc=expected))
+            asked = Asked(piece, known)
+        explained.append(with_crc_verdict(found, piece))
     return explained
 
 
-def _cut(data: bytes) -> Iterator[tuple[int, bytes, bool]]:
+def with_crc_verdict(found: Explanation, frame: bytes) -> Explanation:
+    crc_ok = is_intact(frame)
+    expected = None if crc_ok else spaced_hex(with_crc(frame[:-2])[-2:])
+    return attrs.evolve(found, crc_ok=crc_ok, expected_crc=expected)
+
+
+def cut_into_frames(data: bytes) -> Iterator[tuple[int, bytes, bool]]:
     """Find the intact frames first, then damaged ones in the gaps between them."""
     position = gap = 0
     while position < len(data):
@@ -135,7 +140,7 @@ def _looks_like_a_reply(reply: Reply) -> bool:
     return reply.status == status.SUCCESS or refusal or _carries_tags(reply)
 
 
-def _answers(frame: bytes, asked: _Asked) -> bool:
+def may_answer(frame: bytes, asked: Asked) -> bool:
     reply = Reply.from_frame(frame)
     if frame == asked.frame or asked.frame[1] not in (reply.address, BROADCAST):
         return False
@@ -144,12 +149,12 @@ def _answers(frame: bytes, asked: _Asked) -> bool:
     return _looks_like_a_reply(reply)
 
 
-def _more_may_follow(reply: Reply, asked: _Asked) -> bool:
+def _more_may_follow(reply: Reply, asked: Asked) -> bool:
     streams = isinstance(asked.command, iso15693.Scan) and reply.status == status.SUCCESS
     return streams or asked.frame[1] == BROADCAST
 
 
-def _explain_command(offset: int, frame: bytes, known: Recognised | None) -> Explanation:
+def explain_command(offset: int, frame: bytes, known: Recognised | None) -> Explanation:
     command = known.command if known else None
     hide = command is None or command.secret
     if known is None:
@@ -161,7 +166,7 @@ def _explain_command(offset: int, frame: bytes, known: Recognised | None) -> Exp
     return Explanation("command", offset, len(frame), shown, frame[1], name, message, fields)
 
 
-def _explain_reply(offset: int, frame: bytes, asked: _Asked | None) -> Explanation:
+def explain_reply(offset: int, frame: bytes, asked: Asked | None) -> Explanation:
     reply = Reply.from_frame(frame)
     command = asked.command if asked else None
     fields: dict[str, Any] = {}
@@ -177,10 +182,10 @@ def _explain_reply(offset: int, frame: bytes, asked: _Asked | None) -> Explanati
         if command is None:
             # It could come from a sector trailer, or from a type B card.
             hide = len(reply.data) >= _KEY_SIZE or asked is not None
-            fields = {"data": _HIDDEN if hide else _plain(reply.data)}
+            fields = {"data": HIDDEN if hide else _plain(reply.data)}
             ambiguity = None if asked else "no command before it fits, so its data is not decoded"
         elif command.secret:
-            hide, fields = True, {"result": _HIDDEN}
+            hide, fields = True, {"result": HIDDEN}
         else:
             fields = _result(command, reply)
     return Explanation(
@@ -222,7 +227,7 @@ def _result(command: AnyCommand, reply: Reply) -> dict[str, Any]:
 def _fields(value: Any, hide: bool) -> dict[str, Any]:
     fields = {field.name: getattr(value, field.name) for field in attrs.fields(type(value))}
     return {
-        name: _HIDDEN if hide and isinstance(item, bytes) else _plain(item)
+        name: HIDDEN if hide and isinstance(item, bytes) else _plain(item)
         for name, item in fields.items()
     }
 

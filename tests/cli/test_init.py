@@ -1,0 +1,235 @@
+import asyncio
+import os
+import signal
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from rr_async.cli.shared.questions import say
+from rr_async.service import Site
+from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SimLine
+from tests.cli.shell import cli, posix_only
+
+pytestmark = pytest.mark.usefixtures("virtual_clock")
+
+FEW = ("--address", "0-5")
+SITE = Path("site.toml")
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def line_of(readers, baudrate=19200):
+    line = SimLine(baudrate)
+    for address, model in readers:
+        line.add_reader(address, model).add_tags(2)
+    return line
+
+
+@pytest.fixture
+def line():
+    return line_of([(1, "rr9001"), (2, "lite"), (3, "rr3036")])
+
+
+def stored(path=SITE):
+    return tomllib.loads(path.read_text("utf-8"))
+
+
+def names():
+    return list(Site.from_file(SITE).readers)
+
+
+def test_one_line(line):
+    line.add_reader(254)
+    outcome = cli("init", line.url)
+    assert outcome.status == 0
+    assert outcome.out.splitlines()[-1] == "Next: rr-async serve site.toml"
+    models = {name: reader.model for name, reader in Site.from_file(SITE).readers.items()}
+    assert models == {"bus-1": "rr9001", "bus-2": "lite", "bus-3": "rr3036", "bus-254": "rr9001"}
+    assert stored()["journal"] == {"path": "site-journal.db"}
+    assert SITE.read_text().startswith("# ")
+    assert {(record.cmd, record.state) for record in line.log} <= {(0x00, 0xF0), (0x00, 0x00)}
+    assert len(cli("scan", SITE, "--json").records) == 6
+
+
+@pytest.mark.parametrize("baudrate", [9600, 38400, 57600, 115200])
+@pytest.mark.parametrize("readers", [[(4, "rr3036")], [(1, "rr9001"), (2, "lite"), (3, "rr3036")]])
+def test_it_finds_the_baud_rate(baudrate, readers):
+    line = line_of(readers, baudrate)
+    assert cli("init", line.url, *FEW).status == 0
+    assert stored()["bus"][0]["baudrate"] == baudrate
+    assert len(cli("info", SITE, "--json").records) == len(readers)
+
+
+def test_lines_are_searched_at_once(line):
+    other = line_of([(1, "rr3036")], 57600)
+    assert cli("init", line.url, other.url, "--retries", 5, "-o", "my site.toml").out.endswith(
+        "serve 'my site.toml'\n"
+    )
+    buses = stored(Path("my site.toml"))["bus"]
+    assert [(it["name"], it["baudrate"], it["retries"]) for it in buses] == [
+        ("bus1", 19200, 5),
+        ("bus2", 57600, 5),
+    ]
+    assert other.log[0].time < line.log[-1].time
+
+
+def test_readers_whose_answers_to_a_broadcast_are_lost_are_still_found():
+    line = line_of([(1, "rr9001")])
+    line.inject(Fault.LOST_REPLY, times=2)
+    assert cli("init", line.url, *FEW).status == 0
+    assert stored()["bus"][0]["baudrate"] == 19200
+
+
+def test_a_given_baud_rate_is_the_only_one_tried(line):
+    assert cli("init", line.url, "--baudrate", 9600, *FEW).status == 1
+    assert len(line.log) == 0
+
+
+@pytest.mark.parametrize(
+    ("readers", "message"),
+    [
+        ([], "no reader answered at 9600, 19200, 38400, 57600 or 115200 baud"),
+        ([(0, "rr9001"), (0, "rr3036"), (0, "rr9001")], "rr-async commission sim://"),
+        ([(1, "rr9001"), (4, "rr9001"), (4, "lite")], "share address 4"),
+    ],
+)
+def test_no_file_is_written_that_would_lack_readers(line, readers, message):
+    other = line_of(readers)
+    outcome = cli("init", line.url, other.url, *FEW)
+    assert (outcome.status, SITE.exists()) == (1, False)
+    assert message in outcome.err
+    assert "rr3036" in outcome.out
+
+
+def test_a_missing_port_fails_at_once(line):
+    outcome = cli("init", line.url, "sim://gone")
+    assert (outcome.status, SITE.exists()) == (1, False)
+    assert len(line.log) < 10
+
+
+@pytest.mark.parametrize(
+    ("flags", "answer", "is_replaced"),
+    [([], None, False), ([], "n\n", False), ([], "y\nn\n", True), (["--yes"], None, True)],
+)
+def test_overwriting_needs_consent(line, flags, answer, is_replaced):
+    SITE.write_text("mine")
+    outcome = cli("init", line.url, *FEW, *flags, answer=answer)
+    assert (outcome.status, SITE.read_text() != "mine") == (1 - is_replaced, is_replaced)
+    assert bool(line.log) == is_replaced
+
+
+def test_a_failed_search_keeps_the_old_file():
+    SITE.write_text("mine")
+    line = line_of([])
+    assert cli("init", line.url, *FEW, "--yes").status == 1
+    assert SITE.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["site.toml"], "goes after -o"),
+        (["sim://", "sim://"], "given twice"),
+        (["sim://", "-o", "none/site.toml"], "none is no folder"),
+        (["sim://", "-o", "-"], "takes a plain file"),
+        (["ftp://reader"], "unknown scheme"),
+    ],
+)
+def test_bad_input(arguments, message):
+    outcome = cli("init", *arguments)
+    assert (outcome.status, os.listdir()) == (2, [])
+    assert message in outcome.err
+
+
+@pytest.fixture
+def init_with(monkeypatch, line):
+    """Run `init` beside a person, who meets each cue by typing a line or by calling a function."""
+
+    def init_with(*steps):
+        steps = list(steps)
+        typed = asyncio.Queue()
+
+        async def say_and_act(text, **how):
+            await say(text, **how)
+            if steps and steps[0][0] in text:
+                for act in steps.pop(0)[1:]:
+                    act() if callable(act) else typed.put_nowait(act)
+
+        monkeypatch.setattr("rr_async.cli.shared.naming.say", say_and_act)
+        monkeypatch.setattr(
+            "rr_async.cli.shared.naming.next_line", lambda: asyncio.ensure_future(typed.get())
+        )
+        outcome = cli("init", line.url, *FEW, answer="\n")
+        assert steps == []
+        return outcome
+
+    return init_with
+
+
+def hold(line, address, tag=None):
+    return lambda: line.readers[address - 1].add(tag or Iso15693Tag("E0040150D446C728"))
+
+
+def test_naming_by_tag(line, init_with):
+    outcome = init_with(
+        ("3 readers to go", hold(line, 3, ClassicCard("A1B2C3D4"))),
+        ("rr3036 at address 3", 'Tür "7" \\ #'),
+        ("2 readers to go", hold(line, 1)),
+        ("rr9001 at address 1", "gate"),
+        ("1 reader to go", hold(line, 2)),
+        ("lite at address 2", ""),
+    )
+    assert (outcome.status, names()) == (0, ["gate", "bus-2", 'Tür "7" \\ #'])
+
+
+def test_resting_tags_name_nothing_until_they_are_lifted(line, init_with):
+    reader = line.readers[0]
+    tag = reader.tags[0]
+
+    def lift_and_hold():
+        loop = asyncio.get_running_loop()
+        loop.call_later(30, reader.remove, tag)
+        loop.call_later(60, reader.add, tag)
+        lifted.append(loop.time() + 60)
+
+    def check_time():
+        assert asyncio.get_running_loop().time() >= lifted[0]
+
+    lifted = []
+    init_with(("to go", lift_and_hold), ("address 1", check_time, "gate"), ("to go", ""))
+    assert names() == ["gate", "bus-2", "bus-3"]
+
+
+def test_names_that_will_not_do_are_asked_again(line, init_with):
+    outcome = init_with(
+        ("to go", "too early"),
+        ("No tag has come yet", hold(line, 1)),
+        ("Name of", "bus-2"),
+        ("Name of", "\x1b[A"),
+        ("Name of", "caf\udce9"),
+        ("Name of", "gate"),
+        ("to go", hold(line, 3)),
+        ("Name of", None),
+    )
+    assert names() == ["gate", "bus-2", "bus-3"]
+    assert "another reader is named 'bus-2'" in outcome.err
+    assert "\x1b" not in outcome.err
+
+
+@posix_only
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", 0), ("SIGTERM", 143), ("SIGHUP", 129)])
+def test_a_signal_loses_no_name(line, init_with, name, status):
+    outcome = init_with(
+        ("to go", hold(line, 1)),
+        ("Name of", "gate"),
+        ("to go", lambda: signal.raise_signal(signal.Signals[name])),
+    )
+    assert (outcome.status, names()) == (status, ["gate", "bus-2", "bus-3"])
+
+
+def test_yes_asks_nothing_on_a_terminal(line):
+    assert "?" not in cli("init", line.url, *FEW, "--yes", answer="").err
