@@ -1,6 +1,7 @@
 """Programs written against a release must keep working, so the list may only grow.
 
 After adding a public name or argument, run `python -m tests.test_public_interface` to list it.
+That refuses to drop a name, or to change a signature by more than optional arguments.
 """
 
 import enum
@@ -10,6 +11,7 @@ import re
 from pathlib import Path
 
 import attrs
+import pytest
 
 from rr_async.commands import Command
 
@@ -66,5 +68,61 @@ def test_the_public_interface_is_as_listed():
     assert list(public_interface()) == LISTING.read_text("utf-8").splitlines()
 
 
+def undocumented():
+    for suffix in MODULES:
+        module = importlib.import_module(f"rr_async{suffix}")
+        for name in module.__all__:
+            value = getattr(module, name)
+            if not (inspect.isclass(value) or inspect.isfunction(value)):
+                continue
+            if not value.__doc__:
+                yield name
+            if inspect.isclass(value) and not issubclass(value, enum.Enum | Exception | Command):
+                yield from (f"{name}.{member}" for member in undocumented_members(value))
+
+
+def undocumented_members(kind):
+    for member, value in inspect.getmembers(kind):
+        is_code = inspect.isroutine(value) or isinstance(value, property)
+        if is_code and not member.startswith("_") and not inspect.getdoc(value):
+            yield member
+
+
+def test_every_public_name_has_a_docstring():
+    assert list(undocumented()) == []
+
+
+def keeps(new, old):
+    """Tell whether a program written against the line `old` still runs with the line `new`."""
+    (name, _, was), (new_name, _, now) = (
+        line.removesuffix(")").partition("(") for line in (old, new)
+    )
+    if name != new_name or not now.startswith(was):
+        return False
+    added = now[len(was) :]
+    if was and added and not added.startswith(", "):
+        return False
+    return all("=" in part or "*" in part for part in added.split(", ") if part)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_kept"),
+    [
+        ("f(a, b=1)", "f(a, b=1, *, c=None, **more)", True),
+        ("f()", "f(a=1)", True),
+        ("f(a, b=1)", "f(a, b=10)", False),
+        ("f(a)", "f(a, b)", False),
+        ("f(a, b)", "f(a)", False),
+        ("f(a)", "await f(a)", False),
+    ],
+)
+def test_what_counts_as_kept(old, new, is_kept):
+    assert keeps(new, old) is is_kept
+
+
 if __name__ == "__main__":
-    LISTING.write_text("".join(f"{line}\n" for line in public_interface()), "utf-8")
+    lines = list(public_interface())
+    listed = LISTING.read_text("utf-8").splitlines()
+    if lost := [old for old in listed if not any(keeps(new, old) for new in lines)]:
+        raise SystemExit("\n".join(["This would break released programs:", *lost]))
+    LISTING.write_text("".join(f"{line}\n" for line in lines), "utf-8")
