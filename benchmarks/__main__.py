@@ -7,7 +7,17 @@ import platform
 
 import psutil
 
-NAMES = ["presence", "throughput", "cpu", "many_lines", "sizing", "sse_clients", "soak", "fuzz"]
+NAMES = [
+    "presence",
+    "throughput",
+    "cpu",
+    "many_lines",
+    "sizing",
+    "sse_clients",
+    "journal",
+    "soak",
+    "fuzz",
+]
 
 
 def main() -> None:
