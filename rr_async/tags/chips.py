@@ -1,74 +1,145 @@
-"""The ISO15693 chips in the manuals' appendices."""
+"""What is known of each chip, and from where. A test holds the table in docs/tags.md to this."""
+# ruff: noqa: E501
 
-from typing import NamedTuple
+from operator import and_
+
+from attrs import field, frozen
 
 from rr_async.wire.uid import Uid
 
+_MANUALS, _PROXMARK = "The readers' manuals", "Proxmark3"
+_NXP_SHEET, _ST_SHEET = "NXP's data sheet", "ST's data sheet"
+_ST_DRIVERS, _ST_NOTE = "ST's drivers", "ST's AN4054"
+_GUIDE = "Proxmark3, a chip guide"
 
-class Chip(NamedTuple):
+
+@frozen
+class Chip:
+    """One row of the table.
+
+    Attributes:
+        uid: How its UID starts, in hex. A mask for the last byte may follow a slash.
+        blocks: How many blocks the reader can reach.
+        user_blocks: Those that may be written freely, except for a Classic's trailers.
+        type_a: Whether its ISO15693 writes are of type A.
+        reports: A wrong count of blocks that it is known to give.
+        has_more: It gives no size, as it has more blocks than the reader can number.
+        unreadable: Its reads need ISO15693's protocol extension flag, which the reader cannot set.
+        saks: The answers to Select that a Classic gives.
+        mark: A page, and how it starts, where only that tells the chip from the one before it.
+    """
+
     name: str
-    maker: int
+    uid: str
     blocks: int
     block_size: int
     user_blocks: range
+    source: str
+    type_a: bool = field(default=False, kw_only=True)
+    reports: int | None = field(default=None, kw_only=True)
+    has_more: bool = field(default=False, kw_only=True)
+    unreadable: bool = field(default=False, kw_only=True)
+    saks: tuple[int, ...] = field(default=(), kw_only=True)
+    mark: tuple[int, bytes] | None = field(default=None, kw_only=True)
+
+    def fits_uid(self, uid: bytes) -> bool:
+        start, _, mask = self.uid.partition("/")
+        masks = bytes.fromhex(mask.rjust(len(start), "F"))
+        return bytes(map(and_, uid, masks)) == bytes.fromhex(start)
 
 
-CHIPS = (
-    Chip("ST LRI512", 0x02, 16, 4, range(16)),
-    Chip("NXP I-Code SLI", 0x04, 32, 4, range(28)),
-    Chip("Infineon, 256 blocks", 0x05, 256, 4, range(250)),
-    Chip("Infineon, 64 blocks", 0x05, 64, 4, range(58)),
-    Chip("TI Tag-it HF-I", 0x07, 64, 4, range(64)),
-    Chip("Fujitsu MB89R116", 0x08, 256, 8, range(250)),
-    Chip("EM, 50 blocks", 0x16, 50, 8, range(13, 49)),
-    Chip("EM, 14 blocks", 0x16, 14, 4, range(3, 12)),
+# fmt: off
+ISO15693 = (
+    Chip("ST LRI512",               "E00204/FC",    16, 4, range(16),  _ST_DRIVERS),
+    Chip("ST25DV16K or 64K",        "E00226/FE",   256, 4, range(256), _ST_DRIVERS, has_more=True),
+    Chip("ST25DV16KC or 64KC",      "E00251/FD",   256, 4, range(256), _ST_DRIVERS, has_more=True),
+    Chip("ST25TV16K or 64K",        "E00248/FE",   256, 4, range(256), _ST_DRIVERS, has_more=True),
+    Chip("ST M24LR64-R",            "E0022C/FC",     0, 4, range(0),   _ST_NOTE, unreadable=True),
+    Chip("ST LRIS64K",              "E00244/FC",     0, 4, range(0),   _ST_NOTE, unreadable=True),
+    Chip("ST M24LR16E",             "E0024C/FC",     0, 4, range(0),   _ST_NOTE, unreadable=True),
+    Chip("ST M24LR64E",             "E0025C/FC",     0, 4, range(0),   _ST_DRIVERS, unreadable=True),
+    Chip("NXP I-Code SLI",          "E004",         32, 4, range(28),  _MANUALS),
+    Chip("NXP ICODE SLIX2",         "E0040108/18",  80, 4, range(79),  _PROXMARK),
+    Chip("NXP ICODE DNA",           "E0040118/18",  64, 4, range(63),  _GUIDE),
+    Chip("NXP NTAG 5, 512 bytes",   "E0040118/18", 128, 4, range(127), _GUIDE),
+    Chip("NXP NTAG 5, 2048 bytes",  "E0040118/18", 256, 4, range(256), _GUIDE, has_more=True),
+    Chip("NXP ICODE 3",             "E0040120/78",  76, 4, range(75),  _GUIDE),
+    Chip("NXP ICODE SLI-L",         "E00403",        8, 4, range(8),   _NXP_SHEET, reports=48),
+    Chip("Infineon, 256 blocks",    "E005",        256, 4, range(250), _MANUALS),
+    Chip("Infineon, 64 blocks",     "E005",         64, 4, range(58),  _MANUALS),
+    Chip("Infineon my-d light",     "E005A1",       18, 4, range(13),  "A Siemens reader's manual"),
+    Chip("TI Tag-it HF-I",          "E007",         64, 4, range(64),  _MANUALS, type_a=True),
+    Chip("TI Tag-it HF-I Standard", "E007C0/FE",     8, 4, range(8),   _PROXMARK, type_a=True),
+    Chip("TI Tag-it HF-I Pro",      "E007C4/FE",     8, 4, range(8),   _PROXMARK, type_a=True),
+    Chip("Fujitsu MB89R116",        "E008",        256, 8, range(250), _MANUALS),
+    Chip("EM, 50 blocks",           "E016",         50, 8, range(13, 49), _MANUALS, type_a=True),
+    Chip("EM, 14 blocks",           "E016",         14, 4, range(3, 12),  _MANUALS, type_a=True),
 )
 
-# Tag-it HF-I Standard and Pro give no system information, and are smaller than the table's chip.
-_SMALL_TAG_IT = tuple(bytes([0xE0, 0x07, product]) for product in (0xC0, 0xC1, 0xC4, 0xC5))
-_SMALL_TAG_IT_USER_BLOCKS = 8
+# By size. Each user area holds those before it, so that too small a guess does no harm.
+ULTRALIGHT = (
+    Chip("Ultralight Nano",            "",    14, 4, range(4, 14),  _PROXMARK),
+    Chip("Ultralight",                 "",    16, 4, range(4, 16),  _NXP_SHEET),
+    Chip("NTAG210, Ultralight EV1 48", "",    20, 4, range(4, 16),  _NXP_SHEET),
+    Chip("NTAG212, Ultralight EV1 128", "",   41, 4, range(4, 36),  _NXP_SHEET),
+    Chip("NTAG203",                    "",    42, 4, range(4, 40),  _NXP_SHEET),
+    Chip("Ultralight C",               "",    44, 4, range(4, 40),  _NXP_SHEET),
+    Chip("NTAG213",                    "",    45, 4, range(4, 40),  _NXP_SHEET),
+    Chip("NTAG224",                    "",    76, 4, range(4, 56),  _PROXMARK),
+    Chip("NTAG215",                    "",   135, 4, range(4, 130), _NXP_SHEET),
+    Chip("NTAG216",                    "",   231, 4, range(4, 226), _NXP_SHEET),
+    Chip("ST25TN512",                  "02",  64, 4, range(4, 20),  _PROXMARK),
+    Chip("ST25TN01K",                  "02",  64, 4, range(4, 44),  _PROXMARK, mark=(45, b"\x90\x90")),
+)
 
-# ST25DV, M24LR, LRIS64K and ST25TV: too large for their system information to give a size.
-_ST, _LARGE_ST_REFERENCES = 0x02, (0x24, 0x2C, 0x44, 0x48, 0x4C, 0x5C)
-_WITHOUT_REVISION = 0xFC
+# By size. Of two with one SAK, the smaller holds until a key shows otherwise.
+CLASSIC = (
+    Chip("MIFARE Mini",    "",  20, 16, range(1, 20),  _PROXMARK, saks=(0x09,)),
+    Chip("Classic 1K",     "",  64, 16, range(1, 64),  _NXP_SHEET, saks=(0x08, 0x28, 0x88)),
+    Chip("Classic 2K",     "", 128, 16, range(1, 128), _PROXMARK, saks=(0x19,)),
+    Chip("Plus 2K in SL1", "", 128, 16, range(1, 128), _PROXMARK, saks=(0x08,)),
+    Chip("Classic 4K",     "", 256, 16, range(1, 256), _NXP_SHEET, saks=(0x18, 0x38, 0x98, 0xB8)),
+)
 
-_SLIX2_COUNTER = 79
+# By size. Blocks 0 to 4 are one-time bits, and 5 and 6 are counters.
+SRI = (
+    Chip("SRI512", "",  16, 4, range(7, 16),  _ST_SHEET),
+    Chip("SRI2K",  "",  64, 4, range(7, 64),  _ST_SHEET),
+    Chip("SRI4K",  "", 128, 4, range(7, 128), _ST_SHEET),
+)
+# fmt: on
 
-
-def chips_like(
-    uid: Uid, blocks: int | None, block_size: int | None, ic_reference: int | None = None
-) -> list[Chip]:
-    """Give the chips that agree with what is known. Some leave their service blocks uncounted."""
-    maker = bytes(uid)[1]
-    is_large_st = maker == _ST and (ic_reference or 0) & _WITHOUT_REVISION in _LARGE_ST_REFERENCES
-    if is_large_st or bytes(uid).startswith(_SMALL_TAG_IT):
-        return []
-    return [
-        chip
-        for chip in CHIPS
-        if chip.maker == maker
-        and blocks in (None, chip.blocks, chip.user_blocks.stop)
-        and block_size in (None, chip.block_size)
-    ]
+_ST = b"\xe0\x02"
 
 
-def user_area(uid: Uid, blocks: int, block_size: int | None) -> range:
-    """Give the blocks that are safe to write, where the count is that of no chip in the table.
+def iso15693_chips(uid: Uid, ic_reference: int | None = None) -> list[Chip]:
+    """Give the chips that a tag may be. A product's row goes before those of its maker."""
+    fitting = [chip for chip in ISO15693 if chip.fits_uid(bytes(uid))]
+    if ic_reference is not None and bytes(uid).startswith(_ST):
+        # ST names the product there too, by the same number.
+        product = _ST + bytes([ic_reference])
+        fitting = [chip for chip in ISO15693 if chip.fits_uid(product)] or fitting
+    longest = max((len(chip.uid) for chip in fitting), default=0)
+    return [chip for chip in fitting if len(chip.uid) == longest]
 
-    Tags and callers count service blocks in different ways, so the maker's smallest chip that has
-    as many blocks sets the bounds.
+
+def user_area(chips: list[Chip], blocks: int) -> range:
+    """Give the blocks that are safe to write, where the count is that of none of `chips`.
+
+    Tags and callers count service blocks in different ways, so the smallest chip that has as many
+    blocks sets the bounds. If none has, a maker may have a larger chip, but a product cannot grow.
     """
-    if bytes(uid).startswith(_SMALL_TAG_IT):
-        return range(min(blocks, _SMALL_TAG_IT_USER_BLOCKS))
-    if _is_slix2(uid) and blocks > _SLIX2_COUNTER:
-        return range(_SLIX2_COUNTER)
-    fitting = [chip for chip in chips_like(uid, None, block_size) if chip.blocks >= blocks]
-    if not fitting:
+    by_size = sorted(chips, key=lambda chip: chip.blocks)
+    products = [chip for chip in by_size if len(chip.uid) > len("E004") and not chip.unreadable]
+    if not (fitting := [chip for chip in by_size if chip.blocks >= blocks] + products[-1:]):
         return range(blocks)
-    user_blocks = min(fitting, key=lambda chip: chip.blocks).user_blocks
-    return range(user_blocks.start, min(user_blocks.stop, blocks))
+    return range(fitting[0].user_blocks.start, min(fitting[0].user_blocks.stop, blocks))
 
 
-def _is_slix2(uid: Uid) -> bool:
-    # Two bits of the fourth byte tell the members of the SLI family apart.
-    return bytes(uid).startswith(b"\xe0\x04\x01") and bytes(uid)[3] & 0x18 == 0x08
+def ultralight_chips(uid: Uid) -> list[Chip]:
+    """Give the chips that a card may be, in the order in which to try them."""
+    fitting = [chip for chip in ULTRALIGHT if chip.fits_uid(bytes(uid))]
+    if not (own := [chip for chip in fitting if chip.uid]):
+        return fitting
+    # Another maker's larger user area would take in this one's service pages.
+    return [chip for chip in fitting if chip.user_blocks.stop < own[0].user_blocks.stop] + own

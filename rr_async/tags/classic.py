@@ -16,6 +16,7 @@ from rr_async.errors import (
 )
 from rr_async.tags.antenna import Antenna, is_card_failure
 from rr_async.tags.card import Card
+from rr_async.tags.chips import Chip
 from rr_async.tags.keys import AnyKey, Key, KeyRing, SectorKeys, as_keys
 from rr_async.tags.memory import Layout
 from rr_async.tags.search_a import CardSighting
@@ -26,25 +27,28 @@ _KEY_A, _READABLE, _KEY_B = slice(0, 6), slice(6, 10), slice(10, 16)  # The part
 
 
 class ClassicCard(Card):
-    """A Classic Mini, 1K or 4K, with blocks of 16 bytes. Sectors are opened as they are needed.
+    """A Classic, Mini or Plus, with blocks of 16 bytes. Sectors are opened as they are needed.
 
     Attributes:
         sectors: How many sectors the card has: 5, 16, 32 or 40.
     """
 
     def __init__(
-        self, antenna: Antenna, seen: CardSighting, atqa: int, blocks: int, keys: KeyRing
+        self, antenna: Antenna, seen: CardSighting, atqa: int, chips: list[Chip], keys: KeyRing
     ) -> None:
         super().__init__(antenna, seen, atqa)
-        self.sectors = sector_of(blocks - 1) + 1
-        user_blocks = frozenset(block for block in range(1, blocks) if not is_trailer(block))
-        self._memory = Layout(blocks, 16, user_blocks)
+        self._take_for(chips[0])
+        self._largest = chips[-1]
         self._keys = keys
         self._opened: tuple[int, AnyKey] | None = None
 
     async def authenticate(self, sector: int, keys: SectorKeys | None = None) -> AnyKey:
-        """Give the first of `keys`, or of the card's, that opens `sector`, and use it from now."""
-        check_int("sector", sector, 0, self.sectors - 1)
+        """Give the first of `keys`, or of the card's, that opens `sector`, and use it from now.
+
+        A Plus 2K answers like a 1K, and counts as one until this has opened its last sector, 31.
+        """
+        is_last_of_largest = sector == sector_of(self._largest.blocks - 1)
+        check_int("sector", sector, 0, sector if is_last_of_largest else self.sectors - 1)
         candidates = self._keys.keys_for(sector) if keys is None else as_keys(keys)
 
         async def open_with(key: AnyKey) -> AnyKey:
@@ -53,7 +57,10 @@ class ClassicCard(Card):
             return key
 
         async with self._hold():
-            return await self._try_keys(sector, candidates, open_with)
+            key = await self._try_keys(sector, candidates, open_with)
+        if is_last_of_largest:
+            self._take_for(self._largest)
+        return key
 
     async def init_value(self, block: int, value: int) -> None:
         """Turn a block into a value block, and read it back."""
@@ -86,6 +93,11 @@ class ClassicCard(Card):
         async with self._hold():
             await self._load(iso14443a.Restore(block), block)
             await self._send(iso14443a.Transfer(target))
+
+    def _take_for(self, chip: Chip) -> None:
+        self.sectors = sector_of(chip.blocks - 1) + 1
+        user_blocks = frozenset(block for block in chip.user_blocks if not is_trailer(block))
+        self._memory = Layout(chip.blocks, chip.block_size, user_blocks)
 
     def _value_block(self, block: int) -> int:
         self._memory.check_block(block)

@@ -1,13 +1,16 @@
-"""ISO15693 reads that find out what the tag and the reader cannot do.
+"""ISO15693 commands that find out what the tag and the reader cannot do.
 
 A tag that lacks a command may say so, answer vaguely, or keep silent just as if it had left.
 Unless it says so, it must fail twice, and answer a plain read after each failure.
 """
 
+from collections.abc import Callable
+
+from rr_async.commands import Command
 from rr_async.commands.iso15693 import Block, GetSystemInfo, ReadBlock, ReadBlocks, SystemInfo
 from rr_async.errors import NoTagError, StatusError
 from rr_async.tags.antenna import Antenna
-from rr_async.tags.chips import chips_like
+from rr_async.tags.chips import iso15693_chips
 from rr_async.tags.lessons import ReadLimit, TagLessons
 from rr_async.wire.uid import Uid
 
@@ -16,7 +19,10 @@ READS_UNTIL_RECHECK = 100
 _SIBLING_LIMITS = {4: 12, 8: 6}
 _READER_LACKS_IT = ("unknown_command", "unavailable")
 _TAG_LACKS_IT = ("tag_lacks_command",)
-_VAGUE = ("no_tag", "bad_tag_reply", "tag_misunderstood", "tag_lacks_option", "tag_failed")
+_UNHEARD = ("no_tag", "bad_tag_reply")
+_PUZZLED = ("tag_misunderstood", "tag_lacks_option", "tag_failed")
+_VAGUE = _UNHEARD + _PUZZLED
+_REFUSES_TYPE = _TAG_LACKS_IT + _PUZZLED
 _FROM_A_TAG = (0x0C, 0x0F)
 
 
@@ -28,6 +34,13 @@ class Fallbacks:
     @property
     def learnt(self) -> TagLessons:
         return self._antenna.lessons.about(self._uid)
+
+    @property
+    def type_a(self) -> bool:
+        """Whether the tag takes writes of type A, as learnt or else as usual for its maker."""
+        if self.learnt.type_a is None:
+            return any(chip.type_a for chip in iso15693_chips(self._uid))
+        return self.learnt.type_a
 
     def limit(self, block_size: int) -> ReadLimit:
         return self._antenna.lessons.read_limit(block_size)
@@ -60,7 +73,7 @@ class Fallbacks:
 
     async def _prove_presence(self) -> None:
         # With the wrong block size, a reader may take the tag's answer for none.
-        sizes = {chip.block_size for chip in chips_like(self._uid, None, None)} or {4, 8}
+        sizes = {chip.block_size for chip in iso15693_chips(self._uid)} or {4, 8}
         for size in sorted(sizes):
             try:
                 await self._antenna.execute(ReadBlock(self._uid, 0, size))
@@ -105,6 +118,31 @@ class Fallbacks:
         self.learnt.why_single_reads = why
         self.learnt.reads_until_recheck = READS_UNTIL_RECHECK
         return found
+
+    async def write(self, make: Callable[[bool], Command[None]], *, may_repeat: bool) -> None:
+        """Send a write or a lock in the type that the tag is known to take, or else in both.
+
+        `make` gives it for an option flag. A tag may also refuse a type by silence, which cannot be
+        told from a write whose answer was missed: then only one that `may_repeat` is sent again.
+        """
+        learnt, type_a = self.learnt, self.type_a
+        try:
+            await self._antenna.execute(make(type_a))
+        except StatusError as refusal:
+            is_in_doubt = refusal.name in _UNHEARD and learnt.type_a is None
+            if not (refusal.name in _REFUSES_TYPE or (is_in_doubt and may_repeat)):
+                raise
+            type_a = not type_a
+            try:
+                await self._antenna.execute(make(type_a))
+            except StatusError as error:
+                if error.name not in _REFUSES_TYPE + _UNHEARD:
+                    raise
+                # After silence the tag may have obeyed, which the caller must get to know.
+                raise (error if error.name in _UNHEARD else refusal) from None
+            kind = "A" if type_a else "B"
+            learnt.why_other_type = f"type {kind} writes: on the other type, {refusal.problem}"
+        learnt.type_a = type_a
 
     def _lower_limit(self, refused: int, block_size: int, error: StatusError) -> None:
         limit, usual = self.limit(block_size), _SIBLING_LIMITS[block_size]

@@ -1,6 +1,8 @@
 """An ISO15693 tag."""
 
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 
 from attrs import frozen
 
@@ -8,10 +10,12 @@ from rr_async.checks import check_int
 from rr_async.commands import Command, iso15693
 from rr_async.errors import IncompleteWriteError, UnknownGeometryError, UnsupportedError
 from rr_async.tags.antenna import Antenna
-from rr_async.tags.chips import Chip, chips_like, user_area
+from rr_async.tags.chips import Chip, iso15693_chips, user_area
 from rr_async.tags.fallbacks import Fallbacks
 from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
 from rr_async.wire.uid import Uid, iso15693_uid
+
+_ForOptionFlag = Callable[[bool], Command[None]]
 
 
 @frozen
@@ -22,7 +26,7 @@ class TagInfo:
         uid: The tag's 8 bytes, which start with E0.
         dsfid: The data storage format identifier, which names the format of the memory.
         afi: The application family identifier, by which a scan can choose tags.
-        blocks: How many blocks there are, with those outside the user area.
+        blocks: How many blocks the reader can reach, with those outside the user area.
         block_size: The bytes in one block.
         ic_reference: The maker's own number for the chip.
         user_blocks: The blocks that may be written without `allow_special`.
@@ -71,12 +75,12 @@ class Tag(Memory):
         return f"<Tag {self.uid}>"
 
     async def info(self) -> TagInfo:
-        """Ask the tag about itself, and add what the chip tables and the caller know."""
+        """Ask the tag about itself, and add what the chip table and the caller know."""
         async with self._hold():
             told = await self._fallbacks.system_info()
             blocks, block_size, user_blocks, chip = self._geometry()
             learnt = self._fallbacks.learnt
-            notes = [learnt.why_no_system_info, learnt.why_single_reads]
+            notes = [learnt.why_no_system_info, learnt.why_single_reads, learnt.why_other_type]
             if block_size in iso15693.MOST_BLOCKS:
                 notes.append(self._fallbacks.limit(block_size).why)
         return TagInfo(
@@ -87,7 +91,7 @@ class Tag(Memory):
             block_size=block_size,
             ic_reference=told.ic_reference if told else None,
             user_blocks=user_blocks,
-            chip=chip,
+            chip=chip.name if chip else None,
             notes=tuple(filter(None, notes)),
         )
 
@@ -101,37 +105,46 @@ class Tag(Memory):
 
     async def lock_block(self, block: int, *, allow_special: bool = False) -> None:
         """Make a block read-only, for good."""
-        command = iso15693.LockBlock(self.uid, block, self._option_flag)
+        check_int("block", block, 0, 255)
         check_opt_in(allow_special)
         async with self._hold():
             layout = await self._layout(block=block)
             layout.check_block(block)
             if block not in layout.user_blocks and not allow_special:
                 raise outside_user_area(block)
-            await self._antenna.execute(command)
+            await self._change(partial(iso15693.LockBlock, self.uid, block))
 
     async def write_afi(self, afi: int) -> None:
         """Write the AFI, and read it back if the tag gives system information."""
-        await self._write_field(iso15693.WriteAfi(self.uid, afi, self._option_flag), "afi", afi)
+        await self._write_field(partial(iso15693.WriteAfi, self.uid, afi), "afi", afi)
 
     async def write_dsfid(self, dsfid: int) -> None:
         """Write the DSFID, and read it back if the tag gives system information."""
-        command = iso15693.WriteDsfid(self.uid, dsfid, self._option_flag)
-        await self._write_field(command, "dsfid", dsfid)
+        await self._write_field(partial(iso15693.WriteDsfid, self.uid, dsfid), "dsfid", dsfid)
 
     async def lock_afi(self) -> None:
         """Make the AFI read-only, for good."""
         async with self._hold():
-            await self._antenna.execute(iso15693.LockAfi(self.uid, self._option_flag))
+            await self._change(partial(iso15693.LockAfi, self.uid))
 
     async def lock_dsfid(self) -> None:
         """Make the DSFID read-only, for good."""
         async with self._hold():
-            await self._antenna.execute(iso15693.LockDsfid(self.uid, self._option_flag))
+            await self._change(partial(iso15693.LockDsfid, self.uid))
 
-    async def _write_field(self, command: Command[None], name: str, value: int) -> None:
+    def _writes_with_option_flag(self) -> bool:
+        return self._fallbacks.type_a if self._option_flag is None else self._option_flag
+
+    async def _change(self, make: _ForOptionFlag, *, may_repeat: bool = True) -> None:
+        if self._option_flag is None:
+            await self._fallbacks.write(make, may_repeat=may_repeat)
+        else:
+            await self._antenna.execute(make(self._option_flag))
+
+    async def _write_field(self, make: _ForOptionFlag, name: str, value: int) -> None:
+        check_int(name, value, 0, 255)
         async with self._hold():
-            await self._antenna.execute(command)
+            await self._change(make)
             if self._fallbacks.learnt.why_no_system_info:
                 return
             stored = getattr(await self._fallbacks.system_info(), name, None)
@@ -142,33 +155,59 @@ class Tag(Memory):
     def _hold(self) -> AbstractAsyncContextManager[None]:
         return self._antenna.hold()
 
-    def _geometry(self) -> tuple[int | None, int | None, range | None, str | None]:
-        """Join what the caller, the tag and the tables say: blocks, their size, user area, chip."""
+    def _chips(self, blocks: int | None = None, block_size: int | None = None) -> list[Chip]:
+        """Give the chips that agree with what is known. Some leave service blocks uncounted."""
+        return [
+            chip
+            for chip in iso15693_chips(self.uid, self._fallbacks.learnt.ic_reference)
+            if blocks in (None, chip.blocks, chip.user_blocks.stop, chip.reports)
+            and block_size in (None, chip.block_size)
+        ]
+
+    def _geometry(self) -> tuple[int | None, int | None, range | None, Chip | None]:
+        """Join what the caller, the tag and the table say: blocks, their size, user area, chip."""
         learnt = self._fallbacks.learnt
         blocks, block_size = self._blocks or learnt.blocks, self._block_size or learnt.block_size
-        match self._chips_like(blocks, block_size):
+        match self._chips(blocks, block_size):
+            case [chip] if chip.unreadable:
+                return None, None, None, chip
             case [chip]:
-                return blocks or chip.blocks, chip.block_size, chip.user_blocks, chip.name
+                if blocks in (None, chip.reports) and not self._blocks:
+                    blocks = chip.blocks
+                return blocks, chip.block_size, chip.user_blocks, chip
             case _:
-                user_blocks = user_area(self.uid, blocks, block_size) if blocks else None
+                user_blocks = user_area(self._chips(None, block_size), blocks) if blocks else None
                 return blocks, block_size, user_blocks, None
 
-    def _chips_like(self, blocks: int | None, block_size: int | None) -> list[Chip]:
-        return chips_like(self.uid, blocks, block_size, self._fallbacks.learnt.ic_reference)
-
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
-        if not ((self._blocks and self._block_size) or self._fallbacks.learnt.asked):
+        learnt = self._fallbacks.learnt
+        if not ((self._blocks and self._block_size) or learnt.asked):
+            self._refuse_unreadable()  # Such a chip may not even answer.
             await self._fallbacks.system_info()
         layout = self._known_layout()
         end = end if block is None else (block + 1) * layout.block_size
         is_beyond = layout.sure_blocks and (end or 0) > layout.sure_blocks * layout.block_size
-        if is_beyond and self._fallbacks.learnt.reads_until_recheck is not None:
+        if is_beyond and learnt.reads_until_recheck is not None:
             # The tag's silence may have been bad luck, and the tag larger than the table's chip.
             await self._fallbacks.system_info()
-            return self._known_layout()
+            layout = self._known_layout()
+        *_, chip = self._geometry()
+        if chip and chip.has_more and not self._blocks and (end is None or end > layout.size):
+            problem = (
+                f"{self!r} is an {chip.name}: these readers reach its first {layout.size} bytes"
+            )
+            hint = f"Give a range within them, or blocks={chip.blocks} to take them for the whole."
+            raise self._antenna.locate(UnknownGeometryError(problem, hint=hint))
         return layout
 
+    def _refuse_unreadable(self) -> None:
+        if (chip := self._geometry()[-1]) and chip.unreadable:
+            problem = f"{self!r} is an {chip.name}, whose memory these readers cannot reach"
+            hint = "Its reads need the protocol extension flag, which they cannot set."
+            raise self._antenna.locate(UnsupportedError(problem, hint=hint))
+
     def _known_layout(self) -> Layout:
+        self._refuse_unreadable()
         blocks, block_size, user_blocks, _ = self._geometry()
         if blocks is None or block_size is None or user_blocks is None:
             # Ask again next time: no wrong lesson should outlive the error that it caused.
@@ -177,12 +216,12 @@ class Tag(Memory):
         if block_size not in iso15693.MOST_BLOCKS:
             problem = f"{self!r} has blocks of {block_size} bytes, and these readers take 4 or 8"
             raise self._antenna.locate(UnsupportedError(problem))
-        # The tables count service blocks, which a chip may give no address.
+        # The table counts service blocks, which a chip may give no address.
         from_table = not (self._blocks or self._fallbacks.learnt.blocks)
         return Layout(blocks, block_size, user_blocks, user_blocks.stop if from_table else None)
 
     def _unknown_geometry(self, blocks: int | None, block_size: int | None) -> UnknownGeometryError:
-        names = [f"'{chip.name}'" for chip in self._chips_like(blocks, block_size)]
+        names = [f"'{chip.name}'" for chip in self._chips(blocks, block_size)]
         tables = f"could be {' or '.join(names)}" if names else "is in no chip table"
         return UnknownGeometryError(
             f"{self!r} does not tell its memory size, and {tables}",
@@ -196,4 +235,6 @@ class Tag(Memory):
         return [block.data for block in await self._fallbacks.read(blocks, layout.block_size)]
 
     async def _write_block(self, layout: Layout, block: int, data: bytes) -> None:
-        await self._antenna.execute(iso15693.WriteBlock(self.uid, block, data, self._option_flag))
+        # A second write to a counter would count again.
+        make = partial(iso15693.WriteBlock, self.uid, block, data)
+        await self._change(make, may_repeat=block in layout.user_blocks)

@@ -19,6 +19,8 @@ class TagLessons:
     ic_reference: int | None = None
     why_no_system_info: str | None = None
     why_single_reads: str | None = None
+    type_a: bool | None = None  # The type of the last write that it took.
+    why_other_type: str | None = None
     # A lesson drawn from silence could be bad luck, so it lapses after this many more reads.
     reads_until_recheck: int | None = None
 

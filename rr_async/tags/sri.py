@@ -4,7 +4,7 @@ from contextlib import AbstractAsyncContextManager
 
 from rr_async.commands import Command, sri
 from rr_async.errors import IncompleteWriteError, RRError
-from rr_async.tags import search_sri
+from rr_async.tags import chips, search_sri
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
 from rr_async.tags.selected import Selected, using, wanted_uid
@@ -13,8 +13,7 @@ from rr_async.wire.uid import Uid
 _BLOCK = 4
 _SYSTEM_BLOCK = 255
 
-# Blocks 0 to 4 are one-time bits, and 5 and 6 are counters.
-_SRI512, _SRI2K, _SRI4K = (Layout(blocks, _BLOCK, range(7, blocks)) for blocks in (16, 64, 128))
+_SRI512, _SRI2K, _SRI4K = (Layout(chip.blocks, _BLOCK, chip.user_blocks) for chip in chips.SRI)
 
 
 class SriTag(Selected, Memory):

@@ -4,26 +4,12 @@ from rr_async.commands import iso14443a
 from rr_async.errors import StatusError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.card import Card
+from rr_async.tags.chips import ultralight_chips
 from rr_async.tags.memory import Layout
 from rr_async.tags.search_a import CardSighting
 
 _PAGE = 4
 _PAGES_PER_READ = 4
-
-# By readable pages. Each user area holds those before it, so too small a guess does no harm.
-_LAYOUTS = tuple(
-    Layout(pages, _PAGE, range(4, user_end))
-    for pages, user_end in (
-        (16, 16),  # Ultralight
-        (20, 16),  # NTAG210, Ultralight EV1 with 48 bytes
-        (41, 36),  # NTAG212, Ultralight EV1 with 128 bytes
-        (42, 40),  # NTAG203
-        (44, 40),  # Ultralight C
-        (45, 40),  # NTAG213
-        (135, 130),  # NTAG215
-        (231, 226),  # NTAG216
-    )
-)
 
 
 class UltralightCard(Card):
@@ -35,36 +21,38 @@ class UltralightCard(Card):
     def __init__(self, antenna: Antenna, seen: CardSighting, atqa: int, head: bytes) -> None:
         super().__init__(antenna, seen, atqa)
         self._uid_pages = head[: 2 * _PAGE]
-        self._measured: Layout | None = None
+        self._untried = ultralight_chips(seen.uid)
+        self._chip = self._untried[0]  # The largest that the card has shown itself to be.
 
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
-        if self._measured is None:
-            end = end if block is None else (block + 1) * _PAGE
-            if end is not None and end <= _LAYOUTS[0].size:
-                return _LAYOUTS[0]
-            self._measured = await self._measure()
-        return self._measured
+        end = end if block is None else (block + 1) * _PAGE
+        while self._untried and (end is None or end > self._chip.user_blocks.stop * _PAGE):
+            await self._try_next_chip()
+        return Layout(self._chip.blocks, _PAGE, self._chip.user_blocks)
 
-    async def _measure(self) -> Layout:
-        """Find the last page, after which a read wraps to page 0.
+    async def _try_next_chip(self) -> None:
+        """Read its last page, after which a read wraps to page 0, or else its mark.
 
         The reader cannot ask a chip for its version, and anyone may have written its capability
         container.
         """
-        largest = _LAYOUTS[0]
-        for layout in _LAYOUTS:
-            try:
-                data = await self._send_or_retry(iso14443a.Read(layout.blocks - 1))
-            except StatusError as error:
-                if error.name not in ("read_failed", "no_tag"):
-                    raise
-                # A password guards the rest, unless the card has left.
-                await self._ensure_selected()
-                break
-            largest = layout
-            if data[_PAGE:].startswith(self._uid_pages):
-                break
-        return largest
+        chip, *larger = self._untried
+        page, mark = chip.mark or (chip.blocks - 1, b"")
+        try:
+            data = await self._send_or_retry(iso14443a.Read(page))
+        except StatusError as error:
+            if error.name not in ("read_failed", "no_tag"):
+                raise
+            # A password guards the rest, unless the card has left.
+            await self._ensure_selected()
+            if chip is self._chip:
+                self._chip = larger[0]  # The smallest has no password, so the card is not that.
+            self._untried = []
+            return
+        if data.startswith(mark):
+            self._chip = chip
+        wraps = data[_PAGE:].startswith(self._uid_pages)
+        self._untried = [other for other in larger if not wraps or other.blocks == chip.blocks]
 
     def _blocks_per_read(self, layout: Layout) -> int:
         return _PAGES_PER_READ

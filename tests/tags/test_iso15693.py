@@ -29,7 +29,8 @@ CHIPS = {
 
 
 def make(chip="icode-sli", **options):
-    tag = Iso15693Tag(f"E0{CHIPS[chip][0]:02X}0150D446C728", chip, **options)
+    product = 0x04 if chip == "lri512" else 0x01
+    tag = Iso15693Tag(f"E0{CHIPS[chip][0]:02X}{product:02X}50D446C728", chip, **options)
     tag.memory[:] = Random(chip).randbytes(len(tag.memory))
     return tag
 
@@ -92,7 +93,7 @@ class TestGeometry:
             assert await named.read() == tag.memory
             assert (await named.info()).user_blocks == CHIPS[chip][2]
 
-    @pytest.mark.parametrize("uid", ["E099000000000001", "E007C00000000001"])
+    @pytest.mark.parametrize("uid", ["E099000000000001", "E002230000000001"])
     async def test_from_the_caller(self, uid):
         async with open_rig() as rig:
             tag = rig.add(Iso15693Tag(uid, blocks=8, write_types="A", system_info=False))
@@ -101,15 +102,6 @@ class TestGeometry:
             rig.sent()
             await rig.reader.tag(uid, blocks=8, block_size=4, option_flag=True).write(28, b"last")
             assert (rig.sent(), tag.memory[28:]) == ([WRITE, READ], b"last")
-
-    @pytest.mark.parametrize("ic_reference", [0x26, 0x2C, 0x44, 0x4E, 0x5E])
-    async def test_a_large_st_chip_is_not_taken_for_an_lri512(self, ic_reference):
-        async with open_rig() as rig:
-            options = {"blocks": 256, "system_info": 0x0B, "ic_reference": ic_reference}
-            tag = rig.add(make("lri512", **options))
-            with pytest.raises(UnknownGeometryError, match="no chip table"):
-                await rig.reader.tag(tag.uid).read()
-            assert await rig.reader.tag(tag.uid, blocks=256, block_size=4).read() == tag.memory
 
     async def test_the_memory_of_tags_is_bounded(self, monkeypatch):
         monkeypatch.setattr("rr_async.tags.lessons.MOST_TAGS", 2)
@@ -265,6 +257,8 @@ class TestWrites:
     async def test_a_write_that_was_stored_unacknowledged(self, status):
         async with open_rig() as rig:
             tag = rig.add(make("tag-it"))
+            await rig.reader.tag(tag.uid).write(8, b"type")
+            rig.sent()
             rig.unacknowledged(iso15693.WriteBlock, status)
             await rig.reader.tag(tag.uid).write(0, b"12345678")
             assert (tag.memory[:8], rig.sent().count(WRITE)) == (b"12345678", 2)

@@ -12,7 +12,21 @@ pytestmark = virtual_time
 UID = "04112233445580"
 READ, WRITE = 0x46, 0x7B
 # From the data sheets: pages, and the page after the user area.
-CHIPS = {"ultralight": (16, 16), "ntag213": (45, 40), "ntag215": (135, 130), "ntag216": (231, 226)}
+CHIPS = {
+    "ultralight-nano": (14, 14),
+    "ultralight": (16, 16),
+    "ntag213": (45, 40),
+    "ntag215": (135, 130),
+    "ntag216": (231, 226),
+    "ntag224": (76, 56),
+    "st25tn512": (64, 20),
+    "st25tn01k": (64, 44),
+}
+ST_UID = "02112233445580"
+
+
+def make(name, **options):
+    return sim.UltralightCard(ST_UID if name.startswith("st") else UID, name, **options)
 
 
 @pytest.mark.parametrize("name", CHIPS)
@@ -20,7 +34,7 @@ async def test_the_whole_user_area_and_no_more(name):
     pages, user_end = CHIPS[name]
     data = bytes(number % 251 for number in range(user_end * 4 - 17))
     async with open_rig() as rig:
-        chip = rig.add(sim.UltralightCard(UID, name, data=b"!"))
+        chip = rig.add(make(name, data=b"!"))
         chip.memory[12:16] = bytes.fromhex("E110FF00")  # A capability container that lies.
         async with rig.reader.card() as card:
             assert await card.size() == pages * 4
@@ -32,13 +46,36 @@ async def test_the_whole_user_area_and_no_more(name):
         assert chip.memory[16 : user_end * 4] == b"!" + data
 
 
+@pytest.mark.parametrize("name", CHIPS)
+async def test_no_page_after_the_user_area_is_written_by_a_first_call(name):
+    pages, user_end = CHIPS[name]
+    async with open_rig() as rig:
+        rig.add(make(name))
+        for page in range(user_end, pages + 3):
+            async with rig.reader.card() as card:
+                with pytest.raises(ValueError, match=r"outside the user area|past the end"):
+                    await card.write(page * 4 - 4, bytes(8))
+        assert WRITE not in rig.sent()
+
+
+async def test_an_st25tn_that_does_not_name_itself_has_the_smaller_user_area():
+    async with open_rig() as rig:
+        rig.add(make("st25tn01k")).memory[180:182] = bytes(2)
+        async with rig.reader.card() as card:
+            await card.write_block(19, b"last")
+            with pytest.raises(ValueError, match="outside the user area"):
+                await card.write_block(20, b"next")
+
+
 async def test_the_first_pages_need_no_measuring():
     async with open_rig() as rig:
         rig.add(sim.UltralightCard(UID, "ntag216", data=bytes(range(48))))
         async with rig.reader.card() as card:
             rig.sent()
-            assert await card.read(16, 48) == bytes(range(48))
+            assert await card.read(16, 40) == bytes(range(40))
             assert rig.sent() == [READ] * 3
+            await card.read_block(15)
+            assert rig.sent() == [READ] * 3  # Two show that it is no Nano, and no more is asked.
 
 
 async def test_special_pages_on_request():

@@ -23,6 +23,7 @@ _TYPE_B = 0x08
 _UNKNOWN_COMMAND = 0x01
 _BAD_FORMAT = 0x02
 _UNKNOWN_OPTION = 0x03
+_UNKNOWN_ERROR = 0x0F
 _NO_SUCH_BLOCK = 0x10
 _ALREADY_LOCKED = 0x11
 _LOCKED = 0x12
@@ -109,6 +110,7 @@ def _unsupported(tag: Iso15693Tag, code: int) -> CommandError:
 
 
 def _read(tag: Iso15693Tag, first: int, count: int, size: int) -> bytes:
+    _refuse_if(tag._needs_extension, _UNKNOWN_ERROR)
     if first + count > tag.blocks:
         raise CommandError(TAG_ERROR, _NO_SUCH_BLOCK)
     if size != tag.block_size:
@@ -134,6 +136,7 @@ def _write_block(tag: Iso15693Tag, operands: bytes, size: int) -> None:
     block = operands[0]
     if size != tag.block_size:
         raise _unsupported(tag, _BAD_FORMAT)
+    _refuse_if(tag._needs_extension, _UNKNOWN_ERROR)
     _refuse_if(block >= tag.blocks, _NO_SUCH_BLOCK)
     _refuse_if(block in tag.locked_blocks, _LOCKED)
     tag.memory[block * size : (block + 1) * size] = operands[1:]
@@ -169,7 +172,8 @@ def _system_info(tag: Iso15693Tag, operands: bytes, size: int) -> bytes:
     if tag.system_info is False:
         raise _unsupported(tag, _UNKNOWN_COMMAND)
     flags = 0x0F if tag.system_info is True else tag.system_info
-    fields = ([tag.dsfid], [tag.afi], [tag.blocks - 1, tag.block_size - 1], [tag.ic_reference])
+    memory = [(tag._reported_blocks or tag.blocks) - 1, tag.block_size - 1]
+    fields = ([tag.dsfid], [tag.afi], memory, [tag.ic_reference])
     reported = (bytes(field) for bit, field in enumerate(fields) if flags >> bit & 1)
     return bytes((flags,)) + bytes(tag.uid)[::-1] + b"".join(reported)
 

@@ -16,7 +16,12 @@ _SMALL_SECTORS = 32
 _SMALL_BLOCKS = 128
 _VALUES = range(-(2**31), 2**31)
 # Sectors, ATQA and SAK.
-_CHIPS = {"1k": (16, 0x0004, 0x08), "4k": (40, 0x0002, 0x18)}
+_CHIPS = {
+    "mini": (5, 0x0004, 0x09),
+    "1k": (16, 0x0004, 0x08),
+    "plus-2k": (32, 0x0004, 0x08),
+    "4k": (40, 0x0002, 0x18),
+}
 
 
 class _DataRights(NamedTuple):
@@ -58,9 +63,11 @@ _TRAILER_RIGHTS = {
 
 
 class ClassicCard(Tag):
-    """A Mifare Classic "1k" or "4k", with a UID of 4 or 7 bytes, and factory keys at first."""
+    """A Mifare Classic or its kin, with a UID of 4 or 7 bytes, and factory keys at first."""
 
-    def __init__(self, uid: str | bytes | Uid, chip: Literal["1k", "4k"] = "1k") -> None:
+    def __init__(
+        self, uid: str | bytes | Uid, chip: Literal["mini", "1k", "plus-2k", "4k"] = "1k"
+    ) -> None:
         self.chip = one_of("chip", chip, _CHIPS)
         self.sectors, atqa, self.sak = _CHIPS[chip]
         serial = bytes(Uid(uid))

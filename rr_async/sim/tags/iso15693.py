@@ -1,4 +1,4 @@
-"""ISO15693 tags, and the chips in the manuals' appendices."""
+"""ISO15693 tags, and the chips that they can be."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,12 @@ class _Chip(NamedTuple):
     block_size: int
     user_blocks: range
     write_types: str
+    system_info: bool | int = True
+    ic_reference: int = 1
+    multi_read: bool = True
+    reported_blocks: int | None = None
+    needs_extension: bool = False
+    locks_other_blocks: bool = True
 
 
 _CHIPS = {
@@ -25,6 +31,15 @@ _CHIPS = {
     "infineon-64": _Chip(0x05, 64, 4, range(58), "B"),
     "em-50": _Chip(0x16, 50, 8, range(13, 49), "A"),
     "em-14": _Chip(0x16, 14, 4, range(3, 12), "A"),
+    "icode-slix2": _Chip(0x04, 80, 4, range(79), "B", locks_other_blocks=False),
+    "icode-dna": _Chip(0x04, 64, 4, range(63), "B", locks_other_blocks=False),
+    "icode-3": _Chip(0x04, 76, 4, range(75), "B", locks_other_blocks=False),
+    "icode-sli-l": _Chip(0x04, 8, 4, range(8), "B", multi_read=False, reported_blocks=48),
+    "my-d-light": _Chip(0x05, 18, 4, range(13), "B", system_info=False, locks_other_blocks=False),
+    "tag-it-standard": _Chip(0x07, 8, 4, range(8), "A", system_info=False, multi_read=False),
+    # Both have 2048 blocks, too many for system information to count or a reader to number.
+    "st25dv64kc": _Chip(0x02, 256, 4, range(256), "B", system_info=0x0B, ic_reference=0x51),
+    "m24lr64": _Chip(0x02, 256, 4, range(256), "B", 0x0B, ic_reference=0x2C, needs_extension=True),
 }
 _FIRST_OF_MAKER = {chip.maker: name for name, chip in reversed(_CHIPS.items())}
 
@@ -33,7 +48,7 @@ class Iso15693Tag(Tag):
     """An ISO15693 tag. Without `chip`, the maker byte of its UID picks one.
 
     `blocks`, `block_size`, `user_blocks` and `write_types` override the chip's. `data` goes at the
-    start of the user blocks; the other blocks are locked. `system_info` is True, False, or the
+    start of the user blocks; most chips lock the other blocks. `system_info` is True, False, or the
     flags of the fields to report. A `silent` tag ignores what it does not support, where others
     answer with an error. A `faint` tag is noticed by scans, but never understood.
     """
@@ -79,13 +94,19 @@ class Iso15693Tag(Tag):
         data = some_bytes("data", data, 0, len(user_blocks) * self.block_size)
         self.memory[start : start + len(data)] = data
         self.locked_blocks = {*range(user_blocks.start), *range(user_blocks.stop, self.blocks)}
+        if not usual.locks_other_blocks:
+            self.locked_blocks.clear()
         self.afi = whole_number("afi", afi, 0, 255)
         self.dsfid = whole_number("dsfid", dsfid, 0, 255)
         self.afi_locked = self.dsfid_locked = False
         if not isinstance(system_info, bool):
             whole_number("system_info", system_info, 0, 15)
-        self.system_info = system_info
-        self.ic_reference = whole_number("ic_reference", ic_reference, 0, 255)
-        self.multi_read = multi_read
+        # An option that was left alone is the chip's.
+        self.system_info = usual.system_info if system_info is True else system_info
+        whole_number("ic_reference", ic_reference, 0, 255)
+        self.ic_reference = usual.ic_reference if ic_reference == 1 else ic_reference
+        self.multi_read = multi_read and usual.multi_read
+        self._reported_blocks = blocks or usual.reported_blocks
+        self._needs_extension = usual.needs_extension
         self.silent = silent
         self.faint = faint

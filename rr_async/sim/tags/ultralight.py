@@ -1,8 +1,8 @@
-"""Mifare Ultralight and NTAG21x: pages, and the bits that lock them."""
+"""Mifare Ultralight, NTAG and ST25TN: pages, and the bits that lock them."""
 
 from functools import reduce
 from operator import xor
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from rr_async.sim.checks import one_of, some_bytes
 from rr_async.sim.tags.base import Tag
@@ -27,21 +27,31 @@ _LOCKS_CONFIG = 0x40
 
 class _Chip(NamedTuple):
     user_end: int
-    # These two are 0 on a chip that is no NTAG.
-    pages_per_lock_bit: int
-    ndef_size: int
+    # Only an NTAG21x has this. The tail of any other chip just stores bytes, and locks nothing.
+    pages_per_lock_bit: int = 0
+    ndef_size: int = 0
+    tail: bytes = b""
+
+
+def _st25tn(user_end: int, ndef_size: int, product: str) -> _Chip:
+    tail = bytes((45 - user_end) * _PAGE) + bytes.fromhex(product).ljust(19 * _PAGE, b"\0")
+    return _Chip(user_end, 0, ndef_size, tail)
 
 
 _CHIPS = {
-    "ultralight": _Chip(16, 0, 0),
-    "ntag213": _Chip(40, 2, 0x12),
-    "ntag215": _Chip(130, 16, 0x3E),
-    "ntag216": _Chip(226, 16, 0x6D),
+    "ultralight-nano": _Chip(14),
+    "ultralight": _Chip(16),
+    "ntag213": _Chip(40, 2, 0x12, _FACTORY_TAIL),
+    "ntag215": _Chip(130, 16, 0x3E, _FACTORY_TAIL),
+    "ntag216": _Chip(226, 16, 0x6D, _FACTORY_TAIL),
+    "ntag224": _Chip(56, 0, 0x1A, bytes(20 * _PAGE)),
+    "st25tn512": _st25tn(20, 0x08, "91 90"),
+    "st25tn01k": _st25tn(44, 0x14, "90 90"),
 }
 
 
 class UltralightCard(Tag):
-    """A Mifare Ultralight or an NTAG, with a UID of 7 bytes. `data` goes at page 4."""
+    """An Ultralight, NTAG or ST25TN, with a UID of 7 bytes. `data` goes at page 4."""
 
     atqa = 0x0044
     """Its answer to a Request, which Classic cards with 7-byte UIDs give too."""
@@ -49,13 +59,12 @@ class UltralightCard(Tag):
     def __init__(
         self,
         uid: str | bytes | Uid,
-        chip: Literal["ultralight", "ntag213", "ntag215", "ntag216"] = "ultralight",
+        chip: str = "ultralight",
         *,
         data: bytes = b"",
     ) -> None:
         self.chip = one_of("chip", chip, _CHIPS)
-        user_end, _, ndef_size = _CHIPS[chip]
-        tail = _FACTORY_TAIL if ndef_size else b""
+        user_end, _, ndef_size, tail = _CHIPS[chip]
         super().__init__(uid, 7, user_end * _PAGE + len(tail))
         self.pages = len(self.memory) // _PAGE
         head, rest = bytes(self.uid)[:3], bytes(self.uid)[3:]
@@ -73,8 +82,8 @@ class PageAccess:
 
     def __init__(self, card: UltralightCard) -> None:
         self._card = card
-        self._user_end, self._pages_per_lock_bit, _ = _CHIPS[card.chip]
-        self._is_ntag = card.pages > self._user_end
+        self._user_end, self._pages_per_lock_bit, *_ = _CHIPS[card.chip]
+        self._is_ntag = bool(self._pages_per_lock_bit)
 
     def read(self, page: int) -> bytes | None:
         """Return four pages, going on at page 0 after the last that may be read."""
@@ -82,7 +91,7 @@ class PageAccess:
         if page >= end:
             return None
         pages = (number % end for number in range(page, page + 4))
-        secret = self._user_end + _PASSWORD
+        secret = self._user_end + _PASSWORD if self._is_ntag else end
         return b"".join(self._page(number) if number < secret else bytes(4) for number in pages)
 
     def write(self, page: int, data: bytes) -> bool:
@@ -94,7 +103,7 @@ class PageAccess:
             new = old | new & (0xFFFF ^ frozen) << 16
         elif page == _ONE_TIME:
             new |= old
-        elif page == self._user_end + _DYNAMIC_LOCKS:
+        elif self._is_ntag and page == self._user_end + _DYNAMIC_LOCKS:
             frozen = sum(0b11 << 2 * bit for bit in range(8) if old >> 16 + bit & 1)
             new = old | new & (0xFFFFFF ^ frozen)
         self._card.memory[page * _PAGE : (page + 1) * _PAGE] = new.to_bytes(_PAGE, "little")
@@ -103,6 +112,8 @@ class PageAccess:
     def _is_locked(self, page: int) -> bool:
         if page < _FIRST_DYNAMIC:
             return page >= _ONE_TIME and bool(self._bits(_STATIC_LOCKS) >> 16 + page & 1)
+        if not self._is_ntag:
+            return False
         if page < self._user_end:
             bit = (page - _FIRST_DYNAMIC) // self._pages_per_lock_bit
             return bool(self._bits(self._user_end + _DYNAMIC_LOCKS) >> bit & 1)
