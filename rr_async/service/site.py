@@ -76,9 +76,10 @@ class Site:
 
     @classmethod
     def demo(cls, **monitor_options: Any) -> Self:
-        """Make a simulated site: three readers, with tags that come and go."""
+        """Make a simulated site: three readers with tags that come and go, and a library shelf."""
         names = {1: "dock-door", 2: "shelf", 3: "workbench"}
         readers = [ReaderEntry(address=address, name=name) for address, name in names.items()]
+        readers.append(ReaderEntry(address=4, name="library", contents=True))
         bus = BusEntry(name="demo", url=DEMO_URL, readers=readers)
         return cls._of(SiteEntry(bus=[bus]), monitor_options)
 

@@ -20,6 +20,7 @@ from cattrs.cols import list_structure_factory
 from rr_async.bus import Bus
 from rr_async.errors import RRError
 from rr_async.monitor.monitor import Monitor
+from rr_async.monitor.options import Options
 from rr_async.service.schema import (
     VERSION,
     BusEntry,
@@ -188,8 +189,7 @@ def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str,
                 readers = [attrs.evolve(entry.each, address=address) for address in addresses]
                 if earlier + len(seen) + len(readers) > _MOST_READERS_FROM_RANGES:
                     raise ValueError(f"the site has over {_MOST_READERS_FROM_RANGES} readers")
-            if options := readers[0].options():
-                Monitor(**options)
+            Options(**readers[0].options())
         for reader in readers:
             if reader.address == BROADCAST and len(bus.readers) > 1:
                 problem = f"address {BROADCAST} stands for the only reader on a bus"

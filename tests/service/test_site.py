@@ -15,9 +15,11 @@ NOON = datetime(2030, 1, 2, 12, 0, tzinfo=UTC)
 
 
 def test_the_public_names():
-    assert service.__all__ == ["EVENT_FIELDS", "EventEncoder", "Gateway", "Site", "SiteError"]
+    assert (
+        ",".join(service.__all__) == "EVENT_FIELDS,EventEncoder,Gateway,JournalError,Site,SiteError"
+    )
     assert ",".join(EVENT_FIELDS) == (
-        "id,type,time,initial,bus,reader,address,uid,dsfid,data,error,reason,count"
+        "id,type,time,initial,bus,reader,address,uid,dsfid,data,error,reason,count,high,contents"
     )
 
 

@@ -1,25 +1,30 @@
 import codecs
 import os
+import re
 import subprocess
 import sys
 import traceback
 
+import attrs
 import pytest
 
 import rr_async as rr
+from rr_async.monitor.monitor import options_of
+from rr_async.monitor.options import Options
 from rr_async.service import Site, SiteError
-from rr_async.service.schema import JournalEntry
+from rr_async.service.schema import JournalEntry, MonitorEntry, ReaderEntry
 from rr_async.service.site import journal_entry_of
 from rr_async.service.site_file import read_site_file
 from rr_async.service.site_writer import site_file_text
 from tests.service.support import EXAMPLES, SECRET
+from tests.support import virtual_time
 
 BUS = '[[bus]]\nname = "dock"\nurl = "sim://"\n'
 GOOD = BUS + 'readers = [1, 2, { address = 7, name = "Tür", model = "rr3036" }]\n'
 MQTT = GOOD + '[mqtt]\nhost = "localhost"\ngateway = "hall"\n'
 JOURNAL = GOOD + '[journal]\npath = "data/journal.db"\n'
 
-# Files like this are stored at users' sites. Add to it, but change nothing.
+# Files like this are stored at users' sites, since the first release. Change nothing in it.
 EVERY_KEY = """
 version = 1
 [[bus]]
@@ -56,6 +61,26 @@ key_file = "key.pem"
 keepalive = 30
 buffer_size = 5
 """
+OWN_OPTIONS = (
+    BUS + """readers = [
+    1,
+    { address = 2, afi = false, read = false, max_interval = 0.1, leave_after = 0, """
+    """iso15693 = false, cards = true, input = true, contents = false },
+    { address = "3-4", afi = 0, read = { offset = 4, length = 1 }, max_interval = false, """
+    """interval = 1, renew_interval = 9 },
+]
+[monitor]
+afi = 0x91
+read = { length = 8 }
+max_interval = 5
+leave_after = 2
+contents = true
+"""
+)
+
+
+def options(site, name):
+    return options_of(site.monitor, site.reader(name))
 
 
 @pytest.fixture
@@ -94,17 +119,36 @@ def test_reads_the_same_however_it_was_saved(load, content):
 
 def test_every_key_reaches_its_option(load, tmp_path):
     site = load(EVERY_KEY)
-    bus, monitor = site.buses["dock"]._line.settings, site.monitor._options
+    bus, monitor = site.buses["dock"]._line.settings, options(site, "gate")
     assert (bus.baudrate, bus.timeout, bus.retries, bus.max_pending) == (38400, 2, 0, 50)
     assert (bus.turnaround, bus.silence, bus.probe_timeout, bus.rs485) == (0.002, 0.1, 0.2, True)
     assert (monitor.afi, monitor.cards, monitor.read) == (0x91, True, (4, 8))
-    assert (monitor.interval, monitor.renew_interval, monitor.buffer_size) == (0.5, 60, 100)
+    assert (monitor.interval, monitor.renew_interval) == (0.5, 60)
+    assert site._monitor_options["buffer_size"] == 100
     assert site._mqtt.ca_file == str(tmp_path / "ca.pem")
 
 
 def test_options_in_code_win_over_the_file(load):
-    options = load(EVERY_KEY, interval=3).monitor._options
-    assert (options.interval, options.afi) == (3, 0x91)
+    site = load(OWN_OPTIONS, interval=3)
+    assert [options(site, name).interval for name in site.readers] == [3] * 4
+    assert options(site, "dock-1").afi == 0x91
+
+
+def test_each_option_of_the_monitor_is_a_key_for_all_readers_and_for_one():
+    names = set(attrs.fields_dict(Options))
+    assert set(attrs.fields_dict(MonitorEntry)) == names | {"buffer_size"}
+    assert set(attrs.fields_dict(ReaderEntry)) == names | {"address", "name", "model"}
+
+
+@virtual_time
+async def test_a_readers_own_options_win_each_time_the_site_is_opened(load):
+    site = load(OWN_OPTIONS)
+    usual = Options(afi=0x91, read=(0, 8), max_interval=5, leave_after=2, contents=True)
+    door = Options(max_interval=0.1, leave_after=0, iso15693=False, cards=True, input=True)
+    shelf = attrs.evolve(usual, afi=0, read=(4, 1), max_interval=None, interval=1, renew_interval=9)
+    for _ in range(2):
+        async with site:
+            assert [options(site, name) for name in site.readers] == [usual, door, shelf, shelf]
 
 
 def test_the_sample_is_valid_with_and_without_its_broker(load):
@@ -333,10 +377,11 @@ def test_only_a_plain_file_is_read(tmp_path):
     "content",
     [
         EVERY_KEY,
+        OWN_OPTIONS,
         JOURNAL.replace("Tür", r"\"門\\ #{\U0001F4E6").replace("sim://", r"\\\\.\\COM10"),
         MQTT + 'username = "u"\npassword = "\\u007f\\n"',
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_a_written_file_reads_back_the_same(tmp_path, content):
     (path := tmp_path / "site.toml").write_text(content, "utf-8")
@@ -351,3 +396,9 @@ def test_one_reader_is_found_without_a_site(tmp_path):
     assert (bus.options(), reader.address) == ({"url": "sim://", "retries": 1}, 2)
     with pytest.raises(KeyError, match="Did you mean 'dock-2'"):
         read_site_file(path).find("dock2")
+
+
+def test_the_guides_examples_open(load):
+    guide = (EXAMPLES.parent / "site-file.md").read_text("utf-8")
+    sites = [load(text) for text in re.findall(r"```toml\n(.*?)```", guide, re.S)]
+    assert [len(site.readers) for site in sites] == [5, 9]
