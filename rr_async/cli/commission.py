@@ -31,16 +31,16 @@ _PAUSE, _PAUSE_AFTER_FAILURE = 0.1, 1.0
 _PATIENCE = 15.0
 
 _SEVERAL = (
-    "Several readers answer at address 0, and would all take the same new address. "
+    "Several readers answer at address 0, and would all take the same new address.\n"
     "Disconnect all of them but one. If only one is there, check the wiring and the termination."
 )
 _LITE = (
-    "The reader at address 0 is a Lite, which cannot change its address. A line can have one Lite, "
-    "at address 0. Disconnect it while the others get their addresses, and connect it last."
+    "The reader at address 0 is a Lite, which cannot change its address.\n"
+    "A line can have one Lite. Disconnect it while the others get theirs, and connect it last."
 )
 _SILENCE = (
-    "Nothing has answered at address 0 yet. If a new reader is connected, "
-    "check its power, the A and B wires and --baudrate."
+    "Nothing has answered at address 0 yet.\n"
+    "If a new reader is connected, check its power, the A and B wires and --baudrate."
 )
 
 
@@ -79,11 +79,12 @@ def commission(line: Target, start: int, bus_name: str | None) -> None:
             run(desk.work, trace=line.trace)
     finally:
         if desk.given:
-            with suppress(OSError):
-                _sum_up(desk.given, line)
+            _sum_up(desk.given, line)
 
 
 def _sum_up(given: list[int], line: Target) -> None:
+    # This ends the line on which a terminal has shown ^C.
+    note("")
     note(f"Addressed {counted(len(given), 'reader')}: {as_ranges(given)}.")
     if given[-1] + 1 < BROADCAST:
         note(f"To go on later with these disconnected, add --start {given[-1] + 1}.")

@@ -2,9 +2,10 @@
 
 import importlib.util
 import os
+import re
 import shlex
 import signal
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ from rr_async.cli.shared.recording import capture_paths
 from rr_async.cli.shared.target import Target, is_site_file, opened
 from rr_async.errors import CollisionError
 from rr_async.wire.frames import BROADCAST
+
+_DEFAULT_NAME = re.compile(r"bus\d*-\d+")
 
 
 @define
@@ -82,6 +85,8 @@ def init(
         for name, url, record in zip(names, _checked_urls(urls), records, strict=True)
     ]
     may_replace = _prepare_output(output, yes=yes)
+    if may_replace:
+        _keep_names(output, lines)
     run(partial(_search_all, lines, common["trace"]), trace=common["trace"])
     print_table(
         ("Bus", "URL", "Baud", "Address", "Model"),
@@ -131,6 +136,21 @@ def _prepare_output(path: Path, *, yes: bool) -> bool:
     return True
 
 
+def _keep_names(path: Path, lines: list[_Line]) -> None:
+    """Spare the user a second walk to the readers that the old file has named."""
+    from rr_async.service.site_file import SiteError, read_site_file
+
+    with suppress(SiteError):
+        for bus in read_site_file(path).bus:
+            for line in lines:
+                if line.target.url == bus.url:
+                    line.names = {
+                        reader.address: reader.name
+                        for reader in bus.readers
+                        if reader.name and not _DEFAULT_NAME.fullmatch(reader.name)
+                    }
+
+
 async def _search_all(lines: list[_Line], trace: bool) -> None:
     async with progress_bars([line.search for line in lines], trace=trace):
         await at_once(map(_search, lines))
@@ -144,7 +164,8 @@ async def _search(line: _Line) -> None:
     target, search = line.target, line.search
 
     def show(baudrate: int) -> None:
-        search.begin(f"{Path(target.url).name} at {baudrate} baud")
+        port = target.url if "://" in target.url else Path(target.url).name
+        search.begin(f"{port} at {baudrate} baud")
 
     async def finds_readers(baudrate: int) -> bool:
         show(baudrate)
@@ -189,7 +210,10 @@ def _ask_for_names(lines: list[_Line], trace: bool) -> None:
     line_of = {
         line.bus.reader(about.address): line for line in lines for about in line.search.found
     }
-    names = {reader: f"{line.name}-{reader.address}" for reader, line in line_of.items()}
+    names = {
+        reader: line.names.get(reader.address, f"{line.name}-{reader.address}")
+        for reader, line in line_of.items()
+    }
 
     async def work() -> None:
         async with AsyncExitStack() as stack:

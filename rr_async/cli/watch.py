@@ -1,6 +1,7 @@
 """`rr-async watch`."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -9,12 +10,30 @@ from rr_async.cli.shared import options, values
 from rr_async.cli.shared.target import NO_ADDRESS, Target
 
 
+def _switch(flags: str, about: str) -> Callable[[options.Callback], options.Callback]:
+    """Make a flag that leaves the site file's choice alone unless it is given."""
+    return click.option(flags, is_flag=True, default=None, help=about)
+
+
 @click.command()
 @options.addresses_option
 @options.afi_option
 @options.cards_option
 @click.option(
     "--read", type=values.BYTE_RANGE, help="Read these bytes of each tag that arrives, as in 0:16."
+)
+@_switch("--contents", "Read the NDEF message or library item of each tag that arrives.")
+@_switch("--input", "Follow each RR9001's input, such as a door contact.")
+@_switch("--iso15693/--no-iso15693", "With --no-iso15693, follow cards only.")
+@click.option(
+    "--leave-after",
+    type=values.seconds(0),
+    help="How long a tag must go unheard before it has left. [default: 0.5]",
+)
+@click.option(
+    "--max-interval",
+    type=values.seconds(0.01),
+    help="The most time between two looks at a reader. [default: no limit]",
 )
 @click.option(
     "--interval", type=values.seconds(0), help="The least time between two polls. [default: 0]"
@@ -27,7 +46,7 @@ from rr_async.cli.shared.target import NO_ADDRESS, Target
 @click.option(
     "--buffer-size",
     type=values.number(1, 10_000_000),
-    help="Events that the monitor keeps for stalled output. [default: 4096]",
+    help="How far stalled output may fall behind before events are lost. [default: 4096]",
 )
 @click.option("--seconds", type=values.seconds(0), help="Stop after this long.")
 @click.option("--wait", is_flag=True, help="Keep trying a port that cannot be had at the start.")
@@ -38,6 +57,7 @@ def watch(
     line: Target,
     addresses: tuple[int, ...],
     seconds: float | None,
+    cards: bool,
     wait: bool,
     as_json: bool,
     as_csv: bool,
@@ -51,11 +71,8 @@ def watch(
     from rr_async.service import Site
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
-    given = {
-        name: value
-        for name, value in monitor_flags.items()
-        if value is not None and value is not False
-    }
+    monitor_flags["cards"] = cards or None
+    given = {name: value for name, value in monitor_flags.items() if value is not None}
     if line.site_file is None:
         site = Site.from_url(
             line.url, addresses, model=line.model, bus_options=line.settings, **given

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 
@@ -7,6 +8,17 @@ import pytest
 
 from rr_async.sim import SimLine, Timing
 from tests.support import new_virtual_loop
+
+
+@pytest.fixture(autouse=True)
+def _hangups_count():
+    """Tests may run under nohup, which the commands would respect."""
+    if not hasattr(signal, "SIGHUP"):
+        yield
+        return
+    usual = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, usual)
 
 
 @pytest.fixture

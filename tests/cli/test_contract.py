@@ -35,7 +35,8 @@ FLAGS = {
     "set": f"{LINE} --model --reader --new-address --scan-time --rf --relay --outputs -y --yes",
     "sim": "--tcp --port --link -a --address --model --tags --seed --baudrate --instant --seconds",
     "watch": f"{LINE} --model --reader --afi --cards --read --interval --renew-interval "
-    "--buffer-size --seconds --wait --json --csv",
+    "--buffer-size --seconds --wait --json --csv --contents --input --iso15693 --leave-after "
+    "--max-interval",
     "write": f"{LINE} --model --reader {TAG} --hex --text -i --input --allow-special",
 }
 

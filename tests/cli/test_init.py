@@ -9,7 +9,7 @@ import pytest
 from rr_async.cli.shared.questions import say
 from rr_async.service import Site
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SimLine
-from tests.cli.shell import cli, posix_only
+from tests.cli.shell import cli, posix_only, site_file
 
 pytestmark = pytest.mark.usefixtures("virtual_clock")
 
@@ -120,6 +120,14 @@ def test_overwriting_needs_consent(line, flags, answer, is_replaced):
     outcome = cli("init", line.url, *FEW, *flags, answer=answer)
     assert (outcome.status, SITE.read_text() != "mine") == (1 - is_replaced, is_replaced)
     assert bool(line.log) == is_replaced
+
+
+def test_a_second_run_keeps_the_names(line, tmp_path):
+    site_file(
+        tmp_path, bus2=(line.url, {1: "gate", 2: "bus2-2", 5: "gone"}), b=("sim://", {3: "x"})
+    )
+    assert cli("init", line.url, *FEW, "--yes").status == 0
+    assert names() == ["gate", "bus-2", "bus-3"]
 
 
 def test_a_failed_search_keeps_the_old_file():

@@ -1,3 +1,4 @@
+import logging
 import re
 from datetime import UTC, datetime
 
@@ -5,6 +6,7 @@ import pytest
 
 import rr_async as rr
 from rr_async.cli.shared.event_view.overview import Overview
+from rr_async.cli.shared.logs import warnings_passed_to
 from rr_async.service import EventEncoder, Site
 
 NOW = datetime(2025, 1, 1, tzinfo=UTC)
@@ -86,3 +88,24 @@ def test_names_reasons_and_contents_stay_text():
     assert screen.replace("\n", "").isprintable()
     for text in ("[red]門\\u202e-1", "|.[2J[/b]|", "\\x07bell", "\\x1b[2J[blink]"):
         assert text in screen
+
+
+def test_inputs_get_a_column_once_one_is_known():
+    site = Site.from_url("sim://", [1, 2])
+    overview, tell = filled(site, 1)
+    assert "Input" not in plain(overview.summary(79))
+    assert tell(rr.InputChanged(site.reader("bus-1"), False, NOW)).endswith("input    low")
+    heading, first, second = plain(overview.summary(79)).splitlines()[2:]
+    assert first.index("low") == heading.index("Input")
+    assert first.index("E004") == second.index("E004") == heading.index("UIDs")
+
+
+def test_a_warning_stays_on_the_screen_and_is_whole_at_the_end():
+    overview, _ = filled(Site.from_url("sim://", range(8)), 20)
+    warning = "cause " * 100 + "remedy"
+    with warnings_passed_to(overview.warn, "rr_async.monitor"):
+        logging.getLogger("rr_async.monitor").warning(warning)
+    screen = overview.screen(79, 24)
+    assert (len(screen), screen[1].plain[:14]) == (24, "Warning: cause")
+    assert "bus-7" in plain(screen)
+    assert warning in plain(overview.summary(79))

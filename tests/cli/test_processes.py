@@ -1,5 +1,6 @@
 """What only a real process shows: signals, pipes, terminals and start-up."""
 
+import asyncio
 import json
 import os
 import signal
@@ -9,6 +10,8 @@ import sys
 
 import pytest
 
+from rr_async.cli.shared.event_loop import run
+from rr_async.cli.shared.failures import Interrupted
 from tests.cli.shell import cli, posix_only, read_until, terminal
 
 pytestmark = posix_only
@@ -54,15 +57,72 @@ def test_sim_refuses(tmp_path):
     assert "does not go with TCP" in cli("sim", "--tcp", "--link", path).err
 
 
-@pytest.mark.parametrize("ending", ["SIGTERM", "closed pipe"])
+@pytest.mark.parametrize("ending", ["SIGTERM", "SIGHUP", "closed pipe"])
 def test_watch_ends_cleanly(start, ending):
     watch = start("watch", "sim://", "-a", "1-3")
     assert json.loads(first_line(watch))["type"] == "reader_online"
-    if ending == "SIGTERM":
-        watch.terminate()
-    else:
+    if ending == "closed pipe":
         watch.stdout.close()
+    else:
+        watch.send_signal(signal.Signals[ending])
     assert (watch.wait(PATIENCE), watch.stderr.read()) == (0, b"")
+
+
+@pytest.mark.parametrize(
+    ("command", "cue", "status"),
+    [
+        ("watch sim:// -a 1-3", b"E0040150D446C728", 0),
+        ("commission sim://", b"Connect", 0),
+        ("discover sim://", b"4 found", 129),
+        ("init sim://", b"4 found", 129),
+    ],
+)
+def test_closing_the_terminal_ends_a_command(start, tmp_path, command, cue, status):
+    def take_terminal():
+        fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+
+    fcntl, termios = pytest.importorskip("fcntl"), pytest.importorskip("termios")
+    user, program = os.openpty()
+    with open(user, "rb"), open(program, "rb"):
+        streams = dict.fromkeys(("stdin", "stdout", "stderr"), program)
+        process = start(
+            *command.split(),
+            **streams,
+            cwd=tmp_path,
+            start_new_session=True,
+            preexec_fn=take_terminal,
+        )
+        read_until(user, cue)
+    assert process.wait(PATIENCE) == status
+
+
+def test_nohup_is_respected(start):
+    def ignore_hangups():
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    with terminal() as (user, program):
+        flags = ("-a", 1, "--new-address", 9, "--timeout", 0.2)
+        change = start("set", "sim://", *flags, stdin=program, preexec_fn=ignore_hangups)
+        read_until(change.stderr.fileno(), b"[y/N] ")
+        change.send_signal(signal.SIGHUP)
+        os.write(user, b"y\n")
+        assert change.wait(PATIENCE) == 0
+
+
+def test_a_second_hangup_does_not_cut_the_tidying_short():
+    async def work():
+        try:
+            signal.raise_signal(signal.SIGHUP)
+            await asyncio.Event().wait()
+        finally:
+            signal.raise_signal(signal.SIGHUP)
+            await asyncio.sleep(0.01)
+            tidied.append(True)
+
+    tidied = []
+    with pytest.raises(Interrupted):
+        run(work)
+    assert tidied
 
 
 def test_a_signal_ends_watch_though_no_one_reads_its_output(start):

@@ -1,10 +1,12 @@
 import csv
 import io
 import json
+import logging
 import sys
 
 import pytest
 
+from rr_async.monitor.monitor import options_of
 from rr_async.service import EVENT_FIELDS
 from rr_async.sim import ClassicCard, Iso15693Tag
 from tests.cli.shell import cli
@@ -131,9 +133,40 @@ def test_demo_off_a_terminal_is_plain_text():
     outcome = cli("demo", "--seconds", 60)
     assert outcome.status == 0
     assert f"workbench  arrived  {UID}" in outcome.out
-    assert "3 of 3 readers online" in outcome.out
+    assert "4 of 4 readers online" in outcome.out
     assert "\x1b" not in outcome.out
 
 
 def test_demo_as_json():
     assert arrivals(cli("demo", "--json", "--seconds", 60))[UID]["reader"] == "workbench"
+
+
+def test_flags_win_over_the_site_file(tmp_path, monkeypatch):
+    def options(*flags):
+        assert cli("watch", path, *flags).status == 0
+        return [options_of(sites[-1].monitor, reader) for reader in sites[-1].readers.values()]
+
+    sites = []
+    monkeypatch.setattr(
+        "rr_async.cli.shared.event_view.follow.follow", lambda site, *_, **__: sites.append(site)
+    )
+    (path := tmp_path / "site.toml").write_text(
+        '[[bus]]\nname = "a"\nurl = "sim://"\nreaders = [1, { address = 2, leave_after = 9 }]\n'
+        "[monitor]\nleave_after = 3\ncards = true\ncontents = true\ninput = true\niso15693 = false"
+    )
+    stored, own = options()
+    assert (stored.leave_after, own.leave_after) == (3, 9)
+    assert (stored.cards, stored.contents, stored.input, stored.iso15693) == (1, 1, 1, 0)
+    first, second = options("--leave-after", 0, "--max-interval", 0.2, "--iso15693")
+    assert (first.leave_after, second.leave_after) == (0, 0)
+    assert (second.max_interval, second.iso15693) == (0.2, True)
+
+
+def test_the_monitors_warnings_go_to_stderr(line, monkeypatch):
+    def warn(_display):
+        logging.getLogger("rr_async.monitor").warning("too slow")
+        logging.getLogger("rr_async").warning("what an event says too")
+
+    monkeypatch.setattr("rr_async.cli.shared.event_view.for_programs.Display.begin", warn)
+    line.add_reader(1).add(Iso15693Tag(UID))
+    assert cli("watch", line.url, "-a", 1).err == "Warning: too slow\n"

@@ -4,7 +4,7 @@ import asyncio
 import shlex
 import sys
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 import click
 from attrs import Factory, define
@@ -110,9 +110,7 @@ async def progress_bars(searches: Sequence[Search], *, trace: bool) -> AsyncIter
         await in_thread(bars.start)
         yield
     finally:
-        # The terminal may have hung up.
-        with suppress(OSError):
-            await in_thread(bars.stop)
+        await in_thread(bars.stop)
 
 
 @asynccontextmanager
@@ -135,10 +133,11 @@ async def listing_readers_if_several(
         except asyncio.CancelledError:
             if search.found:
                 await say(f"Found so far: {_by_model(search.found)}.")
+                await say(_what_to_add(search.found, only_one))
             raise
         problem = f"{bus.url}: {error.problem}."
         if search.found:
-            problem += f" This line has {_by_model(search.found)}."
+            problem += f"\nThis line has {_by_model(search.found)}."
         advice = _what_to_add(search.found, only_one), advice_on_shared(bus.url, shared)
         advice_lines = list(filter(None, advice)) or [_NOISE]
         raise click.ClickException("\n".join([problem, *advice_lines])) from None
@@ -165,4 +164,4 @@ def _what_to_add(found: Sequence[ReaderInfo], only_one: bool) -> str:
         return ""
     if only_one:
         return f"Add the address of one, as in --address {found[0].address}"
-    return f"For all of them, add --address {as_ranges(about.address for about in found)}"
+    return f"For these, add --address {as_ranges(about.address for about in found)}"

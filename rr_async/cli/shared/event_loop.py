@@ -1,6 +1,8 @@
 """Run a command's coroutine, with signals and the wire trace."""
 
 import asyncio
+import os
+import select
 import signal
 import threading
 from collections.abc import Callable, Coroutine, Iterable
@@ -25,6 +27,8 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
         assert task is not None
 
         def stop(number: int) -> None:
+            if number not in _USUAL_SIGNALS:
+                _discard_output_to_closed_terminals()
             # A closed terminal hangs up twice, which is no order to skip the tidying.
             if not signals or number in _USUAL_SIGNALS:
                 signals[:] = [number]
@@ -53,6 +57,17 @@ def _ending_signals() -> tuple[int, ...]:
     if hangup is None or signal.getsignal(hangup) is signal.SIG_IGN:
         return _USUAL_SIGNALS
     return (*_USUAL_SIGNALS, hangup)
+
+
+def _discard_output_to_closed_terminals() -> None:
+    """Else each last word would fail, and spoil the exit status."""
+    poll = select.poll()
+    for descriptor in (1, 2):
+        poll.register(descriptor, 0)
+    for descriptor, flags in poll.poll(0):
+        if flags & select.POLLHUP:
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), descriptor)
 
 
 async def at_once(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:

@@ -3,7 +3,6 @@
 import errno
 import signal
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -61,9 +60,7 @@ def report(problem: Exception | str) -> None:
     message = str(problem)
     for parameter, flag in _AS_FLAGS.items():
         message = message.replace(parameter, flag)
-    # After a hangup there is no one to tell, and the exit status must still be right.
-    with suppress(OSError):
-        click.echo(f"Error: {printable_lines(message)}", err=True)
+    click.echo(f"Error: {printable_lines(message)}", err=True)
 
 
 def fail_if_any(errors: Iterable[RRError]) -> None:

@@ -7,7 +7,7 @@ import sys
 import click
 
 from rr_async.cli.shared.event_loop import in_thread
-from rr_async.cli.shared.printing import printable
+from rr_async.cli.shared.printing import printable, printable_lines
 
 _LONGEST_ANSWER = 4096
 
@@ -25,7 +25,7 @@ async def confirm(action: str, *, yes: bool) -> None:
             f"this would {action}, and there is no terminal on which to ask. "
             "Nothing was changed. Add --yes if you mean it."
         )
-    answer = await ask(f"This will {action}. Go on? [y/N] ")
+    answer = await ask(f"This will {printable(action)}. Go on? [y/N] ")
     if (answer or "").lower() not in ("y", "yes"):
         raise click.ClickException("the answer was not yes, so nothing was changed.")
 
@@ -51,4 +51,4 @@ def next_line() -> asyncio.Future[str | None]:
 
 
 async def say(text: str, *, end: str = "\n", err: bool = True) -> None:
-    await in_thread(lambda: click.echo(printable(text) + end, nl=False, err=err))
+    await in_thread(lambda: click.echo(printable_lines(text) + end, nl=False, err=err))

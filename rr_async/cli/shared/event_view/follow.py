@@ -54,7 +54,7 @@ def follow(
                     await bus.open(wait=not wait)
             await _show_events(site, display, writer, seconds)
 
-    with suppress(Interrupted), writer:
+    with suppress(Interrupted), writer, display.showing_warnings("rr_async.monitor"):
         try:
             run(main, trace=trace)
         finally:

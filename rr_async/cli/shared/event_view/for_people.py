@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 from rich.console import Console
 from rich.control import Control
@@ -10,6 +11,7 @@ from rich.text import Text
 from rr_async.cli.shared.background_writer import BackgroundWriter
 from rr_async.cli.shared.event_view.for_programs import Display, Record
 from rr_async.cli.shared.event_view.overview import Overview
+from rr_async.cli.shared.logs import warnings_passed_to
 from rr_async.service import Site
 
 _ERASE_RIGHT, _ERASE_BELOW = "\x1b[K", "\x1b[J"
@@ -58,6 +60,10 @@ class _LiveDisplay(_TextDisplay):
     """The table, redrawn on a screen of its own, and left behind at the end."""
 
     _frame: tuple[object, str] | None = None
+
+    def showing_warnings(self, logger: str) -> AbstractContextManager[None]:
+        # On stderr, the next frame would wipe them out.
+        return warnings_passed_to(self._overview.warn, logger)
 
     def begin(self) -> None:
         super().begin()

@@ -3,10 +3,12 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 from rr_async.cli.shared.background_writer import BackgroundWriter
 from rr_async.cli.shared.event_text import csv_row
+from rr_async.cli.shared.logs import warnings_on_stderr
 from rr_async.service import EVENT_FIELDS
 
 Record = Mapping[str, Any]
@@ -17,6 +19,9 @@ class Display(ABC):
 
     def __init__(self, writer: BackgroundWriter) -> None:
         self._writer = writer
+
+    def showing_warnings(self, logger: str) -> AbstractContextManager[None]:
+        return warnings_on_stderr(logger)
 
     def begin(self) -> None:  # noqa: B027
         """Called once the site is open."""

@@ -1,6 +1,7 @@
 """Which tags are where, laid out to fit a screen."""
 
 import math
+import textwrap
 import time
 from collections import deque
 from datetime import datetime
@@ -12,12 +13,15 @@ from rich.text import Text
 
 from rr_async.cli.shared.event_view.for_programs import Record
 from rr_async.cli.shared.printing import as_ascii, counted, printable
+from rr_async.contents.summary import describe
 from rr_async.reader import Reader
 from rr_async.service import Site
 
 _STATE_STYLES = {"waiting": "yellow", "online": "green", "offline": "bold red"}
+_INPUT_LEVELS = {True: "high", False: "low", None: ""}
 _FRESH_SECONDS = 2.0
 _FEED_LINES = 12
+_KEPT_WARNINGS = 32
 _NAME_WIDTHS = (6, 24)
 _UID_WIDTH = 16
 _GAP = "  "
@@ -32,6 +36,7 @@ class _Row:
     reader: Reader
     state: str = "waiting"
     reason: str = ""
+    input: bool | None = None
     # By UID, when each tag stops being new. The newest is last.
     tags: dict[str, float] = Factory(dict)
 
@@ -43,6 +48,7 @@ class Overview:
         names = {site.name_of(reader): reader for reader in site.monitor.readers}
         self._rows = {name: _Row(printable(name), reader) for name, reader in names.items()}
         self._feed: deque[Text] = deque(maxlen=_FEED_LINES)
+        self._warnings: deque[str] = deque(maxlen=_KEPT_WARNINGS)
         longest = max(cell_len(row.name) for row in self._rows.values())
         self._name_width = min(max(longest, _NAME_WIDTHS[0]), _NAME_WIDTHS[1])
 
@@ -61,9 +67,13 @@ class Overview:
         self._feed.append(line)
         return line
 
+    def warn(self, text: str) -> None:
+        self._warnings.append(f"Warning: {printable(text)}")
+
     def screen(self, width: int, height: int) -> list[Text]:
         """Give the table and the latest events, in at most `height` lines."""
-        room = height - _TOP_LINES
+        warning = textwrap.wrap(self._warnings[-1], width)[: height // 6] if self._warnings else []
+        room = height - _TOP_LINES - len(warning)
         # A line for each reader comes first, then a third of the screen for events, then more tags.
         table_room = room - room // 3
         if len(self._rows) <= room:
@@ -71,14 +81,16 @@ class Overview:
         else:
             body = self._grid(width, max(table_room + 1, 1))
         title = Text.assemble(self._title(), ("  Ctrl-C stops", "dim"))
-        lines = [title if title.cell_len <= width else self._title(), Text(), *body]
+        lines = [title if title.cell_len <= width else self._title()]
+        lines += [*(Text(line, "yellow") for line in warning), Text(), *body]
         lines += self._latest(width, height - len(lines))
         return [_cut(line, width) for line in lines[:height]]
 
     def summary(self, width: int) -> list[Text]:
         """Give the table with every reader, and a few lines of tags for each."""
         table = self._table(width, max(len(self._rows), 24), marks_fresh=False)
-        return [_cut(line, width) for line in [self._title(), Text(), *table]]
+        lines = [_cut(line, width) for line in [self._title(), Text(), *table]]
+        return lines + [Text(warning, "yellow") for warning in self._warnings]
 
     def _latest(self, width: int, height: int) -> list[Text]:
         if height < 2:
@@ -94,9 +106,11 @@ class Overview:
         return Text(f"{online} of {counted(len(self._rows), 'reader')} online, {tags}", "bold")
 
     def _table(self, width: int, room: int, *, marks_fresh: bool) -> list[Text]:
-        brief = f"{self._name('Reader')}  State    Tags  "
-        full = f"{self._name('Reader')}  Addr  Model   State    Tags  "
         rows = self._rows.values()
+        has_inputs = any(row.input is not None for row in rows)
+        status = f"State    Tags  {'Input  ' if has_inputs else ''}"
+        brief = f"{self._name('Reader')}  {status}"
+        full = f"{self._name('Reader')}  Addr  Model   {status}"
         more_width = len(f"+{max(99, *(len(row.tags) for row in rows))}")
         uid_width = _UID_WIDTH + len(_GAP)
         is_full = width >= len(full) + uid_width + more_width
@@ -108,7 +122,8 @@ class Overview:
         lines = [Text(f"{heading}{'UIDs, newest first' if per_line else ''}", "bold")]
         for row in rows:
             about = f"{row.reader.address:4}  {row.reader.model or '-':6}  " if is_full else ""
-            start = Text.assemble(self._name(row.name), _GAP, about, _status(row), _GAP)
+            level = f"{_INPUT_LEVELS[row.input]:5}  " if has_inputs else ""
+            start = Text.assemble(self._name(row.name), _GAP, about, _status(row), _GAP, level)
             first, *others = _details(row, per_line, most, now)
             lines += [start + first, *(Text(" " * len(heading)) + other for other in others)]
         return lines
@@ -139,6 +154,8 @@ def _apply(record: Record, row: _Row) -> Text:
         case "tag_arrived":
             row.tags[uid] = -math.inf if record["initial"] else time.monotonic() + _FRESH_SECONDS
             news = Text.assemble(("arrived", "green"), _GAP, uid)
+            if record["contents"] is not None and (held := describe(record["contents"])):
+                news.append(f"  {printable(held)}")
             if record["data"] is not None:
                 data = record["data"]
                 news.append(f"  |{as_ascii(bytes.fromhex(data))}|  {data}")
@@ -148,6 +165,9 @@ def _apply(record: Record, row: _Row) -> Text:
         case "tag_left":
             row.tags.pop(uid, None)
             return Text.assemble(("left   ", "magenta"), _GAP, uid)
+        case "input_changed":
+            row.input = record["high"]
+            return Text.assemble(("input  ", "cyan"), _GAP, _INPUT_LEVELS[row.input])
         case "reader_offline":
             row.state, row.reason = "offline", printable(record["reason"])
             return Text.assemble(("offline", _STATE_STYLES["offline"]), _GAP, row.reason)
