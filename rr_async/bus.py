@@ -27,21 +27,9 @@ R = TypeVar("R")
 class Bus:
     """A serial line or TCP connection with up to 255 readers, which it serves in turn.
 
-    Args:
-        url: `/dev/ttyUSB0`, `COM3`, `socket://host:6000`, `rfc2217://host:port` or `sim://`.
-        baudrate: The line's speed. Over TCP it only sets how long frames are expected to take.
-        timeout: Seconds that a reader may work on a command. Wire time and scan time are added.
-        retries: How often a command is repeated after a lost reply, where that is safe.
-        max_pending: How many commands may wait, before calls raise `BusOverloadedError`.
-        wait: Whether opening waits for the port, and fails if it cannot be had. If not, the bus
-            keeps trying in the background.
-        turnaround: Seconds of quiet before each command, for readers that need a pause.
-        silence: Seconds without a byte after which a partial frame is given up. The default is
-            0.05, or 0.25 over a network.
-        probe_timeout: Seconds that a reader has to answer a fence, a probe or discovery, beyond
-            wire time. The default is 0.035, and more over a network.
-        rs485: Have the kernel switch the transceiver's direction with RTS.
-        backend: `pyserial`, or `serialx` (an extra) for local ports.
+    `url` is a port such as `/dev/ttyUSB0` or `COM3`, or a URL such as `socket://host:6000` or
+    `sim://`. The guide "Buses and readers" (`docs/bus.md`) lists the URLs and the options.
+    Nothing is opened until `async with` or `open`, and then only that event loop may use it.
     """
 
     def __init__(
@@ -84,6 +72,7 @@ class Bus:
 
     @property
     def url(self) -> str:
+        """The port or URL as it was given, which errors and logs name."""
         return self._line.name
 
     @property
@@ -93,6 +82,7 @@ class Bus:
 
     @property
     def stats(self) -> BusStats:
+        """A snapshot of the counters of this bus and of its readers."""
         return self._line.stats()
 
     async def open(self, *, wait: bool | None = None) -> None:

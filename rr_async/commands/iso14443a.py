@@ -54,6 +54,8 @@ _any_amount = int_in(0, mifare.HIGHEST_VALUE)
 
 
 class ValueOperation(IntEnum):
+    """What `Value` does to a value block before it stores the result."""
+
     DECREMENT = 0xC0
     INCREMENT = 0xC1
     RESTORE = 0xC2
@@ -142,6 +144,8 @@ class Select(TypeACommand[int]):
 
 @frozen
 class Halt(TypeACommand[None]):
+    """Put the selected card to sleep, until a request that includes halted cards."""
+
     _cmd = 0x45
 
 
@@ -200,6 +204,8 @@ class Write(TypeACommand[None]):
 
 @frozen
 class UltralightWrite(TypeACommand[None]):
+    """Write one page of 4 bytes of the selected Ultralight or NTAG."""
+
     page: int = field(validator=byte)
     data: bytes = field(converter=as_bytes, validator=size_in(4, 4), repr=size_only)
 
@@ -240,6 +246,8 @@ class InitValue(_OnValueBlock[None]):
 
 @frozen
 class ReadValue(_OnValueBlock[int]):
+    """Read the signed 32-bit number in a value block of the authenticated sector."""
+
     _cmd = 0x79
     effect = Effect.READS
     reply_size = 4

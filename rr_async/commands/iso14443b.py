@@ -134,6 +134,8 @@ class Select(_TypeBCommand[Selection]):
 
 @frozen
 class Halt(_TypeBCommand[None]):
+    """Put the card with this PUPI to sleep, until a request that includes halted cards."""
+
     pupi: bytes = field(converter=as_bytes, validator=size_in(4, 4))
 
     _cmd = 0x86

@@ -62,6 +62,8 @@ ALL: Final = _Target.ALL
 
 @frozen
 class Block:
+    """One block's bytes, and whether it is locked against writing."""
+
     data: bytes
     locked: bool
 
@@ -167,6 +169,8 @@ class StayQuiet(_TagCommand[None]):
 
 @frozen
 class ReadBlock(_TagCommand[Block]):
+    """Read one block of 4 or 8 bytes. A Quiet tag answers too."""
+
     block: int = field(validator=byte)
     block_size: int = field(default=4, converter=check_block_size)
 
@@ -189,6 +193,8 @@ class ReadBlock(_TagCommand[Block]):
 
 @frozen
 class WriteBlock(_Write):
+    """Write one whole block of 4 or 8 bytes. It is not read back."""
+
     block: int = field(validator=byte)
     data: bytes = field(converter=_block_data)
     option_flag: bool | None = field(default=None, validator=optional(flag))
@@ -266,6 +272,8 @@ class ResetToReady(_TagCommand[None]):
 
 @frozen
 class WriteAfi(_Write):
+    """Store the application family, by which scans can choose tags."""
+
     afi: int = field(validator=byte)
     option_flag: bool | None = field(default=None, validator=optional(flag))
 
@@ -277,6 +285,8 @@ class WriteAfi(_Write):
 
 @frozen
 class LockAfi(_Lock):
+    """Make the AFI read-only, for good."""
+
     option_flag: bool | None = field(default=None, validator=optional(flag))
 
     _cmd = 0x28
@@ -284,6 +294,8 @@ class LockAfi(_Lock):
 
 @frozen
 class WriteDsfid(_Write):
+    """Store the byte that names the memory's format, which every scan reports."""
+
     dsfid: int = field(validator=byte)
     option_flag: bool | None = field(default=None, validator=optional(flag))
 
@@ -295,6 +307,8 @@ class WriteDsfid(_Write):
 
 @frozen
 class LockDsfid(_Lock):
+    """Make the DSFID read-only, for good."""
+
     option_flag: bool | None = field(default=None, validator=optional(flag))
 
     _cmd = 0x2A
@@ -302,6 +316,8 @@ class LockDsfid(_Lock):
 
 @frozen
 class GetSystemInfo(_TagCommand[SystemInfo]):
+    """Ask a tag for its DSFID, AFI and memory size. Some chips lack this command."""
+
     _cmd = 0x2B
     effect = Effect.READS
     reply_size = 9 + sum(_INFO_FIELD_SIZES)

@@ -17,6 +17,8 @@ _any_slot = int_in(0, 15)
 
 
 class KeyType(IntEnum):
+    """Which of a Classic sector's two keys is meant."""
+
     A = 0
     B = 1
 
@@ -123,6 +125,8 @@ class CheckWrite(TypeACommand[None]):
 
 @frozen
 class ReadEeprom(TypeACommand[bytes]):
+    """Read 1 to 19 bytes of the reader's own EEPROM, below its keys at offset 128."""
+
     offset: int = field(validator=int_in(0x00, 0x7F))
     length: int = field(validator=int_in(1, 19))
 
@@ -145,6 +149,8 @@ class ReadEeprom(TypeACommand[bytes]):
 
 @frozen
 class WriteEeprom(TypeACommand[None]):
+    """Store 1 to 19 bytes in the reader's own EEPROM, within offsets 48 to 127."""
+
     offset: int = field(validator=int_in(0x30, 0x7E))
     data: bytes = field(converter=as_bytes, validator=size_in(1, 19))
 

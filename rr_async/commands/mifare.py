@@ -18,11 +18,13 @@ CONTROL_PAGES = frozenset(
         *range(16, 20),  # NTAG210, Ultralight EV1 with 48 bytes
         *range(36, 41),  # NTAG212, Ultralight EV1 with 128 bytes
         *range(40, 48),  # NTAG203, NTAG213, Ultralight C
+        *range(48, 76),  # Ultralight AES, ST25TN, NTAG224
         *range(130, 135),  # NTAG215
         *range(226, 234),  # NTAG216, NTAG I2C
     }
 )
-PASSWORD_PAGES = frozenset({18, 19, 39, 40, *range(43, 48), 133, 134, 229, 230})
+# Passwords and keys. An Ultralight AES has its keys from page 48, and an NTAG224 before page 76.
+PASSWORD_PAGES = frozenset({18, 19, 39, 40, *range(43, 76), 133, 134, 229, 230})
 
 
 def sector_of(block: int) -> int:

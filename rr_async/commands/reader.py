@@ -68,6 +68,8 @@ class _ReaderCommand(Command[R_co]):
 
 @frozen
 class GetInfo(_ReaderCommand[ReaderInfo]):
+    """Ask for the reader's version, type, protocols and scan time."""
+
     _number = 0x00
     effect = Effect.READS
     reply_size = 8
@@ -86,12 +88,16 @@ class GetInfo(_ReaderCommand[ReaderInfo]):
 
 @frozen
 class CloseRf(_ReaderCommand[None]):
+    """Switch the RF field off, which takes the power of all tags in it."""
+
     _number = 0x01
     effect = Effect.SETS
 
 
 @frozen
 class OpenRf(_ReaderCommand[None]):
+    """Switch the RF field on, as it is when the reader starts."""
+
     _number = 0x02
     effect = Effect.SETS
 
@@ -129,6 +135,8 @@ class WriteScanTime(_ReaderCommand[None]):
 
 @frozen
 class SetOutputs(_ReaderCommand[None]):
+    """Set the levels of an RR9001's two outputs, always both at once."""
+
     output1: bool = field(validator=flag)
     output2: bool = field(validator=flag)
 
@@ -142,6 +150,8 @@ class SetOutputs(_ReaderCommand[None]):
 
 @frozen
 class GetInput(_ReaderCommand[bool]):
+    """Ask whether an RR9001's input is high."""
+
     _number = 0x06
     models = ONLY_RR9001
     effect = Effect.READS
@@ -153,6 +163,8 @@ class GetInput(_ReaderCommand[bool]):
 
 @frozen
 class SetRelay(_ReaderCommand[None]):
+    """Switch an RR9001's relay and leave it so."""
+
     active: bool = field(validator=flag)
 
     _number = 0x07

@@ -44,6 +44,8 @@ class Initiate(_GivesChipId):
 
 @frozen
 class Select(_GivesChipId):
+    """Select the tag that drew this chip id. Any other leaves its selected state."""
+
     chip_id: int = field(validator=byte)
 
     _cmd = 0x02
@@ -64,6 +66,8 @@ class Completion(_SriCommand[None]):
 
 @frozen
 class ReadBlock(_SriCommand[bytes]):
+    """Read one block of 4 bytes of the selected tag."""
+
     block: int = field(validator=byte)
 
     _cmd = 0x04
@@ -92,6 +96,8 @@ class WriteBlock(_SriCommand[None]):
 
 @frozen
 class GetUid(_SriCommand[Uid]):
+    """Ask the selected tag for its UID of 8 bytes."""
+
     _cmd = 0x08
     effect = Effect.READS
     reply_size = 8
