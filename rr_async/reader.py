@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 from anyio.lowlevel import checkpoint_if_cancelled
 
+from rr_async.checks import check_seconds
 from rr_async.commands import reader as commands
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
@@ -18,6 +19,7 @@ from rr_async.line.handle import Handle
 from rr_async.line.jobs.commands import job_for
 from rr_async.line.jobs.queue import Hold, held
 from rr_async.line.jobs.scans import ScanJob
+from rr_async.line.stats import Latencies, Tally
 from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.card_b import open_card_b
@@ -196,9 +198,11 @@ class Reader:
         return await search_sri.list_tags(self._antenna)
 
     async def open_rf(self) -> None:
+        """Switch the RF field on, as it is when the reader starts."""
         await self.execute(commands.OpenRf())
 
     async def close_rf(self) -> None:
+        """Switch the RF field off. Tags lose their power, and a monitor calls the reader offline."""
         await self.execute(commands.CloseRf())
 
     async def set_address(self, address: int) -> None:
@@ -217,13 +221,27 @@ class Reader:
         await self.execute(commands.WriteScanTime(seconds))
 
     async def set_outputs(self, output1: bool, output2: bool) -> None:
+        """Set the levels of an RR9001's two outputs, always both at once."""
         await self.execute(commands.SetOutputs(output1, output2))
 
     async def get_input(self) -> bool:
+        """Tell whether an RR9001's input is high."""
         return await self.execute(commands.GetInput())
 
     async def set_relay(self, active: bool) -> None:
+        """Switch an RR9001's relay and leave it so. To open a door, use `pulse_relay`."""
         await self.execute(commands.SetRelay(active))
+
+    async def pulse_relay(self, seconds: float) -> None:
+        """Make the relay active for 0.01 to 3600 s, and return once it is released again.
+
+        Pulses that overlap merge into one. Once the relay may be active, its release is the bus's
+        duty: it comes if this call is cancelled or fails, as soon as a lost reader or port is
+        back, and early if the bus closes.
+        """
+        check_seconds("seconds", seconds, 0.01, 3600)
+        await checkpoint_if_cancelled()
+        await self._handle.line.relay_of(await self._handle.find()).pulse(seconds)
 
     async def set_led(self, on: float = 0.1, off: float = 0.1, times: int = 1) -> None:
         """Start flashing. This reader's next command waits until the pattern has ended."""
@@ -236,6 +254,11 @@ class Reader:
 
 def handle_of(reader: Reader) -> Handle:
     return reader._handle
+
+
+def latencies_of(reader: Reader) -> Latencies:
+    station = reader._handle.station
+    return (Tally() if station is None else station.tally).latencies()
 
 
 def antenna_of(reader: Reader) -> Antenna:

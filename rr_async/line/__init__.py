@@ -6,6 +6,7 @@
 - `device`: knows what a reader is set to, and tells its `listeners` what happens there.
 - `jobs`: what callers ask of a reader, and the queue in which it waits.
 - `turns`: whose turn it is, and what a reader or a broadcast does with it.
+- `relay`: releases a relay at the end of its pulse, whatever happens.
 - `line`: builds these, and opens and closes them. `addressing` finds and moves readers on it.
 - `handle`: what a `Reader` points at. `background`: all that a monitor sees of the line.
 

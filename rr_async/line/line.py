@@ -17,6 +17,7 @@ from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import CLOSED, Admission
 from rr_async.line.port.keeper import PortKeeper
 from rr_async.line.port.urls import connector_for
+from rr_async.line.relay import Relay
 from rr_async.line.settings import Settings, Timing
 from rr_async.line.stats import BusStats, Tally
 from rr_async.line.turns.broadcaster import Broadcaster
@@ -34,6 +35,7 @@ class Line:
         self.settings = settings
         self._connector = connector_for(url, settings)
         self._stations: dict[int, Station] = {}
+        self._relays: dict[Station, Relay] = {}
         self.timing = Timing(settings, networked=self._connector.networked)
         self.admission = Admission(settings.max_pending)
         self._trace = Trace(url)
@@ -62,6 +64,11 @@ class Line:
         if address not in self._stations:
             self._stations[address] = Station(self._commons, address)
         return self._stations[address]
+
+    def relay_of(self, station: Station) -> Relay:
+        if station not in self._relays:
+            self._relays[station] = Relay(station)
+        return self._relays[station]
 
     def move(self, station: Station, address: int) -> None:
         """Follow a reader to its new address. Handles made for that address follow it too."""
@@ -97,6 +104,8 @@ class Line:
         if self._opened_at is None:
             self._opened_at = loop.time()
         self.admission.resume()
+        for relay in self._relays.values():
+            relay.bus_opened()
         self._was_connected = False
         keeper = self._keeper = PortKeeper(
             self.name, self._connector, self, receive, caller_waits=wait
@@ -114,9 +123,9 @@ class Line:
         if keeper is not None:
             self.admission.suspend(CLOSED)
             self.scheduler.stop()
-            self.broadcaster.fail_jobs(self.admission.outage_error)
-            for station in self._stations.values():
-                station.queue.fail_all(self.admission.outage_error, holds_too=True)
+            for relay in self._relays.values():
+                relay.call_off()
+            self._fail_unsent_jobs()
             # A task of its own, so that the port is freed even if this call is cancelled.
             self._closing = self.scheduler.loop.create_task(self._close(keeper))
         if self._closing is not None:
@@ -126,16 +135,34 @@ class Line:
     async def _close(self, keeper: PortKeeper) -> None:
         try:
             exchange = self.transceiver.exchange
-            if exchange is not None and not isinstance(exchange, InfoExchange):
+            if any(relay.is_owed_release for relay in self._relays.values()):
+                await self._release_relays()
+            elif exchange is not None and not isinstance(exchange, InfoExchange):
                 with anyio.move_on_after(_CLOSING_GRACE):
                     await self.scheduler.wait_for_last_turn()
         finally:
             keeper.stop()
             self.port_lost(CLOSED)
+            for relay in self._relays.values():
+                relay.bus_closed()
             await asyncio.wait([keeper.task])
             if recorder := self._trace.recorder:
                 await recorder.stop()
             self._closing = None
+
+    async def _release_relays(self) -> None:
+        if self.transceiver.exchange is not None:
+            await self.scheduler.wait_for_last_turn()
+        if self.connected:
+            self._fail_unsent_jobs()
+            self.scheduler.start(polls=False)
+            active = [relay for relay in self._relays.values() if relay.is_owed_release]
+            await asyncio.gather(*(relay.release_for_closing() for relay in active))
+
+    def _fail_unsent_jobs(self) -> None:
+        self.broadcaster.fail_jobs(self.admission.outage_error)
+        for station in self._stations.values():
+            station.queue.fail_all(self.admission.outage_error, holds_too=True)
 
     def port_opened(self, transport: asyncio.Transport, took: float) -> None:
         if self._keeper is None:

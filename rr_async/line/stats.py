@@ -1,10 +1,17 @@
 """Counters for a line and its readers."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
+from itertools import accumulate
+from math import inf
+from typing import NamedTuple
 
-from attrs import define, frozen
+from attrs import Factory, define, frozen
 
 from rr_async.line.exchange.replies import Exchange
+
+# From a reader's own command on a fast line, to the longest scan.
+_LATENCY_BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, inf)
 
 
 @frozen(kw_only=True)
@@ -40,6 +47,13 @@ class BusStats:
     readers: Mapping[int, ReaderStats]
 
 
+class Latencies(NamedTuple):
+    """A histogram of answered exchanges: for each bound, how many took at most that long."""
+
+    buckets: list[tuple[float, int]]
+    total_seconds: float
+
+
 @define
 class Tally:
     """The running counts of one address."""
@@ -50,6 +64,7 @@ class Tally:
     busy_time: float = 0.0
     wasted_time: float = 0.0
     max_latency: float = 0.0
+    _by_latency: list[int] = Factory(lambda: [0] * len(_LATENCY_BOUNDS))
 
     def add(self, exchange: Exchange, now: float) -> None:
         seconds = now - exchange.sent_at
@@ -60,8 +75,14 @@ class Tally:
         if not exchange.answered:
             self.timeouts += 1
             self.wasted_time += seconds
-        elif seconds > self.max_latency:
+            return
+        self._by_latency[bisect_left(_LATENCY_BOUNDS, seconds)] += 1
+        if seconds > self.max_latency:
             self.max_latency = seconds
+
+    def latencies(self) -> Latencies:
+        buckets = list(zip(_LATENCY_BOUNDS, accumulate(self._by_latency), strict=True))
+        return Latencies(buckets, self.busy_time - self.wasted_time)
 
     def absorb(self, other: "Tally") -> None:
         self.exchanges += other.exchanges

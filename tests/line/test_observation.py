@@ -2,14 +2,16 @@
 
 import asyncio
 import logging
+import math
 
 import pytest
 
 import rr_async as rr
 from rr_async.commands import iso14443a
 from rr_async.commands import reader as commands
+from rr_async.reader import latencies_of
 from rr_async.sim import ClassicCard, Fault
-from tests.support import virtual_time
+from tests.support import scanned, virtual_time
 
 pytestmark = virtual_time
 
@@ -74,3 +76,34 @@ async def test_the_wire_logger_hides_keys(line, bus, caplog, fault):
     for part in (key[:3], key[3:]):
         assert part.hex(" ").upper() not in caplog.text
         assert part.decode() not in caplog.text
+
+
+@pytest.mark.parametrize("page", range(0x30, 0x38))
+async def test_the_wire_logger_hides_an_ultralight_aes_key(line, bus, caplog, page):
+    line.add_reader(1, "rr3036")
+    write = iso14443a.UltralightWrite(page, b"KEY!")
+    with caplog.at_level(logging.DEBUG), pytest.raises(rr.StatusError):
+        await bus.reader(1).execute(write)
+    assert "UltralightWrite" in caplog.text
+    assert "4B 45" not in caplog.text
+    assert "KEY" not in caplog.text
+    assert iso14443a.Read(page - 3).secret
+    assert iso14443a.Write(page - page % 2, bytes(16)).secret
+
+
+async def test_latencies_are_counted_in_cumulative_buckets(line, bus):
+    line.add_reader(1).add_tags(20)
+    reader = bus.reader(1)
+    await reader.get_input()
+    await scanned(reader)
+    buckets, seconds = latencies_of(reader)
+    counts = dict(buckets)
+    assert [counts[bound] for bound in (0.005, 0.01, 0.025, 0.25, 0.5, math.inf)] == [
+        0,
+        1,
+        2,
+        2,
+        3,
+        3,
+    ]
+    assert seconds == pytest.approx(bus.stats.busy_time)

@@ -45,6 +45,10 @@ class Job(Generic[R]):
     needs_port = True
     # Whether it fails while its reader is offline, and has that reader looked after.
     needs_reader = True
+    # Whether it goes ahead inside a stranger's hold, as it disturbs no tag.
+    passes_holds = False
+    # Whether the bus itself owes it, so that neither a full queue nor closing may refuse it.
+    is_owed = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -114,6 +118,8 @@ class Probe(InfoJob):
     """Asks whether anyone is at an address. Silence does not make it an offline reader."""
 
     needs_reader = False
+    # An address change must not wait on a hold of the reader at the wanted address.
+    passes_holds = True
 
     def __init__(self, *, patient: bool) -> None:
         super().__init__()

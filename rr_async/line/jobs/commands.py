@@ -26,7 +26,7 @@ from rr_async.line.jobs.scans import RoundJob
 from rr_async.wire.frames import Reply
 
 
-class _CommandJob(ExchangeJob[R]):
+class CommandJob(ExchangeJob[R]):
     """One command, repeated if its reply is lost and that is safe."""
 
     _exchange_kind = Exchange
@@ -58,7 +58,7 @@ class _CommandJob(ExchangeJob[R]):
         device.listeners.report_unheard_tags()
 
 
-class _InventoryJob(_CommandJob[Sighting]):
+class _InventoryJob(CommandJob[Sighting]):
     command: Inventory
 
     def _report_silenced_tags(self, device: Device, reply: Reply | None) -> None:
@@ -68,11 +68,11 @@ class _InventoryJob(_CommandJob[Sighting]):
             device.listeners.report_tags(self.command.afi, (self.command.decode(reply),))
 
 
-class _RawJob(_CommandJob[R]):
+class _RawJob(CommandJob[R]):
     _exchange_kind = RawExchange
 
 
-class _SettingJob(_CommandJob[None]):
+class _SettingJob(CommandJob[None]):
     """Follows what the command did to the reader, even if its caller has gone."""
 
     def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
@@ -95,4 +95,4 @@ _SPECIAL_JOBS: dict[type, Callable[[Any], Job[Any]]] = {
 
 
 def job_for(command: Command[R]) -> Job[R]:
-    return _SPECIAL_JOBS.get(type(command), _CommandJob)(command)
+    return _SPECIAL_JOBS.get(type(command), CommandJob)(command)

@@ -7,7 +7,7 @@ from typing import Any
 
 from rr_async.errors import RRError
 from rr_async.line.jobs.admission import Admission
-from rr_async.line.jobs.base import ExchangeJob, Job, Probe
+from rr_async.line.jobs.base import ExchangeJob, Job
 from rr_async.line.jobs.priority import CALLER, URGENT, Priority, Rota
 
 # The jobs of one holder, or of everyone else.
@@ -41,7 +41,7 @@ class JobQueue:
     def __init__(self, admission: Admission) -> None:
         self._admission = admission
         self._stack: list[Lane] = [Rota()]
-        self._probes: dict[Job[Any], None] = {}
+        self._passing: dict[Job[Any], None] = {}
         self.waiting = 0
         self._counts = [0] * len(Priority)
         # The job that has begun. It keeps the reader until it has finished.
@@ -67,9 +67,8 @@ class JobQueue:
 
     def add(self, job: Job[Any], holds: tuple[Hold, ...]) -> None:
         lane = self._stack[-1]
-        if isinstance(job, Probe):
-            # It changes nothing, and an address change must not wait on a stranger's hold.
-            self._probes[job] = None
+        if job.passes_holds:
+            self._passing[job] = None
         elif len(self._stack) > 1:
             lane = self._lane_of(holds)
         _file(job, lane)
@@ -129,10 +128,10 @@ class JobQueue:
         beneath = self._stack[-1]
         hold.lane = Rota()
         self._stack.append(hold.lane)
-        for probe in self._probes:
-            if probe in (waiting := beneath.by_priority[probe.priority]):
-                del waiting[probe]
-                _file(probe, hold.lane)
+        for job in self._passing:
+            if job in (waiting := beneath.by_priority[job.priority]):
+                del waiting[job]
+                _file(job, hold.lane)
         hold.succeed(None)
 
     def release(self, hold: Hold) -> None:
@@ -153,7 +152,7 @@ class JobQueue:
         assert job.queue is not None
         del job.queue[job]
         job.queue = None
-        self._probes.pop(job, None)
+        self._passing.pop(job, None)
         self.waiting -= 1
         self._counts[job.priority] -= 1
 

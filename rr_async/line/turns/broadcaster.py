@@ -36,7 +36,7 @@ class Broadcaster:
     async def run(self, job: BroadcastJob[R]) -> BroadcastResult[R]:
         port, admission = self._commons.port, self._commons.admission
         try:
-            admission.admit(needs_port=True)
+            admission.admit(job)
         except RRError as error:
             await asyncio.sleep(0)
             raise located(error, port, BROADCAST, job.name) from None

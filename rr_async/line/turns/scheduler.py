@@ -52,7 +52,7 @@ class Scheduler:
         self._alarms: dict[Contender, asyncio.TimerHandle] = {}
         self._awaits_follow_up = False
         self._is_polling = False
-        self._running = False
+        self._running = self._takes_polls = False
         self._has_loop = False
         self._speaker: Contender | None = None
         self._last_turn_ended = asyncio.Event()
@@ -66,7 +66,7 @@ class Scheduler:
         rota = self._rota
         if rota.background or rota.urgent or self._awaits_follow_up or not self._is_free:
             return False
-        return not rota.callers or rota.owes_background
+        return self._takes_polls and (not rota.callers or rota.owes_background)
 
     def is_idle_for(self, priority: Priority) -> bool:
         rota = self._rota
@@ -78,8 +78,8 @@ class Scheduler:
     def _is_free(self) -> bool:
         return self._running and self._speaker is None and self._transceiver.is_free
 
-    def start(self) -> None:
-        self._running = True
+    def start(self, *, polls: bool = True) -> None:
+        self._running, self._takes_polls = True, polls
 
     def stop(self) -> None:
         """Give no more turns. The present one may still end."""

@@ -51,8 +51,8 @@ class Station:
 
     # What callers ask
 
-    async def run(self, job: Job[R]) -> R:
-        self.submit(job)
+    async def run(self, job: Job[R], priority: Priority | None = None) -> R:
+        self.submit(job, priority)
         if not job.finished:
             try:
                 await job.news(self._scheduler.loop)
@@ -71,7 +71,7 @@ class Station:
         """
         health, admission = self.health, self._commons.admission
         try:
-            admission.admit(job.needs_port)
+            admission.admit(job)
         except RRError as error:
             job.fail(error)
             return
