@@ -4,6 +4,8 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, ExitStack, nullcontext, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import click
@@ -11,6 +13,7 @@ import click
 from rr_async.cli.shared.event_loop import run
 from rr_async.cli.shared.failures import Interrupted
 from rr_async.cli.shared.logs import service_log
+from rr_async.cli.shared.recording import record_buses, record_option
 
 if TYPE_CHECKING:
     from rr_async.service import Gateway
@@ -35,8 +38,28 @@ _Serving = Callable[[], AbstractAsyncContextManager[None]]
     help=f"Listen on this port, or with 0 on a free one. [default: {_PORT}]",
 )
 @click.option("--no-http", is_flag=True, help="Only publish to the site file's MQTT broker.")
+@click.option(
+    "--allow-origin",
+    "origins",
+    metavar="URL",
+    multiple=True,
+    help="Let pages of this site call the API. Repeat it for more. A token is still needed.",
+)
+@click.option(
+    "--journal",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Keep events in this file, in place of the one that the site file names.",
+)
+@record_option
 def serve(
-    site_file: str | None, demo: bool, host: str | None, port: int | None, no_http: bool
+    site_file: str | None,
+    demo: bool,
+    host: str | None,
+    port: int | None,
+    no_http: bool,
+    origins: tuple[str, ...],
+    journal: Path | None,
+    record: Path | None,
 ) -> None:
     """Run a gateway: an HTTP API, a live page, metrics and MQTT.
 
@@ -49,19 +72,23 @@ def serve(
 
     if demo == (site_file is not None):
         raise click.UsageError("give either a site file or --demo")
-    wants_http = host is not None or port is not None
+    wants_http = host is not None or port is not None or bool(origins)
     if no_http and wants_http:
-        raise click.UsageError("--host and --port do not go with --no-http")
+        raise click.UsageError("--host, --port and --allow-origin do not go with --no-http")
     try:
-        site = Site.demo() if site_file is None else Site.from_file(site_file)
-        if no_http and mqtt_entry_of(site) is None:
-            raise click.UsageError("--no-http needs a site file with [mqtt]")
-        gateway = Gateway(site)
         with suppress(Interrupted), service_log(), ExitStack() as stack:
+            site = Site.demo() if site_file is None else Site.from_file(site_file)
+            if no_http and mqtt_entry_of(site) is None:
+                raise click.UsageError("--no-http needs a site file with [mqtt]")
+            record_buses(site.buses.values(), record)
+            if demo and journal is None:
+                folder = stack.enter_context(TemporaryDirectory(prefix="rr-async-demo-"))
+                journal = Path(folder, "journal.db")
+            gateway = Gateway(site, journal=journal)
             serving: _Serving = nullcontext
             try:
                 if not no_http:
-                    serving = _prepare_http(gateway, host, port, stack)
+                    serving = _prepare_http(gateway, host, port, origins, stack)
             except MissingExtraError as error:
                 if mqtt_entry_of(site) is None or wants_http:
                     raise
@@ -72,15 +99,24 @@ def serve(
 
 
 def _prepare_http(
-    gateway: "Gateway", host: str | None, port: int | None, stack: ExitStack
+    gateway: "Gateway",
+    host: str | None,
+    port: int | None,
+    origins: tuple[str, ...],
+    stack: ExitStack,
 ) -> _Serving:
     from rr_async.service.extras import needing_extra
 
     with needing_extra("web"):
         from rr_async.service.web import server
         from rr_async.service.web.app import make_app
+        from rr_async.service.web.guard import origin_of
 
     host, port = _HOST if host is None else host, _PORT if port is None else port
+    try:
+        allowed = [origin_of(url) for url in origins]
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--allow-origin") from None
     token = server.token_from_environment()
     try:
         listener = stack.enter_context(server.listen(host, port, token))
@@ -91,7 +127,7 @@ def _prepare_http(
         ) from None
     except UnicodeError:
         raise click.UsageError(f"--host takes a name or an IP address, not {host!r}") from None
-    app = make_app(gateway, token, own_name=host)
+    app = make_app(gateway, token, own_name=host, origins=allowed)
 
     def start() -> AbstractAsyncContextManager[None]:
         access = "for this machine only" if token is None else "with a token"

@@ -17,6 +17,7 @@ from rr_async.service.feed import Feed
 from rr_async.service.journal.journal import journaling
 from rr_async.service.restart import follow_site_file, restore_monitor
 from rr_async.service.schema import JournalEntry
+from rr_async.service.sight import warning_of_blind_buses
 from rr_async.service.site import Site, journal_entry_of, mqtt_entry_of
 from rr_async.service.state import GatewayState
 from rr_async.service.subscription import Events
@@ -108,6 +109,7 @@ class Gateway:
                 state.publisher = await stack.enter_async_context(publishing(site, mqtt, feed))
             await stack.enter_async_context(site)
             _connect(site, feed)
+            await stack.enter_async_context(warning_of_blind_buses(site, feed))
             state.feed = feed
             try:
                 yield

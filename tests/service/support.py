@@ -14,12 +14,14 @@ from pathlib import Path
 
 import httpx
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from rr_async.service import Gateway, Site
 from rr_async.service.web import server
 from rr_async.service.web.app import make_app
 from rr_async.service.web.guard import Token
 from rr_async.sim import Iso15693Tag, SimLine, Timing
+from tests.support import until
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 PALLET = "E004015000000001"
@@ -53,13 +55,13 @@ class Rig:
         self.pallet = self.door.add(Iso15693Tag(PALLET, data=b"pallet 1"))
         self._path = folder / "site.toml"
 
-    def site(self, more="", *, bus="dock", door="door", timeout=5):
+    def site(self, more="", *, bus="dock", door="door", timeout=5, url=None):
         # The deadlines are long, so that a busy machine makes no reader seem offline.
         self._path.write_text(
             f"""
             [[bus]]
             name = {json.dumps(bus)}
-            url = "{self.line.url}"
+            url = "{url or self.line.url}"
             timeout = {timeout}
             probe_timeout = {timeout}
             readers = [
@@ -95,9 +97,9 @@ async def serving(app, gateway, port=0):
 
 
 @asynccontextmanager
-async def served(site, *, token=None, port=0, **options):
+async def served(site, *, token=None, port=0, origins=(), **options):
     gateway = Gateway(site, **options)
-    app = make_app(gateway, token and Token(token))
+    app = make_app(gateway, token and Token(token), origins=origins)
     async with gateway.lifespan(), serving(app, gateway, port) as client:
         await settled(gateway)
         client.gateway = gateway
@@ -132,6 +134,25 @@ async def following(client, last_id=None, path="/api/events"):
             yield events
         finally:
             await events.lines.aclose()
+
+
+def failure(response):
+    assert response.json()["reason"]
+    return response.status_code, response.json()["error"]
+
+
+async def metrics(client):
+    families = text_string_to_metric_families((await client.get("/metrics")).text)
+    return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+
+
+async def come_and_go(client, rig, times):
+    """Have the crate visit the desk."""
+    for _ in range(times):
+        crate = rig.desk.add(Iso15693Tag(CRATE))
+        await until(lambda: client.gateway._state.feed.readers["desk"].tags)
+        rig.desk.remove(crate)
+        await until(lambda: not client.gateway._state.feed.readers["desk"].tags)
 
 
 def brief(events):

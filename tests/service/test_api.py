@@ -4,23 +4,27 @@ from urllib.parse import quote
 
 import pytest
 from fastapi import Depends, FastAPI
-from prometheus_client.parser import text_string_to_metric_families
 
 from rr_async.service import Gateway
 from rr_async.service.web import connection, problems, server
 from rr_async.sim import Fault, Iso15693Tag
-from tests.service.support import CRATE, PALLET, PATIENCE, following, served, serving
+from tests.service.support import (
+    CRATE,
+    PALLET,
+    PATIENCE,
+    failure,
+    following,
+    metrics,
+    served,
+    serving,
+)
 from tests.support import sent, until
 
 MEMORY = f"/api/readers/door/tags/{PALLET}/memory"
 RELAY = "/api/readers/door/relay"
+PULSE = f"{RELAY}/pulse"
 JSON = {"Content-Type": "application/json"}
 WRITE_BLOCK, BEEP = 0x21, 0x08
-
-
-def failure(response):
-    assert response.json()["reason"]
-    return response.status_code, response.json()["error"]
 
 
 async def raw_request(client, method, path, length, body=b""):
@@ -210,8 +214,7 @@ async def test_odd_names_stay_text_in_paths_and_metrics(rig):
     async with served(rig.site(door=name, bus="<b>")) as client:
         path = f"/api/readers/{quote(name, safe='')}/relay"
         assert (await client.put(path, json={"active": True})).status_code == 204
-        families = text_string_to_metric_families((await client.get("/metrics")).text)
-        values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+        values = await metrics(client)
     assert rig.door.relay
     assert values["rr_async_reader_tags", "<b>", name] == 1
     assert values["rr_async_reader_online", "<b>", name] == 1

@@ -5,20 +5,10 @@ from datetime import UTC, datetime
 import rr_async as rr
 from benchmarks import sse_clients
 from rr_async.service.web import server, stream
-from rr_async.sim import Iso15693Tag
-from tests.service.support import CRATE, PALLET, PATIENCE, brief, following, served
+from tests.service.support import CRATE, PALLET, PATIENCE, brief, come_and_go, following, served
 from tests.support import both_loops, until
 
 STATE = [("reader_online", "door"), ("tag_arrived", PALLET), ("reader_online", "desk")]
-
-
-async def come_and_go(client, rig, times):
-    tags = client.gateway._state.feed.readers["desk"].tags
-    for _ in range(times):
-        crate = rig.desk.add(Iso15693Tag(CRATE))
-        await until(lambda: tags)
-        rig.desk.remove(crate)
-        await until(lambda: not tags)
 
 
 @both_loops

@@ -1,3 +1,4 @@
+import os
 import socket
 import sys
 
@@ -62,6 +63,9 @@ def test_a_port_in_use_is_named():
         (["--demo", "--no-http"], "needs a site file with [mqtt]"),
         (["--demo", "--no-http", "--port", "0"], "do not go with --no-http"),
         (["--demo", "--host", "a..b"], "--host takes a name or an IP address"),
+        (["--demo", "--no-http", "--allow-origin", "http://a"], "do not go with --no-http"),
+        (["--demo", "--allow-origin", "*"], "there are no wildcards"),
+        (["--demo", "--journal", "."], "is a directory"),
         (["absent.toml"], "absent.toml: the site file cannot be read"),
     ],
 )
@@ -71,7 +75,7 @@ def test_wrong_arguments(arguments, words):
     assert words in output
 
 
-@pytest.mark.parametrize(("package", "extra"), [("fastapi", "web"), ("aiomqtt", "mqtt")])
+@pytest.mark.parametrize(("package", "extra"), [("fastapi", "web"), ("paho", "mqtt")])
 def test_a_missing_extra_gives_the_install_command(tmp_path, package, extra):
     site = tmp_path / "site.toml"
     site.write_text(
@@ -82,3 +86,48 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, package, extra):
         program.says(rf'pip install "\.\[{extra}\]"')
         assert program.process.wait() == 1
     assert "Traceback" not in program.output
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
+def test_the_demo_has_a_journal_until_it_ends(tmp_path):
+    (folder := tmp_path / "tmp").mkdir()
+    arguments = "--demo", "--port", 0, "--allow-origin", "https://App.example/"
+    arguments += "--record", tmp_path / "capture.jsonl"
+    command = serve_command(tmp_path / "log", *arguments, TMPDIR=str(folder))
+    with command as program, http(program.url, Origin="https://app.example") as client:
+        assert client.get("/api/history").json()["journal"]
+        assert wait_for(lambda: client.get("/api/tags").json())
+        assert list(folder.glob("*/journal.db"))
+        assert program.stop() == 0
+    assert not list(folder.iterdir())
+    assert len((tmp_path / "capture.jsonl").read_text().splitlines()) > 2
+
+
+def test_a_journal_outlasts_the_gateway(tmp_path):
+    firsts = []
+    for _ in range(2):
+        command = serve_command(
+            tmp_path / "log", "--demo", "--port", 0, "--journal", tmp_path / "j"
+        )
+        with command as program, http(program.url) as client:
+            firsts += wait_for(lambda: client.get("/api/history?limit=1").json()["events"])
+    assert firsts[0] == firsts[1]
+
+
+def test_a_file_that_is_no_journal_is_named_and_kept(tmp_path):
+    (notes := tmp_path / "notes.txt").write_text("my notes")
+    status, output = refused("--demo", "--port", "0", "--journal", str(notes))
+    assert (status, notes.read_text()) == (1, "my notes")
+    assert "notes.txt" in output
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there are no pseudo-terminals")
+def test_a_serial_port_is_not_read_as_a_site_file():
+    ends = os.openpty()
+    try:
+        status, output = refused(os.ttyname(ends[1]))
+    finally:
+        for end in ends:
+            os.close(end)
+    assert status == 2
+    assert "rr-async init" in output

@@ -1,26 +1,32 @@
 """The whole app of `rr-async serve`: the API, the page, health and metrics."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from importlib import metadata, resources
-from typing import Literal
+from typing import Any, Literal
 
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
+from starlette.routing import Match
 
 from rr_async.service.gateway import Gateway
 from rr_async.service.web.guard import Guard, Token
+from rr_async.service.web.lookup import running_feed
 from rr_async.service.web.metrics import GatewayCollector
-from rr_async.service.web.problems import ExplainingRoute, problem
-from rr_async.service.web.routes import running_feed
+from rr_async.service.web.problems import ExplainingRoute, documented, problem
 
+_METHODS = ("GET", "HEAD", "POST", "PUT")
 _PAGE_FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
     "/link.js": ("link.js", "text/javascript"),
+    "/site.js": ("site.js", "text/javascript"),
+    "/parts.js": ("parts.js", "text/javascript"),
+    "/details.js": ("details.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
 _PAGE_HEADERS = {
@@ -30,13 +36,16 @@ _PAGE_HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
+_TEXT: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {}}}}
 
 
 class Health(BaseModel):
     status: Literal["ok", "degraded"]
 
 
-def make_app(gateway: Gateway, token: Token | None, own_name: str = "localhost") -> FastAPI:
+def make_app(
+    gateway: Gateway, token: Token | None, own_name: str = "localhost", origins: Sequence[str] = ()
+) -> FastAPI:
     """Make the app for a gateway that the caller runs. This reads the page's files."""
     # FastAPI's own documentation pages load scripts from the internet.
     app = FastAPI(
@@ -45,23 +54,40 @@ def make_app(gateway: Gateway, token: Token | None, own_name: str = "localhost")
         docs_url=None,
         redoc_url=None,
     )
-    app.add_middleware(Guard, token=token, public={*_PAGE_FILES, "/healthz"}, own_name=own_name)
+    public = {*_PAGE_FILES, "/healthz"}
+    app.add_middleware(Guard, token=token, public=public, own_name=own_name, origins=origins)
+    if origins:
+        # Outside the guard: a preflight carries no token, and a page must be able to read a 401.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=_METHODS,
+            allow_headers=["Authorization", "Cache-Control", "Last-Event-ID"],
+            expose_headers=["Retry-After"],
+        )
     app.add_exception_handler(HTTPException, _explain_routing)
     # The guard does the checking. This only tells the OpenAPI document.
     security = [] if token is None else [Depends(HTTPBearer(auto_error=False))]
-    app.include_router(gateway.router(), prefix="/api", dependencies=security)
+    refusals = documented(403 if token is None else 401)
+    app.include_router(gateway.router(), prefix="/api", dependencies=security, responses=refusals)
     router, state = APIRouter(route_class=ExplainingRoute), gateway._state
 
     # Uptime monitors ask with HEAD.
     @router.head("/healthz", include_in_schema=False)
     @router.get("/healthz")
     async def health() -> Health:
-        """`degraded` while a reader or the broker is away, which no restart would mend."""
-        mqtt, readers = state.publisher, running_feed(state).readers
-        is_whole = all(readers[name].online for name in gateway.site.readers)
-        return Health(status="ok" if is_whole and (mqtt is None or mqtt.connected) else "degraded")
+        """`degraded` while a reader, the broker or the journal fails, which no restart mends."""
+        feed = running_feed(state)
+        is_whole = (
+            all(feed.readers[name].online for name in state.site.readers)
+            and (state.publisher is None or state.publisher.connected)
+            and (feed.journal is None or feed.journal.problem is None)
+        )
+        return Health(status="ok" if is_whole else "degraded")
 
-    @router.get("/metrics", response_class=Response, dependencies=security)
+    @router.get(
+        "/metrics", response_class=Response, dependencies=security, responses=refusals | _TEXT
+    )
     async def metrics() -> Response:
         """Counters and gauges in Prometheus's text format."""
         registry = CollectorRegistry()
@@ -88,4 +114,13 @@ async def _explain_routing(request: Request, error: Exception) -> Response:
     assert isinstance(error, HTTPException)
     name = {404: "not_found", 405: "wrong_method"}.get(error.status_code, "invalid_request")
     reason = f"{error.detail}. /openapi.json lists the routes."
-    return problem(error.status_code, name, reason, error.headers)
+    if error.status_code != 405:
+        return problem(error.status_code, name, reason, error.headers)
+    # Starlette names only the methods of the first route that has this path.
+    allowed = (
+        method
+        for method in _METHODS
+        for route in request.app.routes
+        if route.matches({**request.scope, "method": method})[0] is Match.FULL
+    )
+    return problem(405, name, reason, {"Allow": ", ".join(dict.fromkeys(allowed))})

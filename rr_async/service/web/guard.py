@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import ipaddress
+import re
 from collections.abc import Container
 from urllib.parse import urlsplit
 
@@ -11,6 +12,8 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from rr_async.service.web.problems import problem
+
+_USUAL_PORTS = {"http": 80, "https": 443}
 
 
 class Token:
@@ -31,15 +34,42 @@ def is_loopback(address: str) -> bool:
         return False
 
 
+def origin_of(url: str) -> str:
+    """Spell a site's address as browsers do in `Origin`, since the two are compared as text."""
+    example = "give a scheme, a host and maybe a port, such as https://app.example.com"
+    try:
+        parts = urlsplit(url.strip())
+        host, port = (parts.hostname or "").encode("idna").decode(), parts.port
+    except ValueError:
+        raise ValueError(f"this is no origin: {example}") from None
+    if "*" in url:
+        raise ValueError(f"a relay may open a door, so there are no wildcards: {example}")
+    if not (parts.scheme and re.fullmatch(r"[\w.:-]+", host)) or "@" in parts.netloc:
+        raise ValueError(f"this is no origin: {example}")
+    origin = f"{parts.scheme}://[{host}]" if ":" in host else f"{parts.scheme}://{host}"
+    if port not in (None, _USUAL_PORTS.get(parts.scheme)):
+        origin += f":{port}"
+    if parts.path.strip("/") or parts.query or parts.fragment:
+        raise ValueError(f"only a whole site can be allowed, and no path: use {origin}")
+    return origin
+
+
 class Guard:
     """ASGI middleware. Every path needs the token, except the `public` ones, which hold no data."""
 
     def __init__(
-        self, app: ASGIApp, *, token: Token | None, public: Container[str], own_name: str
+        self,
+        app: ASGIApp,
+        *,
+        token: Token | None,
+        public: Container[str],
+        own_name: str,
+        origins: Container[str],
     ) -> None:
         self._app = app
         self._token = token
         self._public = public
+        self._origins = origins
         self._own_names = {"localhost", own_name.lower()}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -61,11 +91,14 @@ class Guard:
         if not self._is_own_host(host):
             reason = "with no RR_ASYNC_TOKEN set, the Host must be localhost or a loopback address"
             return problem(403, "foreign_host", reason)
+        if headers.get("origin") in self._origins:
+            return None
         is_foreign = headers.get("origin", f"http://{host}").lower() != f"http://{host}"
         # An image or a link sends no Origin.
         is_embedded = headers.get("sec-fetch-site") in ("cross-site", "same-site")
         if is_foreign or (is_embedded and not is_public):
-            return problem(403, "foreign_origin", "pages of other sites may not use this gateway")
+            reason = "a page of another site may use this gateway only with --allow-origin"
+            return problem(403, "foreign_origin", reason)
         return None
 
     def _is_own_host(self, host: str) -> bool:

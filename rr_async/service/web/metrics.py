@@ -7,8 +7,9 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from rr_async.service.encoder import EVENT_TYPES
+from rr_async.monitor.monitor import late_looks
 from rr_async.service.feed import Feed
+from rr_async.service.records import TYPES
 from rr_async.service.state import GatewayState
 
 # The kind, the name, the attribute of the stats, and the help text.
@@ -39,7 +40,7 @@ class GatewayCollector(Collector):
         yield from self._of_buses()
         yield from self._of_readers()
         events = Counter("rr_async_events", "Events of the monitor.", labels=["type"])
-        for kind in EVENT_TYPES.values():
+        for kind in TYPES:
             events.add_metric([kind], self._feed.counts[kind])
         yield events
         yield Gauge("rr_async_subscribers", "Open event streams.", len(self._gateway.streams))
@@ -47,6 +48,11 @@ class GatewayCollector(Collector):
             yield Gauge("rr_async_mqtt_connected", "1 if the broker is there.", mqtt.connected)
             yield Gauge("rr_async_mqtt_waiting_events", "Events yet to publish.", mqtt.waiting)
             yield Counter("rr_async_mqtt_dropped_events", "Events over the buffer.", mqtt.dropped)
+        if (journal := self._feed.journal) is not None:
+            yield Gauge("rr_async_journal_ok", "1 if events are stored.", journal.problem is None)
+            yield Gauge("rr_async_journal_waiting_events", "Events yet to store.", journal.waiting)
+            yield Counter("rr_async_journal_lost_events", "Events never stored.", journal.lost)
+            yield Gauge("rr_async_journal_size_bytes", "The journal's size.", journal.size)
 
     def _of_buses(self) -> Iterator[Metric]:
         connected = Gauge("rr_async_bus_connected", "1 if the port is open.", labels=["bus"])
@@ -60,15 +66,17 @@ class GatewayCollector(Collector):
         labels = ["bus", "reader"]
         online = Gauge("rr_async_reader_online", "1 if the reader answers.", labels=labels)
         tags = Gauge("rr_async_reader_tags", "Tags in the reader's field.", labels=labels)
+        late = Counter("rr_async_reader_late_looks", "Misses of max_interval.", labels=labels)
         by_bus = {name: bus.stats.readers for name, bus in self._site.buses.items()}
         stats: list[tuple[tuple[str, ...], object]] = []
         for name, reader in self._site.readers.items():
             bus, state = self._site.bus_name_of(reader), self._feed.readers[name]
             online.add_metric([bus, name], state.online)
             tags.add_metric([bus, name], len(state.tags))
+            late.add_metric([bus, name], late_looks(self._site.monitor, reader))
             if reader.address in by_bus[bus]:
                 stats.append(((bus, name), by_bus[bus][reader.address]))
-        yield from (online, tags)
+        yield from (online, tags, late)
         yield from _families("reader", _OF_READERS, labels, stats)
 
 

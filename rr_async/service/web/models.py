@@ -1,20 +1,52 @@
 """The JSON of requests and responses. Fields may be added, but never changed."""
 
-from typing import Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, field_validator
+
+from rr_async.service.records import TYPES
 
 # A reader is deaf while it beeps, and its longest pattern takes almost two hours.
 LONGEST_BEEP = 10.0
+LONGEST_PULSE = 60.0
+MOST_BLOCKS = 256
+MOST_BYTES = MOST_BLOCKS * 8
+
+_BYTE = "[0-9A-Fa-f]{2}"
+_NEXT = f"([ :-]?{_BYTE})"
+_HEX_GROUP = f"((0[xX])?({_BYTE})+|0[xX][0-9A-Fa-f])"
+
+
+def _text(pattern: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": "string", "pattern": f"^{pattern}$"})
+
+
+# These only tell the OpenAPI document. The library does the checking, and explains it better.
+UidText = Annotated[str, _text(_BYTE + _NEXT + "{3}(" + _NEXT + "{3,4}|" + _NEXT + "{6})?")]
+Iso15693UidText = Annotated[str, _text(_BYTE + _NEXT + "{7}")]
+HexText = Annotated[str, _text(rf"({_HEX_GROUP}?[\s:,-])*{_HEX_GROUP}?")]
+TimeText = Annotated[str, WithJsonSchema({"type": "string", "format": "date-time"})]
+BlockSize = Annotated[int, WithJsonSchema({"type": "integer", "enum": [4, 8]})]
+EventType = Annotated[str, WithJsonSchema({"type": "string", "enum": [*TYPES]})]
 
 
 class _Request(BaseModel):
     # Neither the text "off" nor a misspelt key may switch anything.
     model_config = ConfigDict(strict=True, extra="forbid")
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _take_whole_floats(cls, value: object) -> object:
+        """To JSON, 8.0 is an integer."""
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
 
 class Relay(_Request):
     active: bool
+
+
+class Pulse(_Request):
+    seconds: float = Field(gt=0, le=LONGEST_PULSE, description="How long the relay is active.")
 
 
 class Outputs(_Request):
@@ -23,31 +55,76 @@ class Outputs(_Request):
 
 
 class Beep(_Request):
-    on: float = Field(default=0.1, ge=0, description="Seconds of sound, in steps of 0.05.")
-    off: float = Field(default=0.1, ge=0, description="Seconds of silence after each sound.")
+    on: float = Field(default=0.1, ge=0, le=LONGEST_BEEP, description="Seconds, in steps of 0.05.")
+    off: float = Field(default=0.1, ge=0, le=LONGEST_BEEP, description="Seconds of silence after.")
     times: int = Field(default=1, ge=1, le=255)
 
-    @model_validator(mode="after")
-    def _check_length(self) -> Self:
+    def check_length(self) -> None:
         if (self.on + self.off) * self.times > LONGEST_BEEP:
             raise ValueError(f"a pattern may last {LONGEST_BEEP:g} s, as no tag is seen meanwhile")
-        return self
 
 
 class MemoryWrite(_Request):
-    offset: int = Field(ge=0, description="Bytes from the start of block 0.")
-    data: str = Field(description="The bytes in hex.", examples=["48656C6C6F"])
+    offset: int = Field(ge=0, le=MOST_BYTES, description="Bytes from the start of block 0.")
+    data: HexText = Field(description="The bytes in hex.", examples=["48656C6C6F"])
     allow_special: bool = Field(
         default=False, description="Allow blocks outside the user area, which may lock for good."
     )
-    blocks: int | None = Field(default=None, description="For a chip that does not tell its size.")
-    block_size: int | None = None
+    blocks: int | None = Field(
+        default=None, ge=1, le=MOST_BLOCKS, description="For a chip that does not tell its size."
+    )
+    block_size: BlockSize | None = None
 
 
 class Memory(BaseModel):
     uid: str
     offset: int
     data: str = Field(description="The bytes in upper-case hex.")
+
+
+class _Record(BaseModel):
+    model_config = _Request.model_config
+
+
+class UriRecord(_Record):
+    kind: Literal["uri"]
+    uri: str
+
+
+class TextRecord(_Record):
+    kind: Literal["text"]
+    text: str
+    language: str = "en"
+
+
+class OtherRecord(_Record):
+    kind: Literal["record"]
+    tnf: Literal[0, 1, 2, 3, 4, 5, 7]
+    type: HexText
+    payload: HexText
+    id: HexText = ""
+
+
+NdefRecord = Annotated[UriRecord | TextRecord | OtherRecord, Field(discriminator="kind")]
+
+
+class Contents(BaseModel):
+    """What a tag holds. Anyone may have written it, so show it as plain text."""
+
+    ndef: list[NdefRecord] | None = Field(description="Null if the tag holds no NDEF message.")
+    item: dict[str, Any] | None = Field(description="A library item: id, owner and so on.")
+    error: str | None = Field(description="Why the contents, or a part of them, are missing.")
+
+
+class ContentsWrite(_Request):
+    """Give either `ndef` or `item`."""
+
+    ndef: list[NdefRecord] | None = None
+    item: dict[str, Any] | None = Field(
+        default=None, description="Fields to set. Null removes one."
+    )
+    overwrite: bool = Field(default=False, description="Replace contents of another format.")
+    allow_special: bool = Field(default=False, description="Format a card, which may be for good.")
 
 
 class BusState(BaseModel):
@@ -67,6 +144,8 @@ class ReaderState(BaseModel):
     online: bool
     reason: str | None = Field(description="Why it is not online.")
     tags: list[str] = Field(description="UIDs. For an offline reader, the last known.")
+    stale: bool = Field(description="Whether it is offline or not yet looked at: see `tags`.")
+    input: bool | None = Field(description="Whether its input is high. Null if not followed.")
     exchanges: int
     timeouts: int
     mean_latency: float = Field(description="Seconds from a command to its whole reply.")
@@ -82,6 +161,27 @@ class TagState(BaseModel):
     dsfid: int | None
     data: str | None = Field(description="What was read on arrival, in hex.")
     error: str | None = Field(description="Why that read failed.")
+    contents: Contents | None = Field(description="What it held on arrival, if that is read.")
+
+
+class Whereabouts(BaseModel):
+    uid: str
+    present: bool
+    bus: str
+    reader: str = Field(description="Where it came last or, if it is gone, where it left.")
+    address: int
+    readers: list[str] = Field(description="All readers that hear it now.")
+    since: str | None = Field(description="When it arrived, if it is present.")
+    last_seen: str | None = Field(description="When it left, if it is gone.")
+    stale: bool = Field(description="Whether its reader is offline, so that it may have left.")
+    reason: str | None = Field(description="Set if that time is only when the change was noticed.")
+    contents: Contents | None = Field(description="What it held on arrival, if it is present.")
+
+
+class History(BaseModel):
+    events: list[dict[str, Any]] = Field(description="JSON events, as on the stream.")
+    next: str | None = Field(description="Pass it as `after` for more. Null at the end.")
+    journal: bool = Field(description="If false, only the latest events of this run are kept.")
 
 
 class Problem(BaseModel):

@@ -1,6 +1,7 @@
 """Turn what goes wrong into a status and a JSON reason, and bound what a request may send."""
 
 import json
+import re
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Message
 
 from rr_async import errors
+from rr_async.service.journal.files import JournalError
 from rr_async.service.web.models import Problem
 
 # The largest tag has 2048 bytes, which is 6 KiB of hex with spaces.
@@ -33,22 +35,33 @@ _STATUSES: tuple[tuple[type[errors.RRError], int, str], ...] = (
     (errors.UnknownGeometryError, 422, "unknown_geometry"),
     (errors.LinkError, 503, "link_down"),
     (errors.BusOverloadedError, 503, "overloaded"),
+    (JournalError, 503, "journal_failed"),
     (errors.ReaderTimeoutError, 504, "reader_timeout"),
     (errors.RRError, 502, "failed"),
 )
 
 _DESCRIPTIONS = {
-    404: "There is no such reader, or the tag did not answer.",
+    401: "The token is missing or wrong.",
+    403: "With no token set, the request came from another site or under another host name.",
+    404: "There is no such reader, tag or event, or the tag did not answer.",
+    408: "The body did not arrive in time.",
     409: "The reader or the tag said no, or a write stopped part-way.",
+    413: "The body is too large.",
+    415: "The body is not sent as application/json.",
     422: "The request is wrong, or this model cannot do it. Nothing was changed.",
     424: "The command was sent, and whether it took effect is unknown. Check before repeating it.",
-    503: "The port is down, or the gateway is at a limit.",
+    502: "Something else failed on the line.",
+    503: "The port is down, the answer is not known yet, or the gateway is at a limit.",
     504: "The reader does not answer.",
 }
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": Problem, "description": _DESCRIPTIONS[status]} for status in statuses}
+
+
+READ_FAILURES = documented(404, 409, 422, 502, 503, 504)
+ACTION_FAILURES = READ_FAILURES | documented(408, 413, 415, 424)
 
 
 def problem(
@@ -71,7 +84,7 @@ def refusing_bad_arguments() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        reason = str(error).replace("allow_special=True", '"allow_special": true')
+        reason = re.sub(r"\b(allow_special|overwrite)=True", r'"\1": true', str(error))
         raise RefusalError(422, "invalid_request", reason) from None
 
 

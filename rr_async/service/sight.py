@@ -1,0 +1,55 @@
+"""Say why a gateway sees nothing, as in a web worker that cannot have the port."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+import anyio
+
+from rr_async.service.feed import Feed
+from rr_async.service.site import Site
+
+# Plain uvicorn shows its own log, and no library's. Without uvicorn, this goes where all logs do.
+logger = logging.getLogger("uvicorn.error")
+
+_CHECK_SECONDS = 0.5
+
+
+def why_unseen(site: Site, feed: Feed, names: Sequence[str]) -> str:
+    """Give the cause for readers that have not been looked at, in sentences."""
+    if any(feed.readers[name].online for name in names):
+        return "The first look is under way."
+    name = names[0]
+    cause = f"Reader {name!r} is offline: {str(feed.readers[name].reason).rstrip('.')}."
+    if site.buses[site.bus_name_of(site.readers[name])].connected:
+        return cause
+    return f"{cause} A port has one owner: run one worker, or let `rr-async serve` own the port."
+
+
+@asynccontextmanager
+async def warning_of_blind_buses(site: Site, feed: Feed) -> AsyncIterator[None]:
+    """Warn once of each bus that starts with all its readers offline."""
+    task = asyncio.create_task(_warn(site, feed), name="rr_async sight")
+    try:
+        yield
+    finally:
+        task.cancel()
+        with anyio.CancelScope(shield=True):
+            await asyncio.wait([task])
+
+
+async def _warn(site: Site, feed: Feed) -> None:
+    undecided: dict[str, list[str]] = {}
+    for name, reader in site.readers.items():
+        undecided.setdefault(site.bus_name_of(reader), []).append(name)
+    while undecided:
+        await asyncio.sleep(_CHECK_SECONDS)
+        for bus, names in list(undecided.items()):
+            states = [feed.readers[name] for name in names]
+            if any(state.online for state in states):
+                del undecided[bus]
+            elif all(state.health is not None for state in states):
+                del undecided[bus]
+                cause = why_unseen(site, feed, names)
+                logger.warning("rr-async sees no tags on bus %r. %s", bus, cause)

@@ -1,0 +1,66 @@
+"""Find what a request asks about, or refuse it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import anyio
+from fastapi import Request
+from fastapi.security.api_key import APIKeyQuery
+
+from rr_async.reader import Reader
+from rr_async.service.feed import Feed
+from rr_async.service.sight import why_unseen
+from rr_async.service.state import GatewayState
+from rr_async.service.web.problems import RefusalError
+
+FIRST_LOOK_SECONDS = 2.0
+
+
+def running_feed(gateway: GatewayState) -> Feed:
+    if gateway.feed is None:
+        reason = "the gateway is not running: the app must enter gateway.lifespan"
+        raise RefusalError(503, "not_running", reason)
+    return gateway.feed
+
+
+def find_reader(gateway: GatewayState, name: str) -> Reader:
+    running_feed(gateway)
+    try:
+        return gateway.site.reader(name)
+    except KeyError as error:
+        raise RefusalError(404, "unknown_reader", error.args[0]) from None
+
+
+async def informed_feed(gateway: GatewayState, names: Sequence[str]) -> Feed:
+    """Give the feed once it knows one of these readers: until then, "no tags" would be a guess."""
+    feed = running_feed(gateway)
+    with anyio.move_on_after(FIRST_LOOK_SECONDS):
+        await feed.wait_for_look(names)
+        return feed
+    cause = why_unseen(gateway.site, feed, names)
+    reason = f"no reader asked about has been looked at yet. {cause}"
+    raise RefusalError(503, "not_looked_yet", reason, {"Retry-After": "2"})
+
+
+async def refuse_stray_parameters(request: Request) -> None:
+    """A dependency. A misspelt or repeated filter would otherwise change the answer silently."""
+    # Newer FastAPI keeps what `include_router` added apart from the route itself.
+    route = request.scope.get("fastapi", {}).get("effective_route_context", request.scope["route"])
+    known = list(dict.fromkeys(_query_names(route.dependant)))
+    for name in request.query_params:
+        if name not in known:
+            reason = (
+                f"unknown parameter {name[:40]!r}: this route takes {', '.join(known) or 'none'}"
+            )
+            raise RefusalError(422, "invalid_request", reason)
+        if len(request.query_params.getlist(name)) > 1:
+            raise RefusalError(422, "invalid_request", f"{name} is given more than once")
+
+
+def _query_names(dependant: Any) -> Iterator[str]:
+    """An app that embeds the routes may take parameters of its own, such as a key."""
+    yield from (parameter.alias for parameter in dependant.query_params)
+    if isinstance(dependant.call, APIKeyQuery):
+        yield dependant.call.model.name
+    for inner in dependant.dependencies:
+        yield from _query_names(inner)

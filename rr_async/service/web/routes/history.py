@@ -1,0 +1,60 @@
+"""Events: as they happen, and as they were kept."""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, Header, Query, Response
+
+from rr_async.service import query
+from rr_async.service.state import GatewayState
+from rr_async.service.web import models
+from rr_async.service.web.lookup import refuse_stray_parameters, running_feed
+from rr_async.service.web.problems import RefusalError, documented
+from rr_async.service.web.stream import EventStream
+
+
+def add_routes(router: APIRouter, gateway: GatewayState) -> None:
+    @router.get(
+        "/events",
+        response_class=Response,
+        responses={200: {"content": {"text/event-stream": {}}}} | documented(422, 503),
+    )
+    async def follow_events(last_event_id: Annotated[str | None, Header()] = None) -> Response:
+        """The present state, and then every change, as server-sent events of JSON."""
+        return EventStream(gateway, running_feed(gateway), last_event_id or None)
+
+    @router.get(
+        "/history",
+        responses=documented(404, 422, 503),
+        dependencies=[Depends(refuse_stray_parameters)],
+    )
+    async def list_history(
+        uid: models.UidText | None = None,
+        reader: Annotated[str | None, Query(description="A name, of today or of earlier.")] = None,
+        type: models.EventType | None = None,
+        item: Annotated[str | None, Query(description="A library item's id.")] = None,
+        since: Annotated[models.TimeText | None, Query(description="Inclusive.")] = None,
+        until: Annotated[models.TimeText | None, Query(description="Exclusive.")] = None,
+        limit: Annotated[int, Query(ge=1, le=query.MOST_EVENTS)] = 100,
+        after: Annotated[str | None, Query(description="The `next` of the last answer.")] = None,
+        order: Literal["asc", "desc"] = "asc",
+    ) -> models.History:
+        """The events that are kept and that pass every filter, a page at a time."""
+        feed = running_feed(gateway)
+        try:
+            asked = query.Query.parse(
+                uid=uid,
+                reader=reader,
+                type=type,
+                item=item,
+                since=since,
+                until=until,
+                limit=limit,
+                after=after,
+                order=order,
+            )
+            page = await feed.history(asked)
+        except ValueError as error:
+            if str(error) == query.UNKNOWN_AFTER:
+                raise RefusalError(404, "unknown_event", str(error)) from None
+            raise RefusalError(422, "invalid_request", str(error)) from None
+        return models.History(events=page.events, next=page.next, journal=feed.journal is not None)

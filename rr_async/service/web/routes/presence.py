@@ -1,0 +1,109 @@
+"""What is where. These routes send nothing to any reader."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Query
+
+from rr_async.service.state import GatewayState
+from rr_async.service.web import models
+from rr_async.service.web.lookup import (
+    find_reader,
+    informed_feed,
+    refuse_stray_parameters,
+    running_feed,
+)
+from rr_async.service.web.problems import RefusalError, documented, refusing_bad_arguments
+from rr_async.wire.uid import Uid
+
+
+def add_routes(router: APIRouter, gateway: GatewayState) -> None:
+    site = gateway.site
+
+    @router.get("/buses", responses=documented(503))
+    async def list_buses() -> list[models.BusState]:
+        running_feed(gateway)
+        stats = {name: bus.stats for name, bus in site.buses.items()}
+        return [
+            models.BusState(
+                name=name,
+                url=bus.url,
+                connected=bus.connected,
+                exchanges=stats[name].exchanges,
+                timeouts=stats[name].timeouts,
+                crc_errors=stats[name].crc_errors,
+            )
+            for name, bus in site.buses.items()
+        ]
+
+    @router.get("/readers", responses=documented(503))
+    async def list_readers() -> list[models.ReaderState]:
+        feed, found = running_feed(gateway), []
+        stats = {name: bus.stats.readers for name, bus in site.buses.items()}
+        for name, reader in site.readers.items():
+            bus, state = site.bus_name_of(reader), feed.readers[name]
+            counts = stats[bus].get(reader.address)
+            found.append(
+                models.ReaderState(
+                    name=name,
+                    bus=bus,
+                    address=reader.address,
+                    model=reader.model,
+                    online=state.online,
+                    reason=state.reason,
+                    tags=sorted(state.tags),
+                    stale=state.stale,
+                    input=None if state.input is None else state.input["high"],
+                    exchanges=counts.exchanges if counts else 0,
+                    timeouts=counts.timeouts if counts else 0,
+                    mean_latency=counts.mean_latency if counts else 0.0,
+                )
+            )
+        return found
+
+    @router.get("/tags", responses=documented(404, 422, 503))
+    async def list_tags(
+        reader: Annotated[str | None, Query(description="Only those at this reader.")] = None,
+        uid: Annotated[models.UidText | None, Query(description="Only this tag.")] = None,
+    ) -> list[models.TagState]:
+        """The tags that are present, once for each reader that hears them."""
+        if reader is not None:
+            find_reader(gateway, reader)
+        wanted = None if uid is None else _canonical(uid)
+        names = list(site.readers) if reader is None else [reader]
+        states = (await informed_feed(gateway, names)).readers
+        return [
+            models.TagState(**arrival, since=arrival["time"], stale=states[name].stale)
+            for name in names
+            for arrival in states[name].tags.values()
+            if wanted in (None, arrival["uid"])
+        ]
+
+    @router.get(
+        "/tags/{uid}",
+        responses=documented(404, 422, 503),
+        dependencies=[Depends(refuse_stray_parameters)],
+    )
+    async def find_tag(uid: models.UidText) -> models.Whereabouts:
+        """Where a tag is, or else where and when it was last seen."""
+        uid = _canonical(uid)
+        feed = await informed_feed(gateway, list(site.readers))
+        if (event := await feed.last_seen(uid)) is None:
+            kept = "in the journal" if feed.journal else "among the latest events of this run"
+            reason = f"no reader has {uid}, and it is not {kept}"
+            if blind := sum(state.stale for state in feed.readers.values()):
+                reason += f". But {blind} of the readers cannot tell at present"
+            raise RefusalError(404, "unknown_tag", reason)
+        is_present = event["type"] == "tag_arrived"
+        return models.Whereabouts(
+            **event,
+            present=is_present,
+            readers=[name for name, state in feed.readers.items() if uid in state.tags],
+            since=event["time"] if is_present else None,
+            last_seen=None if is_present else event["time"],
+            stale=is_present and feed.readers[event["reader"]].stale,
+        )
+
+
+def _canonical(uid: str) -> str:
+    with refusing_bad_arguments():
+        return str(Uid(uid))
