@@ -1,10 +1,26 @@
+import re
 from contextlib import asynccontextmanager
+from datetime import UTC, datetime
 
 import pytest
+from fastapi import FastAPI
 from playwright.async_api import async_playwright, expect
 
-from rr_async.sim import Iso15693Tag
-from tests.service.support import CRATE, PALLET, PATIENCE, SECRET, find_program, served
+import rr_async as rr
+from rr_async.service import Gateway, Site
+from rr_async.sim import Iso15693Tag, SimLine, Timing
+from tests.service.support import (
+    CRATE,
+    EXAMPLES,
+    PALLET,
+    PATIENCE,
+    SECRET,
+    come_and_go,
+    find_program,
+    served,
+    serving,
+)
+from tests.support import until
 
 MARKUP = "<img src=x onerror=alert(1)>/#?"
 
@@ -39,21 +55,24 @@ async def test_the_page_is_live_and_keeps_names_and_memory_as_text(page, rig):
     async with served(rig.site(door=MARKUP, bus="<i>" + "long" * 25)) as client:
         await page.goto(str(client.base_url))
         await expect(page.locator("#link")).to_have_text("Live")
-        await expect(page.locator("h3")).to_have_text([MARKUP, "desk"])
+        await expect(page.locator(".reader h3")).to_have_text([MARKUP, "desk"])
 
         crate = rig.desk.add(Iso15693Tag(CRATE))
         await expect(page.locator(".tag code")).to_have_text([PALLET, CRATE])
         rig.desk.remove(crate)
         await expect(page.locator(".tag code")).to_have_text([PALLET])
-        await expect(page.locator("#events b")).to_have_text(["Left", "Arrived"])
+        await expect(page.locator("#events b")).to_contain_text(["Left", "Arrived", "Online"])
+        await expect(page.locator("#events-note")).to_contain_text("no journal")
 
-        await page.get_by_role("button", name=PALLET).click()
+        await page.locator(".tag").click()
+        await expect(page.locator("#about")).to_contain_text(f"At {MARKUP} since")
+        await page.get_by_role("button", name="Read the tag").click()
         await expect(page.locator("#memory-dump")).to_contain_text("<b>x</b>")
         await page.get_by_role("button", name="Close").click()
 
         rig.line.unplug()
-        await expect(page.locator("main .pill")).to_have_text(["Down", "Offline", "Offline"])
-        assert await page.locator("main img, main i, dialog b").count() == 0
+        await expect(page.locator("main .pill")).to_have_text(["2 readers", "Down"])
+        assert await page.locator("main img, main i, dialog img, pre b").count() == 0
         assert await page.evaluate("document.documentElement.scrollWidth") <= 360
         assert all(url.startswith(str(client.base_url)) for url in urls)
 
@@ -79,3 +98,72 @@ async def test_the_page_asks_for_the_token_and_outlasts_a_restart(page, rig):
         await expect(page.locator(".tag code")).to_have_text([CRATE])
         await expect(page.locator("#lost")).to_be_hidden()
     assert SECRET not in "".join(urls)
+
+
+async def test_a_large_site_is_short_and_can_be_searched(page):
+    line = SimLine(timing=Timing.INSTANT)
+    shelves = [line.add_reader(address, "rr9001") for address in range(1, 65)]
+    for shelf in shelves:
+        shelf.add_tags(20)
+    shelves[41].add(Iso15693Tag("E0040150C0FFEE42"))
+    site = Site.from_url(line.url, range(1, 65), name="shelf", interval=2)
+    async with served(site) as client:
+        await page.goto(str(client.base_url))
+        await expect(page.locator("#summary")).to_have_text("64 of 64 readers online · 1,281 tags")
+        shelves[62].power_off()
+        await expect(page.locator(".reader h3").first).to_have_text("shelf-63")
+        assert await page.evaluate("document.documentElement.scrollHeight") < 3000
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 360
+
+        await page.locator("#query").fill("c0:ff:ee")
+        await expect(page.locator(".match .where")).to_have_text(["shelf-42"])
+        await page.locator("#query").fill("SHELF-42")
+        await expect(page.locator(".reader .count")).to_have_text(["21 tags"])
+        await page.get_by_role("button", name="All 21 tags").click()
+        await expect(page.locator("#held .tag")).to_have_count(21)
+        await page.go_back()
+        await expect(page.locator("#details")).to_be_hidden()
+
+
+async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp_path):
+    async with served(rig.site(), journal=tmp_path / "journal.db") as client:
+        await come_and_go(client, rig, 1)
+        feed, desk = client.gateway._state.feed, client.gateway.site.reader("desk")
+        for _ in range(300):
+            feed.post(rr.ReaderOffline(desk, datetime.now(UTC), reason="a loose plug"))
+            feed.post(rr.ReaderOnline(desk, datetime.now(UTC)))
+        await until(lambda: not feed.journal.waiting)
+        await page.goto(str(client.base_url))
+        await expect(page.locator("#events li")).to_have_count(50)
+        await page.locator("#query").fill(CRATE)
+        await expect(page.locator(".match .where")).to_have_text(["left desk"])
+        await page.keyboard.press("Enter")
+        await expect(page.locator("#about")).to_contain_text("Gone: it left desk")
+        await expect(page.locator("#history b")).to_have_text(["Left", "Arrived"])
+
+        rig.door.add(Iso15693Tag(CRATE))
+        await expect(page.locator("#history .who")).to_have_text(["door", "desk", "desk"])
+        await page.reload()
+        await expect(page.locator("#about")).to_contain_text("At door since")
+        await page.locator("#history button").last.click()
+        await expect(page.locator("#title")).to_have_text("desk")
+        await page.get_by_role("button", name="Show older").click()
+        await expect(page.locator("#history li")).to_have_count(40)
+
+
+@pytest.mark.parametrize("token", [None, SECRET])
+async def test_the_guides_scripts_read_events_from_another_origin(page, rig, token):
+    guide = (EXAMPLES.parent / "gateway.md").read_text()
+    without_token, with_token = re.findall(r"```js\n(.*?)```", guide, re.DOTALL)
+    async with serving(FastAPI(), Gateway(Site.demo())) as other:
+        origin = f"http://localhost:{other.base_url.port}"
+        async with served(rig.site(), token=token, origins=[origin]) as client:
+            script = (with_token if token else without_token).replace(
+                "http://127.0.0.1:8000", str(client.base_url).rstrip("/")
+            )
+            await page.goto(origin)
+            given = (
+                f"const token = {SECRET!r}; const show = ({{ uid }}) => document.body.append(uid);"
+            )
+            await page.add_script_tag(content=given + script, type="module")
+            await expect(page.locator("body")).to_contain_text(PALLET)

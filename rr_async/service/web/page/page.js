@@ -1,163 +1,131 @@
-// Names and tag contents come from outside, so they only ever go into textContent.
+// The overview: search results, readers and recent events.
 
-import { follow, get, pause, reconnect, token } from "./link.js";
+import { drawDetails, followAddress, offerToDetails } from "./details.js";
+import { follow, pause, reconnect, token } from "./link.js";
+import {
+  $, aboutReader, counted, fill, gist, inputText, list, listEvents, listTags, noteOn, open, when,
+} from "./parts.js";
+import { apply, arrivals, recent, refresh, Search, site } from "./site.js";
 
-const FEED_LENGTH = 100;
+const FEED_LENGTH = 50;
+const MOST_MATCHES = 30;
+// Up to this many readers each show their latest tags. More show only their counts.
+const MOST_ROOMY = 6;
+const TAGS_ON_A_CARD = 8;
 const REFRESH_MS = 2000;
-const MODELS = { rr9001: "RR9001", lite: "RR9001 Lite", rr3036: "RR3036" };
+const REDRAW_MS = 100;
+const TYPING_MS = 300;
 const LINKS = { connecting: "Connecting", live: "Live", lost: "Lost", locked: "Locked" };
-const EVENTS = {
-  tag_arrived: "Arrived",
-  tag_left: "Left",
-  reader_online: "Online",
-  reader_offline: "Offline",
-  events_lost: "Gap",
-};
 
-const $ = (id) => document.getElementById(id);
-const clone = (name) => $(`${name}-template`).content.firstElementChild.cloneNode(true);
-const clock = (time) => new Date(time).toLocaleTimeString([], { hourCycle: "h23" });
-const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
-
-// Elements by name. They are changed in place, so that no click or focus is lost to a redraw.
-const buses = new Map();
-const readers = new Map();
-let layout = null;
-
-function fill(element, texts) {
-  for (const [selector, text] of Object.entries(texts)) {
-    const target = element.querySelector(selector);
-    if (target.textContent !== text) target.textContent = text;
-  }
-}
+let search = new Search($("query").value);
+let redraw = null;
 
 function setLink(state) {
   document.body.dataset.link = state;
   $("link").textContent = LINKS[state];
 }
 
-function readerCard(name) {
-  if (!readers.has(name)) readers.set(name, { card: clone("reader"), tags: new Map() });
-  return readers.get(name);
+function drawSummary() {
+  const online = [...site.readers.values()].filter((reader) => reader.online).length;
+  const tags = new Set(arrivals().map(({ uid }) => uid)).size;
+  const summary = `${online} of ${counted(site.readers.size, "reader")} online`;
+  fill(document, { "#summary": `${summary} · ${counted(tags, "tag")}` });
 }
 
-function showHealth(name, online, reason) {
-  const { card } = readerCard(name);
-  card.dataset.up = online;
-  fill(card, { ".pill": online ? "Online" : "Offline", ".reason": reason ?? "" });
-}
-
-function showSummary() {
-  const shown = [...readers.values()].filter(({ card }) => card.isConnected);
-  const online = shown.filter(({ card }) => card.dataset.up === "true").length;
-  const tags = shown.reduce((sum, reader) => sum + reader.tags.size, 0);
-  $("summary").textContent =
-    `${online} of ${counted(shown.length, "reader")} online · ${counted(tags, "tag")}`;
-}
-
-function arrange(busList, readerList) {
-  const wanted = JSON.stringify(readerList.map((reader) => [reader.bus, reader.name]));
-  if (wanted === layout) return;
-  layout = wanted;
-  buses.clear();
-  for (const bus of busList) buses.set(bus.name, clone("bus"));
-  for (const reader of readerList) {
-    buses.get(reader.bus).querySelector(".readers").append(readerCard(reader.name).card);
-  }
-  $("buses").replaceChildren(...buses.values());
-}
-
-async function refresh() {
-  const [busList, readerList] = await Promise.all([get("buses"), get("readers")]);
-  arrange(busList, readerList);
-  for (const bus of busList) {
-    const section = buses.get(bus.name);
-    section.dataset.up = bus.connected;
-    fill(section, { h2: bus.name, code: bus.url, ".pill": bus.connected ? "Connected" : "Down" });
-  }
-  for (const reader of readerList) {
-    const latency = `${Math.round(reader.mean_latency * 1000)} ms a command`;
-    showHealth(reader.name, reader.online, reader.reason);
-    fill(readerCard(reader.name).card, {
-      h3: reader.name,
-      ".about": `Address ${reader.address} · ${MODELS[reader.model] ?? "model unknown"}`,
-      ".counts": `${reader.online ? `${latency} · ` : ""}${counted(reader.timeouts, "timeout")}`,
-    });
-  }
-  showSummary();
-}
-
-function addTag(event) {
-  const { card, tags } = readerCard(event.reader);
-  const item = clone("tag");
-  fill(item, { code: event.uid, time: clock(event.time) });
-  item.classList.toggle("new", !event.initial);
-  item.querySelector("button").onclick = () => showMemory(event.reader, event.uid);
-  tags.get(event.uid)?.remove();
-  tags.set(event.uid, item);
-  card.querySelector(".tags").append(item);
-}
-
-function removeTag(name, uid) {
-  const { tags } = readerCard(name);
-  tags.get(uid)?.remove();
-  tags.delete(uid);
-}
-
-function addToFeed(event) {
-  const item = clone("event");
-  item.dataset.type = event.type;
-  fill(item, {
-    b: EVENTS[event.type] ?? event.type,
-    ".who": event.reader ?? "Events were missed",
-    ".detail": event.uid ?? event.reason ?? "",
-    time: clock(event.time),
+function drawMatch(row, tag) {
+  const isGone = tag.type === "tag_left";
+  const isStale = !isGone && site.readers.get(tag.reader).stale;
+  const start = tag.uid.indexOf(search.digits);
+  const [from, to] = start < 0 ? [0, 0] : [start, start + search.digits.length];
+  row.dataset.state = isGone ? "gone" : isStale ? "stale" : "present";
+  fill(row, {
+    "code > :first-child": tag.uid.slice(0, from),
+    mark: tag.uid.slice(from, to),
+    "code > :last-child": tag.uid.slice(to),
+    ".text": gist(tag.contents, search.isIn),
+    ".where": isGone ? `left ${tag.reader}` : tag.reader,
+    ".when": isStale ? "last known" : `${isGone ? "at" : "since"} ${when(tag.time)}`,
   });
-  $("events").prepend(item);
-  $("events").children[FEED_LENGTH]?.remove();
+  row.onclick = () => open({ tag: tag.uid });
 }
 
-function onEvent(event) {
-  if (event.type === "tag_arrived") addTag(event);
-  if (event.type === "tag_left") removeTag(event.reader, event.uid);
-  if (event.type === "reader_online") showHealth(event.reader, true);
-  if (event.type === "reader_offline") showHealth(event.reader, false, event.reason);
-  if (event.type === "events_lost") {
-    for (const [name, { tags }] of readers) for (const uid of tags.keys()) removeTag(name, uid);
-  }
-  if (!event.initial) addToFeed(event);
-  showSummary();
+function drawMatches(readerCount) {
+  const tags = search.text ? search.tags() : [];
+  $("results").hidden = !search.text || (!tags.length && readerCount > 0);
+  const keyOf = ({ uid, reader }) => `${uid} ${reader}`;
+  list($("matches"), "match", tags.slice(0, MOST_MATCHES), keyOf, drawMatch);
+  let note = site.hasJournal
+    ? "A tag that left some time ago is found by its whole UID or item id."
+    : "This gateway has no journal, so it soon forgets a tag that has left.";
+  if (tags.length > MOST_MATCHES) note = `These are the first ${MOST_MATCHES}. Type more of it.`;
+  fill(document, {
+    "#found": tags.length ? counted(tags.length, "tag") : "Nothing found",
+    "#search-note": search.problem ? `The history could not be searched: ${search.problem}` : note,
+  });
 }
 
-function dump(hex) {
-  const bytes = hex.match(/../g) ?? [];
-  const width = matchMedia("(min-width: 720px)").matches ? 16 : 8;
-  const lines = [];
-  for (let start = 0; start < bytes.length; start += width) {
-    const row = bytes.slice(start, start + width);
-    const text = String.fromCharCode(...row.map((byte) => parseInt(byte, 16)));
-    const offset = String(start).padStart(4);
-    lines.push(`${offset}  ${row.join(" ").padEnd(width * 3)} ${text.replace(/[^ -~]/g, "·")}`);
-  }
-  return lines.join("\n");
+function drawReader(card, reader, isRoomy) {
+  const shown = isRoomy ? [...reader.tags.values()].slice(-TAGS_ON_A_CARD) : [];
+  const count = reader.tags.size;
+  card.dataset.up = reader.online;
+  card.dataset.input = inputText(reader.input);
+  card.title = isRoomy ? "" : reader.name;
+  fill(card, {
+    "h3 button": reader.name,
+    ".input": reader.input === null ? "" : `Input ${inputText(reader.input)}`,
+    // A reader that cannot see does not know that it has no tags.
+    ".count": reader.stale && !count ? "?" : isRoomy ? counted(count, "tag") : `${count}`,
+    ".about": aboutReader(reader),
+    ".reason": reader.reason ?? "",
+    ".more": isRoomy && count > shown.length ? `All ${count} tags` : "",
+  });
+  listTags(card.querySelector(".tags"), shown);
+  card.onclick = ({ target }) => target.closest(".tags li") || open({ reader: reader.name });
 }
 
-let latestRead = 0;
+// Offline readers come first, then the buses that are down, and then the others with their readers.
+function drawReaders(readers) {
+  const offline = readers.filter((reader) => !reader.online);
+  const groups = [
+    { key: "offline", name: "Offline", readers: offline },
+    ...[...site.buses].sort((one, other) => one.connected - other.connected).map((bus) => ({
+      ...bus,
+      key: `bus ${bus.name}`,
+      readers: readers.filter((reader) => reader.online && reader.bus === bus.name),
+    })),
+  ].filter((group) => group.readers.length || (group.connected === false && !search.text));
+  const isRoomy = readers.length <= MOST_ROOMY;
+  $("groups").classList.toggle("compact", !isRoomy);
+  list($("groups"), "group", groups, ({ key }) => key, (section, group) => {
+    const state = group.connected ? "Connected" : "Down";
+    section.dataset.up = Boolean(group.connected);
+    fill(section, {
+      h2: group.name,
+      code: group.url ?? "",
+      ".pill": group.url ? state : counted(offline.length, "reader"),
+    });
+    list(section.lastElementChild, "reader", group.readers, ({ name }) => name, (card, reader) =>
+      drawReader(card, reader, isRoomy),
+    );
+  });
+}
 
-async function showMemory(name, uid) {
-  const thisRead = ++latestRead;
-  const show = (note, text = "") =>
-    thisRead === latestRead &&
-    fill($("memory"), { "#memory-uid": uid, "#memory-note": note, "#memory-dump": text });
-  show(`Reading at ${name}…`);
-  $("memory").showModal();
-  if (uid.length !== 16) return show("This is a card. Only ISO15693 tags can be read here.");
-  try {
-    const { data } = await get(`readers/${encodeURIComponent(name)}/tags/${uid}/memory`, 60);
-    show(`${counted(data.length / 2, "byte")}, read at ${name}`, dump(data));
-  } catch (error) {
-    show(error.message);
-  }
+function draw() {
+  const readers = search.readers();
+  drawSummary();
+  drawMatches(readers.length);
+  drawReaders(readers);
+  listEvents($("events"), recent.events.slice(0, FEED_LENGTH));
+  fill(document, { "#events-note": noteOn(recent) });
+  drawDetails();
+}
+
+// A large site's state comes as thousands of events, which get one drawing.
+function drawSoon() {
+  redraw ??= setTimeout(() => {
+    redraw = null;
+    draw();
+  }, REDRAW_MS);
 }
 
 async function connect() {
@@ -165,18 +133,40 @@ async function connect() {
   await follow({
     onOpen: async () => {
       await refresh();
+      // After a break, the stream itself gives what was missed.
+      if (!recent.isLoaded) await recent.loadMore();
+      if (!$("details").open) followAddress();
       setLink("live");
+      drawSoon();
     },
-    onEvent,
+    onEvent: (event) => {
+      apply(event);
+      offerToDetails(event);
+      drawSoon();
+    },
     onLost: () => setLink("lost"),
   });
   $("refused").hidden = !token.get();
   token.clear();
-  $("memory").close();
+  $("details").close();
   setLink("locked");
   $("token").focus();
 }
 
+$("query").oninput = async () => {
+  const typed = (search = new Search($("query").value));
+  draw();
+  scrollTo(0, 0);
+  await pause(TYPING_MS);
+  if (typed !== search || !typed.text) return;
+  await typed.lookFurtherBack();
+  draw();
+};
+$("search").onsubmit = (submit) => {
+  submit.preventDefault();
+  const uids = new Set(search.text ? search.tags().map(({ uid }) => uid) : []);
+  if (uids.size === 1) open({ tag: [...uids][0] });
+};
 $("login").onsubmit = (submit) => {
   submit.preventDefault();
   const text = $("token").value.trim();
@@ -188,11 +178,10 @@ $("login").onsubmit = (submit) => {
   token.set(text);
   connect();
 };
-$("memory-close").onclick = () => $("memory").close();
 
 connect();
 for (;;) {
   await pause(REFRESH_MS);
   // A failure here shows a dead link sooner than the stream's silence would.
-  if (document.body.dataset.link === "live") await refresh().catch(reconnect);
+  if (document.body.dataset.link === "live") await refresh().then(drawSoon, reconnect);
 }

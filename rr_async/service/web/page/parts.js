@@ -1,0 +1,101 @@
+// Pieces of the page. Names and tag contents come from outside, so they only go into textContent.
+
+import { fieldsOf, site } from "./site.js";
+
+const MODELS = { rr9001: "RR9001", lite: "RR9001 Lite", rr3036: "RR3036" };
+const EVENTS = {
+  tag_arrived: "Arrived",
+  tag_left: "Left",
+  reader_online: "Online",
+  reader_offline: "Offline",
+  input_changed: "Input",
+  events_lost: "Gap",
+};
+const TIME = { hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" };
+const TODAY = new Intl.DateTimeFormat([], TIME);
+const EARLIER = new Intl.DateTimeFormat([], { ...TIME, day: "numeric", month: "short" });
+const OTHER_YEAR = new Intl.DateTimeFormat([], { dateStyle: "medium", timeStyle: "short" });
+const NEW_MS = 5000;
+
+export const $ = (id) => document.getElementById(id);
+export const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+export const open = (subject) => (location.hash = new URLSearchParams(subject));
+
+export function when(time) {
+  const [date, now] = [new Date(time), new Date()];
+  if (date.getFullYear() !== now.getFullYear()) return OTHER_YEAR.format(date);
+  return (date.toDateString() === now.toDateString() ? TODAY : EARLIER).format(date);
+}
+
+// A control of direction could make one address read as another.
+export const plain = (text) => text.replace(/\s+/g, " ").replace(/[\p{Cc}\p{Bidi_Control}]/gu, "�");
+
+export function fill(element, texts) {
+  for (const [selector, text] of Object.entries(texts)) {
+    const target = element.querySelector(selector);
+    if (target.textContent !== text) target.textContent = text;
+  }
+}
+
+// Gives `parent` a child for each item. They change in place, so that no click or focus is lost.
+export function list(parent, template, items, keyOf, show) {
+  const wanted = new Map(items.map((item) => [keyOf(item), item]));
+  const kept = new Map([...parent.children].map((child) => [child.dataset.key, child]));
+  for (const [key, child] of kept) if (!wanted.has(key)) child.remove();
+  let place = parent.firstElementChild;
+  for (const [key, item] of wanted) {
+    const child = kept.get(key) ?? $(`${template}-template`).content.firstElementChild.cloneNode(true);
+    child.dataset.key = key;
+    show(child, item);
+    if (child === place) place = place.nextElementSibling;
+    else parent.insertBefore(child, place);
+  }
+}
+
+// One line of a tag's contents: the first field that is `wanted`, or else the first of all.
+export function gist(contents, wanted = () => false) {
+  const fields = fieldsOf(contents);
+  const [label, text] = fields.find(([, each]) => wanted(each)) ?? fields[0] ?? ["Text", ""];
+  return plain((["URI", "Text"].includes(label) ? text : `${label} ${text}`).slice(0, 200));
+}
+
+export const aboutReader = (reader) =>
+  `Address ${reader.address} · ${MODELS[reader.model] ?? "model unknown"}`;
+
+export const inputText = (high) => (high === null ? "" : high ? "high" : "low");
+
+export function listTags(parent, tags) {
+  list(parent, "tag", tags, ({ uid }) => uid, (row, tag) => {
+    fill(row, { code: tag.uid, time: when(tag.time), ".text": gist(tag.contents) });
+    row.classList.toggle("new", !tag.initial && Date.now() - new Date(tag.time) < NEW_MS);
+    row.classList.toggle("stale", site.readers.get(tag.reader).stale);
+    row.onclick = () => open({ tag: tag.uid });
+  });
+}
+
+// What the list is filtered by is not repeated in each row.
+export function listEvents(parent, events, filter = {}) {
+  list(parent, "event", events, ({ id }) => id, (row, event) => {
+    const isFirstLook = event.initial && event.type === "tag_arrived";
+    const input = event.type === "input_changed" ? `The input is ${inputText(event.high)}` : "";
+    const subject = event.uid && !filter.uid ? { tag: event.uid } : { reader: event.reader };
+    row.dataset.type = event.type;
+    fill(row, {
+      b: isFirstLook ? "Found" : (EVENTS[event.type] ?? event.type),
+      ".who": event.reader ?? "Events were missed",
+      time: when(event.time),
+      code: filter.uid ? "" : (event.uid ?? ""),
+      ".text": gist(event.contents),
+      ".why": event.reason ?? input,
+    });
+    row.firstElementChild.disabled = !event.reader;
+    row.firstElementChild.onclick = () => open(subject);
+  });
+}
+
+export function noteOn(history) {
+  if (history.problem) return `The history could not be loaded: ${history.problem}`;
+  if (!history.isLoaded) return "Loading…";
+  if (!site.hasJournal) return "This gateway has no journal, so it keeps only its latest events.";
+  return history.events.length ? "" : "No events are kept.";
+}
