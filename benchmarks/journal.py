@@ -61,10 +61,15 @@ async def _fill(path: Path, count: int) -> str:
             feed.post(rr.TagArrived(reader, _uid(VISITORS + number), datetime.now(UTC), dsfid=0))
     with closing(sqlite3.connect(path, isolation_level=None)) as db:
         db.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-        db.execute("PRAGMA cache_size = -500000")
+        db.executescript("PRAGMA cache_size = -100000; PRAGMA threads = 2")
         last, age = db.execute("SELECT position, age FROM journal").fetchone()
         run = feed.newest.run
+        # Sorting once is far quicker than keeping these two in order.
+        slow = "SELECT name, sql FROM sqlite_master WHERE name IN ('by_uid', 'by_reader')"
+        indexes = dict(db.execute(slow))
+        db.executescript("".join(f"DROP INDEX {name};" for name in indexes))
         db.execute(_VISITS, {"count": count, "first": last + 1, "age": int(age), "run": run})
+        db.executescript(";".join(indexes.values()))
         db.execute("UPDATE journal SET position = ?", [last + count])
         db.execute("UPDATE runs SET last = ?", [last + count])
         db.execute(
@@ -129,7 +134,7 @@ async def _load(site: Site, feed: Feed, rate: float, seconds: float) -> tuple[fl
         await asyncio.sleep(TICK)
         stalls.append(time.perf_counter() - before - TICK)
     await listener
-    assert feed.journal is None or feed.journal.problem is None
+    assert feed.journal is None or not feed.journal.problem, feed.journal.problem
     return total / (time.perf_counter() - started), (
         f"sent after {percentile(delays, 0.5) * 1000:.1f} ms (99%: "
         f"{percentile(delays, 0.99) * 1000:.0f} ms); a timer on the loop is late by "
@@ -150,8 +155,8 @@ async def measure(few: int = 1_000_000, rounds: int = 31, seconds: float = 10) -
         async with _started(site, paths[10 * few], max(1, size // 1_000_000)) as feed:
             _, delays = await _load(site, feed, RATE, seconds)
             lines.append(f"{RATE} a second into the longer journal, as it is trimmed: {delays}")
-            rate, _ = await _load(site, feed, 4 * RATE, seconds / 2)
-            lines.append(f"offered {4 * RATE} a second, it takes {at_least(rate / 1000, 5, 'k')}")
+            rate, _ = await _load(site, feed, 2 * RATE, seconds / 2)
+            lines.append(f"offered {2 * RATE} a second, it takes {at_least(rate / 1000, 5, 'k')}")
     return lines
 
 

@@ -27,7 +27,7 @@ def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datet
 @click.option("--uid", type=values.UID, help="Only this tag.")
 @click.option("--reader", metavar="NAME", help="Only this reader, even if it is gone.")
 @click.option("--type", metavar="TYPE", help="Only this type of event, such as tag_left.")
-@click.option("--item", metavar="ID", help="Only the arrivals of this library item.")
+@click.option("--item", metavar="ID", help="Only this library item.")
 @click.option("--since", metavar="TIME", callback=_time, help="Only from this time on.")
 @click.option("--until", metavar="TIME", callback=_time, help="Only before this time.")
 @click.option("--after", metavar="ID", help="Go on after the event with this id.")
@@ -89,10 +89,13 @@ def _pages(
 
 
 def _table_row(event: dict[str, Any]) -> list[object]:
+    from rr_async.contents.summary import describe
+
     details = [
         "initial" if event["initial"] else None,
         {True: "high", False: "low"}.get(event["high"]),
         None if event["count"] is None else f"{event['count']} events",
+        event["contents"] and describe(event["contents"]),
         event["data"],
         event["error"],
         event["reason"],

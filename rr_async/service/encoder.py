@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+from rr_async.contents.summary import Contents, from_json, to_json
 from rr_async.errors import RRError
 from rr_async.monitor.events import (
     Event,
@@ -55,6 +56,7 @@ def record_of(site: Site, event: Event) -> Record:
             record["dsfid"] = event.dsfid
             record["data"] = None if event.data is None else event.data.hex().upper()
             record["error"] = None if event.error is None else event.error.problem
+            record["contents"] = None if event.contents is None else to_json(event.contents)
             record["reason"] = event.reason or None
         case TagLeft():
             record["uid"] = str(event.uid)
@@ -77,8 +79,17 @@ def arrival_of(site: Site, record: Record) -> TagArrived:
         dsfid=record["dsfid"],
         data=None if record["data"] is None else bytes.fromhex(record["data"]),
         error=None if record["error"] is None else RRError(record["error"]),
+        contents=None if record["contents"] is None else _contents_of(record["contents"]),
         reason=record["reason"] or "",
     )
+
+
+def _contents_of(stored: object) -> Contents:
+    # Whatever some tag once held, it must not keep a gateway from starting.
+    try:
+        return from_json(stored)
+    except ValueError as error:
+        return Contents(error=f"the stored contents are not understood: {error}")
 
 
 def place_of(site: Site, reader: Reader) -> Record:

@@ -1,6 +1,6 @@
 """A question to the history, and its answer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from itertools import islice
 from typing import Self
@@ -74,6 +74,7 @@ class Query:
 
     def among(self, records: Iterable[Record]) -> list[Record]:
         """Search events in memory, given oldest first. Like the journal, find one too many."""
+        records = records if self.item is None else self._of_item(records)
         ordered = reversed(list(records)) if self.descending else records
         return list(islice(filter(self._matches, ordered), self.limit + 1))
 
@@ -81,12 +82,20 @@ class Query:
         events = found[: self.limit]
         return Page(events, events[-1]["id"] if len(found) > self.limit else None)
 
+    def _of_item(self, records: Iterable[Record]) -> Iterator[Record]:
+        """Give the arrivals that hold the item, and the departures that end them."""
+        visits = set()
+        for record in records:
+            visit = record["reader"], record["uid"]
+            if item_of(record) == self.item or visit in visits:
+                visits ^= {visit}
+                yield record
+
     def _matches(self, record: Record) -> bool:
         return (
             self.uid in (None, record["uid"])
             and self.reader in (None, record["reader"])
             and self.type in (None, record["type"])
-            and self.item in (None, item_of(record))
             and (self.since is None or record["time"] >= self.since)
             and (self.until is None or record["time"] < self.until)
             and (self.after is None or self._is_beyond(position_of(record), self.after.position))

@@ -12,7 +12,7 @@ import rr_async as rr
 from rr_async.cli import main
 from rr_async.cli.shared.times import parse_time
 from rr_async.service import EVENT_FIELDS
-from tests.service.journal.support import NOON, copy_as_if_killed, running, story, uid
+from tests.service.journal.support import NOON, copy_as_if_killed, item, running, story, uid
 
 BUS = "[[bus]]\nname = 'dock'\nurl = '/no/such/port'\nreaders = [1]\n"
 
@@ -92,6 +92,13 @@ async def test_text_stays_text(site, gateway):
     assert (tuple(rows[0]), rows[0]["uid"]) == (EVENT_FIELDS, uid(1))
     assert rows[-1]["reason"] == r"'=1+\x1b[2J"
     assert r"=1+\x1b[2J" in history(site).stdout
+
+
+async def test_an_item_is_shown_and_found(site, gateway):
+    gateway.arrive(7, contents=item("3000000101"))
+    await gateway.sent()
+    _, row = history(site, "--item", "3000000101").stdout.splitlines()
+    assert row.endswith("E004000000000007  item 3000000101 of XX-Demo")
 
 
 async def test_no_match(site, gateway):

@@ -33,7 +33,7 @@ CREATE TABLE events (
     position INTEGER PRIMARY KEY,
     ended INTEGER NOT NULL,
     age INTEGER NOT NULL,       -- the journal's, when this was stored
-    item TEXT,                  -- the id of the library item in `contents`
+    item TEXT,                  -- the id of the library item that arrived or left
     id TEXT NOT NULL,
     type TEXT NOT NULL,
     time TEXT NOT NULL,
@@ -48,6 +48,11 @@ CREATE INDEX by_uid ON events (uid) WHERE uid IS NOT NULL;
 CREATE INDEX by_item ON events (item) WHERE item IS NOT NULL;
 CREATE INDEX by_type ON events (type) WHERE uid IS NULL;
 CREATE INDEX by_reader ON events (reader);
+
+-- Only an arrival has `contents`, but an item's history needs its departures too.
+CREATE TRIGGER item_left AFTER UPDATE OF ended ON events WHEN new.item IS NOT NULL BEGIN
+    UPDATE events SET item = new.item WHERE position = new.ended AND uid = new.uid;
+END;
 
 -- Where the events of each hour lie. Times need not rise with positions, as a clock may step.
 CREATE TABLE hours (

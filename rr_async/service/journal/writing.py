@@ -5,8 +5,9 @@ import os
 import sqlite3
 import time
 from contextlib import suppress
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
+from typing import Any
 
 from rr_async.service.ids import position_of
 from rr_async.service.journal import files, reading
@@ -20,15 +21,19 @@ PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;  -- macOS syncs no further than the disk's cache without it
 PRAGMA journal_size_limit = 8000000;
-PRAGMA cache_size = -16000;
+PRAGMA cache_size = -32000;
 """
 # With no rollback file, a crash cannot leave one that only a writer could clear up.
 _NEW_FILE = "PRAGMA journal_mode = OFF; PRAGMA auto_vacuum = INCREMENTAL;"
 # A commit that seemed to fail may have been stored, so each statement can be repeated.
-_INSERT = f"""
-INSERT INTO events VALUES ({", ".join("?" * 12)})
-ON CONFLICT (position) DO UPDATE SET ended = excluded.ended
+_INSERT = "INSERT INTO events {} ON CONFLICT (position) DO UPDATE SET ended = excluded.ended"
+_END = """
+WITH endings (outdated, since) AS ({})
+UPDATE events SET ended = (SELECT since FROM endings WHERE outdated = position)
+WHERE position IN (SELECT outdated FROM endings)
 """
+# Rows of one statement. SQLite before 3.32 takes at most 999 values.
+_CHUNKS = (64, 8, 1)
 _WIDEN_HOUR = """
 INSERT INTO hours VALUES (?, ?, ?)
 ON CONFLICT (hour) DO UPDATE SET first = min(first, excluded.first), last = max(last, excluded.last)
@@ -130,8 +135,7 @@ class Writer:
         if backlog.gap is not None:
             self._store_gap(db, backlog.gap, age)
         self._store_events(db, backlog.records, age)
-        endings = ((ended, position) for position, ended in backlog.endings.items())
-        db.executemany("UPDATE events SET ended = ? WHERE position = ?", endings)
+        _for_all(db, _END, list(backlog.endings.items()))
         notes = ((name, json.dumps(value)) for name, value in backlog.notes.items())
         db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", notes)
         db.execute(
@@ -142,14 +146,13 @@ class Writer:
 
     def _store_gap(self, db: sqlite3.Connection, gap: Gap, age: float) -> None:
         db.execute("UPDATE events SET ended = ? WHERE ended = ?", (gap.until, NEVER))
-        lasting = ((NEVER, position_of(record)) for record in gap.state)
-        db.executemany("UPDATE events SET ended = ? WHERE position = ?", lasting)
+        _for_all(db, _END, [(position_of(record), NEVER) for record in gap.state])
         self._store_events(db, gap.remains(self._run, self._stored), age)
         bounds = self._stored, gap.until, gap.counted
         db.execute("INSERT OR REPLACE INTO gaps VALUES (?, ?, ?)", bounds)
 
     def _store_events(self, db: sqlite3.Connection, records: list[Record], age: float) -> None:
-        db.executemany(_INSERT, [row_of(record, age) for record in records])
+        _for_all(db, _INSERT, [row_of(record, age) for record in records])
         for hour, group in groupby(records, lambda record: hour_of(record["time"])):
             events = list(group)
             db.execute(_WIDEN_HOUR, (hour, position_of(events[0]), position_of(events[-1])))
@@ -190,3 +193,16 @@ class Writer:
             if self.size == before:
                 return False
         return True
+
+
+def _for_all(db: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
+    """Fill in many rows as the statement's `VALUES`.
+
+    `executemany` gives up the GIL at each row, and then waits for a busy event loop to return it.
+    """
+    done = 0
+    for size in _CHUNKS:
+        while len(chunk := rows[done : done + size]) == size:
+            marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * size)
+            db.execute(statement.format(f"VALUES {marks}"), list(chain.from_iterable(chunk)))
+            done += size

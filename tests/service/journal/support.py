@@ -7,6 +7,8 @@ from contextlib import asynccontextmanager, closing
 from datetime import UTC, datetime
 
 import rr_async as rr
+from rr_async.contents import Contents
+from rr_async.contents.library import Item
 from rr_async.service import Site
 from rr_async.service.feed import Feed
 from rr_async.service.journal.journal import journaling
@@ -22,6 +24,10 @@ NOON = datetime(2030, 1, 2, 12, tzinfo=UTC)
 
 def uid(number):
     return f"E004{number:012X}"
+
+
+def item(item_id):
+    return Contents(item=Item(id=item_id, owner="XX-Demo"))
 
 
 class Run:

@@ -8,7 +8,7 @@ import rr_async as rr
 from rr_async.service import Site
 from rr_async.service.feed import Feed
 from rr_async.service.query import Query
-from tests.service.journal.support import NOON, Run, running, story, uid
+from tests.service.journal.support import NOON, Run, item, running, story, uid
 
 
 @pytest.fixture(params=["journal", "memory"])
@@ -102,3 +102,15 @@ async def test_where_a_tag_is_or_was_last_seen(run):
     assert await seen() == ("tag_arrived", "workbench")
     run.leave(1, at="workbench")
     assert await seen() == ("tag_left", "workbench")
+
+
+async def test_an_items_history_has_its_departures_and_follows_it_from_tag_to_tag(run):
+    for number, item_id in [(1, "A1"), (2, "B2"), (1, "B2"), (3, "A1")]:
+        run.arrive(number, contents=item(item_id))
+        run.leave(number)
+    run.arrive(1)
+    events = await run.history(item="A1")
+    assert story(events) == "+1 -1 +3 -3"
+    assert list(events[0])[-1] == "contents"
+    assert events[0]["contents"]["item"]["owner"] == "XX-Demo"
+    assert story(await pages(run, item="B2", type="tag_left", order="desc", limit=1)) == "-1 -2"
