@@ -84,7 +84,7 @@ class Query:
 
     def _of_item(self, records: Iterable[Record]) -> Iterator[Record]:
         """Give the arrivals that hold the item, and the departures that end them."""
-        visits = set()
+        visits: set[tuple[str, str]] = set()
         for record in records:
             visit = record["reader"], record["uid"]
             if item_of(record) == self.item or visit in visits:
