@@ -13,9 +13,9 @@ from cattrs import (
     BaseValidationError,
     Converter,
     ForbiddenExtraKeysError,
+    IterableValidationError,
     IterableValidationNote,
 )
-from cattrs.cols import list_structure_factory
 
 from rr_async.bus import Bus
 from rr_async.errors import RRError
@@ -233,9 +233,16 @@ def _make_converter() -> Converter:
         structure: _Hook = converter.gen_structure_attrs_fromdict(entry)
         return lambda value, _: structure(_expect(dict, value), entry)
 
-    def list_hook(kind: Any) -> _Hook:
-        structure = list_structure_factory(kind, converter)
-        return lambda value, _: structure(_expect(list, value), kind)
+    def structure_list(value: Any, kind: Any) -> list[Any]:
+        """Stop at the first fault. cattrs would keep them all, at kilobytes each."""
+        items: list[Any] = []
+        for item in _expect(list, value):
+            try:
+                items.append(converter.structure(item, *get_args(kind)))
+            except Exception as error:
+                error.add_note(IterableValidationNote("in a list", len(items), kind))
+                raise IterableValidationError("an item is wrong", [error], kind) from None
+        return items
 
     def unless_false(value: Any, kind: Any) -> Any:
         return False if value is False else converter.structure(value, get_args(kind)[0])
@@ -244,7 +251,7 @@ def _make_converter() -> Converter:
         return get_origin(kind) is list
 
     converter.register_structure_hook_factory(attrs.has, table_hook)
-    converter.register_structure_hook_factory(is_list, list_hook)
+    converter.register_structure_hook_func(is_list, structure_list)
     converter.register_structure_hook_func(lambda kind: _FALSE in get_args(kind), unless_false)
     reader_table = table_hook(ReaderEntry)
 
@@ -255,10 +262,9 @@ def _make_converter() -> Converter:
         return _Range(address=0, addresses=text, each=reader_table(table | {"address": 0}, kind))
 
     converter.register_structure_hook(ReaderEntry, reader)
-    reader_list = list_hook(list[ReaderEntry])
     converter.register_structure_hook_func(
         lambda kind: kind == list[ReaderEntry],
-        lambda value, kind: reader_list([value] if type(value) in (str, int) else value, kind),
+        lambda value, kind: structure_list([value] if type(value) in (str, int) else value, kind),
     )
     return converter
 

@@ -131,6 +131,8 @@ def _syntax_hint(before: str, rest: str) -> str:
         return "A list needs square brackets: write readers = [1, 2]."
     if before.endswith("0") and rest[0].isdigit() and not before[-2:-1].isdigit():
         return "Write the number without a leading 0, and lists with commas."
+    if rest.startswith("```"):
+        return "Remove the lines of ```, which only mark an example in a document."
     if rest.startswith((";", "//")) and not before.endswith("="):
         return "A comment starts with #, and a list has commas."
     return 'Write key = value. Text needs straight quotes ("dock"), and lists need commas.'

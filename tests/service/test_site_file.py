@@ -210,6 +210,7 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (BUS + "readers = [1, 2", ["each [ and { is closed"]),
         (GOOD + "rs485 = True", ["line 5", "true or false, in lower case"]),
         (BUS + "readers = [{ address = 1, cards = FALSE }]", ["in lower case"]),
+        (f"```toml\n{GOOD}```", ["line 1", "Remove the lines of ```"]),
         (GOOD + "; a remark", ["A comment starts with #"]),
         (GOOD.replace('"dock"', '"dock'), ["line 2", "closing quote"]),
         (GOOD.replace("url", "port"), ["unknown key 'port'", "Did you mean 'url'?"]),
@@ -340,6 +341,7 @@ def test_small_files_that_would_need_much_memory_are_refused(tmp_path):
         ("a." * 40_000 + "a = 1", "line 1 has a key of too many dotted parts"),
         (GOOD + "[" + '"a" . ' * 40_000 + "a]", "line 5 has a key of too many dotted parts"),
         ("x = { " + "'a'." * 40_000 + "a = 1 }", "too many dotted parts"),
+        (BUS + "readers = [" + "{}," * 340_000 + "]", "readers #1: the key 'address' is missing"),
         ("".join(many_buses), "over 32768 readers"),
     ]
     for number, (content, _) in enumerate(cases):
