@@ -1,7 +1,7 @@
 """Two ways to learn of tags, each noting when it learnt of each."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import rr_async as rr
 from benchmarks.sites import Visit
@@ -24,13 +24,21 @@ class Observer:
                     self.went[event.uid] = clock()
 
     async def loop_of_renewed_scans(self) -> None:
-        clock = asyncio.get_running_loop().time
         while True:
-            started = clock()
-            for reader in self.readers:
-                async for seen in reader.scan():
-                    self.came.setdefault(seen.uid, clock())
-            self.sweeps.append(clock() - started)
+            await self.one_sweep()
+
+    async def one_sweep(self) -> None:
+        clock = asyncio.get_running_loop().time
+        started = clock()
+        for reader in self.readers:
+            async for seen in reader.scan():
+                self.came.setdefault(seen.uid, clock())
+        self.sweeps.append(clock() - started)
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        async with asyncio.timeout(400):
+            while not condition():  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
 
     # A visit that was never reported raises KeyError here, and so cannot flatter the figures.
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from rr_async import Uid
 from rr_async.sim import SimLine, SimReader
 
-# Longer than a sweep of renewed scans on the reference line, so that such a loop sees every visit.
-_SHORTEST_STAY = 9.0
+# Longer than a sweep of renewed scans on the slowest link, so that such a loop sees every visit.
+_SHORTEST_STAY = 10.0
 # Stays vary by more than a round of the monitor's checks, so that the worst case occurs.
 _SPREAD, _SPREAD_PER_TAG = 3.0, 0.06
 
@@ -23,9 +23,11 @@ class Layout(NamedTuple):
     tags: int
     seed: int = 0
     visitors_a_second: float = 0.0
+    delay: float = 0.0
 
     def build(self) -> SimLine:
         line = SimLine(seed=self.seed, log_size=0)
+        line.delay = self.delay
         for address in range(self.readers):
             line.add_reader(address, self.model).add_tags(self.tags)
         return line

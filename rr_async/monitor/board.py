@@ -79,10 +79,13 @@ class Board:
                 entry.health = event
 
     def end_first_look(self, reader: Reader) -> None:
-        self.entries[reader].has_looked = True
-        self.wake_subscribers()
-        for listener in self.on_look:
-            listener(reader)
+        entry = self.entries[reader]
+        entry.is_known = True
+        if not entry.has_looked:
+            entry.has_looked = True
+            self.wake_subscribers()
+            for listener in self.on_look:
+                listener(reader)
 
     def close(self) -> None:
         self.closed = True

@@ -1,10 +1,11 @@
 """What a monitor tells its subscribers."""
 
 from datetime import datetime
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from attrs import field, frozen
 
+from rr_async.contents import Contents
 from rr_async.errors import RRError
 from rr_async.reader import Reader
 from rr_async.wire.uid import Uid
@@ -36,7 +37,7 @@ class TagArrived:
     dsfid: int | None = field(default=None, kw_only=True)
     data: bytes | None = field(default=None, kw_only=True)
     error: RRError | None = field(default=None, kw_only=True)
-    contents: Any = field(default=None, kw_only=True)
+    contents: Contents | None = field(default=None, kw_only=True)
     reason: str = field(default="", kw_only=True)
 
 

@@ -11,9 +11,9 @@ from rr_async.checks import check_int
 from rr_async.line.background import SpareTime
 from rr_async.monitor.board import Board, Entry, Subscription
 from rr_async.monitor.events import Change, Event, ReaderOffline, TagArrived, TagLeft
+from rr_async.monitor.follower import Follower
 from rr_async.monitor.options import Options
 from rr_async.monitor.poller import Poller
-from rr_async.monitor.watch import Watch
 from rr_async.reader import Reader, background_of
 from rr_async.wire.uid import Uid
 
@@ -60,8 +60,9 @@ class Monitor:
             contents=contents,
         )
         self._board = Board(check_int("buffer_size", buffer_size, 1, 10_000_000))
+        self._board.on_event.append(self._check_old_places)
         self._pollers: dict[SpareTime, Poller] = {}
-        self._followers: dict[Reader, tuple[Watch, asyncio.Task[None]]] = {}
+        self._followers: dict[Reader, Follower] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._started = False
         for reader in readers:
@@ -102,7 +103,8 @@ class Monitor:
             self._board.entries[reader] = Entry(self._defaults.but(options))
         elif (changed := entry.options.but(options)) != entry.options:
             self._stop_following(reader)
-            entry.options = changed
+            # The new options may show tags that have long been there.
+            entry.options, entry.is_known = changed, False
         else:
             return
         if self._started:
@@ -148,17 +150,19 @@ class Monitor:
         line = background_of(reader).spare_time
         if line not in self._pollers:
             self._pollers[line] = Poller(line)
-        watch = Watch(reader, self._pollers[line], self._board, self._board.entries[reader].options)
-        self._followers[reader] = watch, self._spawn(watch.run())
+        self._followers[reader] = Follower(reader, self._pollers[line], self._board, self._spawn)
 
     def _stop_following(self, reader: Reader) -> None:
         if reader in self._followers:
-            watch, task = self._followers.pop(reader)
-            watch.stop()
-            task.cancel()
+            self._followers.pop(reader).stop()
             line = background_of(reader).spare_time
-            if not self._pollers[line].watches:
+            if not self._pollers[line].readers:
                 del self._pollers[line]
+
+    def _check_old_places(self, event: Change) -> None:
+        if isinstance(event, TagArrived):
+            for reader in self._board.places[event.uid][:-1]:
+                self._followers[reader].doubt(event.uid)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name="rr_async monitor")

@@ -1,54 +1,148 @@
-"""Share one line's time between looking for arrivals and looking for departures. No I/O."""
+"""Share one line's time among the kinds of poll, and among its readers. No I/O.
 
-from collections.abc import Collection
-from operator import attrgetter
+Whoever has a poll to make files a claim in a lane. Lanes that have a claim due divide the line's
+measured time by their shares. Choosing takes a few heap operations, however large the line.
+"""
 
-from rr_async.monitor.presence import NEVER, NOW, Presence, ScanStep, Step
+import math
+from enum import IntEnum
+from heapq import heapify, heappop, heappush
+from itertools import count
+from typing import Generic, TypeVar
 
-# What a check costs, in empty continued scans. A ping is priced a little above its time on the
-# reference line, as people wait for arrivals more than for departures.
-_READ_COST = 1.25
-_RENEWAL_COST, _COST_PER_TAG = 1.6, 1.4
+T = TypeVar("T")
 
-_scan_due = attrgetter("scan_due")
-_check_due = attrgetter("check_due")
+NOW = -math.inf
+NEVER = math.inf
 
 
-class Policy:
-    """Gives scans and checks about half the time each, and within each, the most overdue first."""
+class Lane(IntEnum):
+    LOOK = 0  # For arrivals.
+    CONFIRM = 1  # Whatever an event waits for.
+    ROUND = 2  # Every resting tag, once a lap.
+    RECENT = 3  # Tags that came lately, as they are the likeliest to go.
+    URGENT = 4  # Looks that a `max_interval` calls for. They go first, up to `URGENT_SHARE`.
+
+
+SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 2.0, Lane.ROUND: 0.42, Lane.RECENT: 0.08}
+URGENT_SHARE = 0.75
+# A lane that was idle may catch up on this many seconds of its share.
+_CREDIT = 0.3
+# Every poll costs something, or one lane could keep an instant simulator to itself.
+_LEAST_COST = 0.001
+
+_Claim = tuple[float, int, T]
+
+
+class _Queue(Generic[T]):
+    """Claims wait until they are due, and then go by rank. One that is replaced is skipped."""
 
     def __init__(self) -> None:
-        self._check_credit = 0.0
-        self._last_scan_due = self._last_check_due = NOW
+        self._claims: dict[T, tuple[float, float, int]] = {}
+        self._waiting: list[_Claim[T]] = []
+        self._ready: list[_Claim[T]] = []
+        self._serials = count()
 
-    def choose(self, free: Collection[Presence], now: float) -> tuple[Presence, Step] | float:
-        """Return the next step and whose it is, or the time at which to ask again."""
-        if not free:
-            return NEVER
-        scanner, checker = min(free, key=_scan_due), min(free, key=_check_due)
-        scan_due, check_due = scanner.scan_due, checker.check_due
-        if min(scan_due, check_due) > now:
-            return min(scan_due, check_due)
-        if scan_due > now:
-            # No scan is waiting, so this check is owed to no one.
-            self._check_credit = max(self._check_credit, 0)
-        elif check_due > now or not self._is_turn_of_checks(scan_due, check_due):
-            self._last_scan_due = scan_due
-            self._check_credit = min(self._check_credit + 1, _READ_COST)
-            return scanner, scanner.next_scan(now)
-        step = checker.next_check()
-        self._last_check_due = check_due
-        self._check_credit -= _cost(step, checker)
-        return checker, step
+    def put(self, owner: T, due: float, rank: float) -> None:
+        old = self._claims.get(owner)
+        if due == NEVER:
+            if old is not None:
+                del self._claims[owner]
+        elif old is None or old[0] != due or old[1] != rank:
+            serial = next(self._serials)
+            self._claims[owner] = due, rank, serial
+            heappush(self._waiting, (due, serial, owner))
+            if len(self._waiting) + len(self._ready) > 4 * len(self._claims) + 16:
+                self._drop_replaced()
 
-    def _is_turn_of_checks(self, scan_due: float, check_due: float) -> bool:
-        # A reader that was busy at its turn goes first. Else a steady rhythm could starve it.
-        if scan_due < self._last_scan_due:
-            return False
-        return check_due < self._last_check_due or self._check_credit >= 0
+    def has_due(self, now: float) -> bool:
+        waiting, ready, claims = self._waiting, self._ready, self._claims
+        while waiting and waiting[0][0] <= now:
+            _, serial, owner = heappop(waiting)
+            if (claim := claims.get(owner)) and claim[2] == serial:
+                heappush(ready, (claim[1], serial, owner))
+        while ready:
+            if (claim := claims.get(ready[0][2])) and claim[2] == ready[0][1]:
+                return True
+            heappop(ready)
+        return False
+
+    def pop(self) -> tuple[float, T]:
+        """Take the best claim, just after `has_due` found one. Give its rank and its owner."""
+        rank, _, owner = heappop(self._ready)
+        del self._claims[owner]
+        return rank, owner
+
+    @property
+    def next_due(self) -> float:
+        """No claim falls due before this, but for those that `has_due` has seen."""
+        return self._waiting[0][0] if self._waiting else NEVER
+
+    def _drop_replaced(self) -> None:
+        self._waiting = [(due, serial, owner) for owner, (due, _, serial) in self._claims.items()]
+        heapify(self._waiting)
+        self._ready = []
 
 
-def _cost(step: Step, presence: Presence) -> float:
-    if isinstance(step, ScanStep):
-        return _RENEWAL_COST + _COST_PER_TAG * len(presence)
-    return _READ_COST
+class Policy(Generic[T]):
+    def __init__(self) -> None:
+        self._queues: list[_Queue[T]] = [_Queue() for _ in Lane]
+        # Each lane's line time divided by its share. The one that is furthest behind goes next.
+        self._clocks = dict.fromkeys(SHARES, 0.0)
+        self._clock = 0.0
+        self._urgent_after = NOW
+        # The laps of the round, and where in them each owner last had its turn.
+        self._laps = 0.0
+        self._last_turns: dict[T, float] = {}
+
+    def claim(self, owner: T, lane: Lane, due: float, rank: float | None = None) -> None:
+        """Replace an owner's claim. Of those that are due, the lowest `rank` or `due` is first."""
+        self._queues[lane].put(owner, due, due if rank is None else rank)
+
+    def claim_round(self, owner: T, due: float, laps: float) -> None:
+        """Ask for a turn, this part of a lap after the last. So a reader's turns are spread out."""
+        last_turn = self._last_turns.setdefault(owner, self._laps)
+        self._queues[Lane.ROUND].put(owner, due, last_turn + laps)
+
+    def withdraw(self, owner: T) -> None:
+        self._last_turns.pop(owner, None)
+        for queue in self._queues:
+            queue.put(owner, NEVER, NEVER)
+
+    def take_urgent(self, now: float) -> T | None:
+        queue = self._queues[Lane.URGENT]
+        return queue.pop()[1] if now >= self._urgent_after and queue.has_due(now) else None
+
+    def take(self, now: float) -> tuple[T, Lane] | None:
+        """Remove the claim whose turn it is."""
+        clocks, queues = self._clocks, self._queues
+        for lane in sorted(clocks, key=clocks.__getitem__):
+            if queues[lane].has_due(now):
+                break
+        else:
+            return None
+        clocks[lane] = clock = max(clocks[lane], self._clock - _CREDIT)
+        if clock > self._clock:
+            self._clock = clock
+        rank, owner = queues[lane].pop()
+        if lane is Lane.ROUND:
+            self._laps = self._last_turns[owner] = max(self._laps, rank)
+        return owner, lane
+
+    def charge(self, lane: Lane, seconds: float, now: float) -> None:
+        """Count the line time of a poll that has just ended."""
+        seconds = max(seconds, _LEAST_COST)
+        if lane is Lane.URGENT:
+            self._urgent_after = max(self._urgent_after, now - _CREDIT) + seconds / URGENT_SHARE
+        else:
+            self._clocks[lane] += seconds / SHARES[lane]
+
+    def next_urgent(self, now: float) -> float:
+        """When `take_urgent` is worth calling again, after it gave None."""
+        if now < self._urgent_after:
+            return self._urgent_after
+        return self._queues[Lane.URGENT].next_due
+
+    def next_due(self) -> float:
+        """When `take` is worth calling again, after it gave None."""
+        return min(self._queues[lane].next_due for lane in SHARES)

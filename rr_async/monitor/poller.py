@@ -1,76 +1,95 @@
-"""Feed one line with polls, each chosen at the last moment."""
+"""Feed one line with polls, each chosen at the moment when the line is free for it."""
 
 import asyncio
 from typing import Protocol
 
 from rr_async.line.background import TICK, SpareTime
-from rr_async.monitor.policy import Policy
-from rr_async.monitor.presence import NEVER, Presence, Step
+from rr_async.monitor.deadlines import Deadlines
+from rr_async.monitor.policy import NEVER, NOW, Lane, Policy
+
+# Long enough for a task to wake and send its next command.
+_TASK_START = 2 * TICK
 
 
-class Pollable(Protocol):
-    presence: Presence
-
-    def assign(self, step: Step) -> None: ...
+class Claimant(Protocol):
+    def take_turn(self, lane: Lane, now: float) -> None:
+        """Start a poll. One that cannot may pass, and must then claim again later."""
 
 
 class Poller:
-    """Keeps one poll ready behind the exchange on the wire.
+    """What the followed readers of one line share.
 
-    A poll that waits for a held or busy reader does not count, so it holds up no other reader.
+    A poll for a held or busy reader leaves the line free, so the next is chosen at once.
     """
 
     def __init__(self, spare_time: SpareTime) -> None:
+        self.policy: Policy[Claimant] = Policy()
+        self.deadlines = Deadlines()
+        self.answering_chips: set[bytes] = set()
+        self.readers = 0
+        self.readers_ever = 0
         self._spare_time = spare_time
-        self._policy = Policy()
         self._loop = asyncio.get_running_loop()
         self._alarm: asyncio.TimerHandle | None = None
-        self._idle: dict[Presence, Pollable] = {}
-        # The watch that was given a step, and has not yet queued it.
-        self._starting: Pollable | None = None
-        self.watches = 0
-        self.watches_ever = 0
+        self._alarm_at = NEVER
+        self._paused_until = NOW
+        self._is_dispatching = False
 
     def join(self) -> None:
-        if not self.watches:
-            self._spare_time.subscribe(self.dispatch)
-        self.watches += 1
-        self.watches_ever += 1
+        if not self.readers:
+            self._spare_time.subscribe(self._dispatch)
+        self.readers += 1
+        self.readers_ever += 1
 
-    def leave(self, watch: Pollable) -> None:
-        self.watches -= 1
-        self.withdraw(watch)
-        if not self.watches:
-            self._spare_time.unsubscribe(self.dispatch)
-            self._set_alarm(NEVER)
+    def leave(self) -> None:
+        self.readers -= 1
+        if not self.readers:
+            self._spare_time.unsubscribe(self._dispatch)
+            if self._alarm is not None:
+                self._alarm.cancel()
 
-    def offer(self, watch: Pollable) -> None:
-        """A watch is ready for its next step."""
-        watch.presence.plan_check()
-        self._idle[watch.presence] = watch
-        self.dispatch()
+    def wait_for_task(self) -> None:
+        """Leave the line free for a moment, as a task is about to use it."""
+        self._paused_until = self._loop.time() + _TASK_START
 
-    def withdraw(self, watch: Pollable) -> None:
-        self._idle.pop(watch.presence, None)
-        self.started(watch)
-        self.dispatch()
+    def task_ended(self) -> None:
+        self._paused_until = NOW
 
-    def started(self, watch: Pollable) -> None:
-        if self._starting is watch:
-            self._starting = None
+    def claims_changed(self) -> None:
+        # Otherwise the line calls when it is free.
+        if self.deadlines.urgent or self._spare_time.available:
+            self._dispatch()
 
-    def dispatch(self) -> None:
-        if self._starting is not None or not self._spare_time.available:
+    def _dispatch(self) -> None:
+        if self._is_dispatching:
             return
-        choice = self._policy.choose(self._idle, self._loop.time())
-        if isinstance(choice, tuple):
-            presence, step = choice
-            self._starting = self._idle.pop(presence)
-            self._starting.assign(step)
-        else:
-            self._set_alarm(choice)
+        self._is_dispatching = True
+        try:
+            self._wake_at(self._give_turns(self._loop.time()))
+        finally:
+            self._is_dispatching = False
 
-    def _set_alarm(self, when: float) -> None:
-        if self._alarm is not None:
-            self._alarm.cancel()
-        self._alarm = None if when == NEVER else self._loop.call_at(when + TICK, self.dispatch)
+    def _give_turns(self, now: float) -> float:
+        """Return when to come back, if the line does not call first."""
+        policy, again = self.policy, NEVER
+        if self.deadlines.urgent:
+            while (claimant := policy.take_urgent(now)) is not None:
+                claimant.take_turn(Lane.URGENT, now)
+            again = policy.next_urgent(now)
+        while self._spare_time.available:
+            if now < self._paused_until:
+                return min(again, self._paused_until)
+            if (turn := policy.take(now)) is None:
+                return min(again, policy.next_due())
+            turn[0].take_turn(turn[1], now)
+        return again
+
+    def _wake_at(self, when: float) -> None:
+        if when < self._alarm_at:
+            if self._alarm is not None:
+                self._alarm.cancel()
+            self._alarm, self._alarm_at = self._loop.call_at(when + TICK, self._ring), when
+
+    def _ring(self) -> None:
+        self._alarm, self._alarm_at = None, NEVER
+        self._dispatch()

@@ -1,88 +1,93 @@
-"""The rules that decide which tags are at one reader, and what to ask it next. No I/O.
+"""Which tags are at one reader, and what to ask it next. No I/O.
 
-A tag that was heard goes Quiet, so cheap continued scans find only arrivals. A departure takes
-`MISSES` misses in a row, of either kind:
-
-- An addressed read, which Quiet tags still answer.
-- A complete scan, for readers and tags that cannot be read. The first and the last must be
-  renewed ones, as a tag whose frame was lost whole is Quiet, and misses continued scans too.
+A tag that was heard goes Quiet, so cheap continued scans find only arrivals. Departures take
+checks: pings, or a renewal, whichever costs less. The same rules serve for cards, which are halted
+instead of Quiet, and answer no ping.
 """
 
-import math
-from collections import OrderedDict, deque
-from collections.abc import Iterable
+from collections import deque
+from enum import Enum, auto
+from itertools import islice
+from typing import NamedTuple
 
-from attrs import define, frozen
+from attrs import define
 
+from rr_async.monitor.costs import Meter
+from rr_async.monitor.evidence import MISSES, Doubt, Miss, PingCommand, chip_of, first_ping
+from rr_async.monitor.options import Options
+from rr_async.monitor.policy import NEVER, NOW, Lane
 from rr_async.wire.uid import Uid
 
-MISSES = 3
-NOW = -math.inf
-NEVER = math.inf
+# Steps of this size spread any number of things evenly.
+GOLDEN_RATIO = 0.618034
+# Callers wait behind a renewal, so it must be this much cheaper than the pings that it replaces.
+RENEWAL_BIAS = 0.85
+# A new tag is checked after this many seconds, and then whenever its age has doubled.
+_FIRST_CHECK, _RECENT_FOR = 0.25, 5.0
+# A reader with a `max_interval` goes on checking a tag so often, if that is longer.
+_DOOR_CHECKS_EVERY = 0.5
+# One miss has this many more tags checked. Two at once have all checked, once in so many seconds.
+_NEIGHBOURS, _ALL_NEIGHBOURS_EVERY = 2, 1.0
+# A tag that left by pings alone may be there still, and Quiet. It is pinged until the next renewal.
+_FIRST_RECALL, _RECALL_EVERY = 2.0, 7.5
+# That renewal is brought forward if it costs less than so many rounds of those pings.
+_RECALLS_AHEAD = 4
 
-# A tag that only missed its reads is still Quiet, and no scan would find it. So ask once more.
-_SECOND_THOUGHT = 2.0
-_FUJITSU = 0x08
+
+class Sweep(Enum):
+    CONTINUED = auto()
+    RENEWED = auto()
 
 
-@frozen
-class ScanStep:
-    renew: bool
-
-
-@frozen
-class PingStep:
-    """Read block 0, only to see whether the tag answers."""
-
+class Ping(NamedTuple):
     uid: Uid
-    block_size: int
+    command: PingCommand
 
 
-@frozen
-class FetchStep:
-    """Read the bytes that go into a tag's arrival event."""
-
+class Departure(NamedTuple):
     uid: Uid
+    # It was not heard since the reader came online, so it may have gone long ago.
+    is_old: bool
 
 
-@frozen
-class CardsStep:
-    pass
-
-
-Step = ScanStep | PingStep | FetchStep | CardsStep
-
-
-@define
+@define(eq=False)
 class _Tag:
-    dsfid: int
-    # The block size with which it has answered a ping.
-    block_size: int | None = None
-    checked_at: float = NOW
-    missed_pings: int = 0
-    missed_scans: int = 0
+    uid: Uid
+    came_at: float
+    # The ping that it has answered.
+    ping: Ping | None = None
+    round_at: float = NOW
 
 
 class Presence:
-    def __init__(self, *, interval: float, renew_interval: float, first_renewal: float) -> None:
-        self._interval = interval
-        self._renew_interval = renew_interval
-        self._renewal_at = first_renewal
+    """`answering_chips` is shared by a line: the chips of which some tag has answered a ping."""
+
+    def __init__(self, options: Options, answering_chips: set[bytes], renewal_at: float) -> None:
+        self.meter = Meter()
+        self._options = options
+        self._answering_chips = answering_chips
+        self._renewal_at = renewal_at
         self._tags: dict[Uid, _Tag] = {}
-        # The tags to ping, the most overdue first.
-        self._rota: OrderedDict[Uid, _Tag] = OrderedDict()
-        self._unheard: set[Uid] = set()
-        self._woken_and_missed: set[Uid] = set()
-        self._departed: deque[tuple[float, Uid, _Tag]] = deque()
-        self._card_misses: dict[Uid, int] = {}
-        self._renewed_at = NOW
-        self._cards_are_next = False
-        self._can_read = True
-        self.lists_cards = False
+        self._round: deque[_Tag] = deque()
+        self._admitted = 0
+        # When to check the tags that are owed more than the round gives them.
+        self._to_confirm: dict[Uid, float] = {}
+        self._recent: dict[Uid, float] = {}
+        self._to_recall: dict[Uid, tuple[float, Ping]] = {}
+        self._doubts: dict[Uid, Doubt] = {}
+        # The tags that the renewal under way has yet to hear, or None between renewals.
+        self._unheard: set[Uid] | None = None
+        self._unheard_since_online: set[Uid] = set()
+        self._unpingable: set[Uid] = set()
+        self._can_ping = False
+        self._round_was_renewal = False
+        self._scans_fail = False
+        self._renewed_at = self._all_checked_at = self.no_scan_before = self.look_due = NOW
         self.needs_renewal = True
-        self.to_fetch: deque[Uid] = deque()
-        self.scan_due = self.no_scan_before = NOW
-        self.check_due = NEVER
+        # Until the first look since the reader came online has ended.
+        self.is_fresh = True
+        # Between the steps of a scan that is made of single inventories.
+        self.is_midway = False
 
     def __contains__(self, uid: Uid) -> bool:
         return uid in self._tags
@@ -90,191 +95,297 @@ class Presence:
     def __len__(self) -> int:
         return len(self._tags)
 
-    def start_over(self, *, can_read: bool, lists_cards: bool) -> None:
+    def take_over(self, uid: Uid) -> None:
+        """Start with a tag that an earlier run had found."""
+        self._admit(uid, NOW)
+        if self._options.afi:
+            # Only a scan can tell whether it has the AFI that is wanted now.
+            self._unpingable.add(uid)
+
+    def start_over(self, *, can_ping: bool) -> None:
         """The reader is online, perhaps as another model. Anything may have happened meanwhile."""
-        self._can_read, self.lists_cards = can_read, lists_cards
-        self._rota = OrderedDict(self._tags if can_read else {})
-        self._departed.clear()
-        self.needs_renewal = True
-        self.scan_due = self.no_scan_before = NOW
+        self._can_ping = can_ping
+        self._unheard_since_online = set(self._tags)
+        self._unheard = None
+        for plans in (self._doubts, self._to_confirm, self._to_recall, self._recent):
+            plans.clear()
+        self.needs_renewal = self.is_fresh = True
+        self.is_midway = False
+        self.look_due = self.no_scan_before = NOW
 
-    # What to do next
+    def clear(self) -> list[Departure]:
+        """Give up all tags, as this reader no longer follows their kind."""
+        self._unheard_since_online = set(self._tags)
+        return [self._dismiss(tag) for tag in list(self._tags.values())]
 
-    def next_scan(self, now: float) -> Step:
-        """The step that looks for arrivals."""
-        if self._cards_are_next:
-            return CardsStep()
-        if now >= self._renewal_at:
-            # A tag whose frame was lost whole is Quiet and unknown. Only a renewal finds it.
-            self._renewal_at += self._renew_interval * (
-                (now - self._renewal_at) // self._renew_interval + 1
-            )
-            self.needs_renewal = True
-            self._give_unreadable_tags_another_chance()
-        return ScanStep(renew=self.needs_renewal)
+    @property
+    def is_caught_up(self) -> bool:
+        """Whether all that changed before the reader came online has been found."""
+        return not self.is_fresh and self._unheard_since_online.isdisjoint(self._doubts)
 
-    def plan_check(self) -> None:
-        """Work out `check_due`. The policy reads it far more often than it changes."""
-        due = NOW if self.to_fetch else self._departed[0][0] if self._departed else NEVER
-        for tag in self._rota.values():
-            due = min(due, tag.checked_at + self._interval)
-            break
-        if len(self._rota) < len(self._tags):
-            due = min(due, max(self._renewed_at + self._interval, self.no_scan_before))
-        self.check_due = due
+    @property
+    def doubts_all(self) -> bool:
+        return len(self._doubts) == len(self._tags)
 
-    def next_check(self) -> Step:
-        """The step that `check_due` is the time of."""
-        if self.to_fetch:
-            return FetchStep(self.to_fetch[0])
-        due = self.check_due
-        if self._departed and self._departed[0][0] == due:
-            _, uid, tag = self._departed[0]
-            return _ping(uid, tag)
-        for uid, tag in self._rota.items():
-            if tag.checked_at + self._interval == due:
-                return _ping(uid, tag)
-            break
-        return ScanStep(renew=True)
+    # When each lane has work
+
+    @property
+    def confirm_due(self) -> float:
+        if self.is_midway:
+            return self.look_due
+        due = self.look_due if self.needs_renewal else NEVER
+        if self._to_confirm:
+            due = min(due, *self._to_confirm.values())
+        return min(due, min(self._to_recall.values())[0]) if self._to_recall else due
+
+    @property
+    def recent_claim(self) -> tuple[float, float]:
+        """When, and with what rank. If they cannot all be checked, the newest go first."""
+        if not self._recent:
+            return NEVER, NEVER
+        return min(self._recent.values()), -next(reversed(self._tags.values())).came_at
+
+    @property
+    def round_claim(self) -> tuple[float, float]:
+        """When at the earliest, and what part of a lap after the last turn."""
+        if not self._round:
+            return NEVER, 0.0
+        laps = 1 / len(self._round)
+        if not self._round_is_renewal():
+            return self._round[0].round_at + self._options.interval, laps
+        due = max(self._renewed_at + self._options.interval, self.no_scan_before)
+        return due, 1.0 if self._round_was_renewal else laps
+
+    # What to do
+
+    def next_step(self, lane: Lane, now: float) -> Sweep | Ping:
+        if lane is Lane.ROUND:
+            self._round_was_renewal = self._round_is_renewal()
+            if self._round_was_renewal:
+                return self._sweep(renew=True)
+            tag = self._round[0]
+            self._round.rotate(-1)
+            tag.round_at = now
+            return tag.ping or self._ping(tag)
+        if lane is Lane.RECENT:
+            due = [uid for uid, when in self._recent.items() if when <= now]
+            return self._check(max(due, key=lambda uid: self._tags[uid].came_at), len(due), now)
+        if lane is Lane.CONFIRM and not self.is_midway:
+            due = [uid for uid, when in self._to_confirm.items() if when <= now]
+            if due:
+                return self._check(min(due, key=self._to_confirm.__getitem__), len(due), now)
+            if not (self.needs_renewal and self.look_due <= now):
+                return self._recall(now)
+        return self._sweep(renew=self.needs_renewal)
+
+    def _sweep(self, *, renew: bool) -> Sweep:
+        return Sweep.RENEWED if renew and not self.is_midway else Sweep.CONTINUED
+
+    def _check(self, uid: Uid, waiting: int, now: float) -> Sweep | Ping:
+        """Check one of `waiting` tags, in the cheapest way that can tell something."""
+        doubt, can_ping = self._doubts.get(uid), self._is_pingable(uid)
+        if can_ping and (self._scans_fail or (doubt and doubt.misses and not doubt.pings)):
+            return self._ping(self._tags[uid])
+        if doubt and doubt.renewals and not doubt.ripens_by_a_miss(now):
+            return self._sweep(renew=self.needs_renewal)
+        if can_ping and not self._renewal_beats(waiting):
+            return self._ping(self._tags[uid])
+        return self._sweep(renew=True)
+
+    def _recall(self, now: float) -> Sweep | Ping:
+        if self._renewal_beats(_RECALLS_AHEAD * len(self._to_recall)):
+            return Sweep.RENEWED
+        _, ping = min(self._to_recall.values())
+        self._to_recall[ping.uid] = now + _RECALL_EVERY, ping
+        return ping
+
+    def _ping(self, tag: _Tag) -> Ping:
+        doubt = self._doubts.get(tag.uid)
+        return tag.ping or Ping(tag.uid, first_ping(tag.uid, doubt.pings if doubt else 0))
+
+    def _is_pingable(self, uid: Uid) -> bool:
+        return self._can_ping and uid not in self._unpingable
+
+    def _round_is_renewal(self) -> bool:
+        if not self._can_ping or (self._unpingable and not self._scans_fail):
+            return True
+        # Changing the method costs a part of a lap, so a near tie changes nothing.
+        return self._renewal_beats(len(self._tags), 1 if self._round_was_renewal else RENEWAL_BIAS)
+
+    def _renewal_beats(self, pings: int, bias: float = RENEWAL_BIAS) -> bool:
+        cost = self.meter.renewal(len(self._tags) - len(self._doubts))
+        return cost < bias * pings * self.meter.ping and not self._scans_fail
 
     # What was learnt
 
-    def hear(self, uid: Uid, dsfid: int, now: float) -> bool:
+    def hear(self, uid: Uid, now: float) -> bool:
         """A tag answered some scan. Return whether it is new."""
-        self._unheard.discard(uid)
-        self._woken_and_missed.discard(uid)
+        if self._unheard:
+            self._unheard.discard(uid)
         tag = self._tags.get(uid)
         if tag is None:
-            self._admit(uid, _Tag(dsfid))
+            self._to_recall.pop(uid, None)
+            self._note_present(self._admit(uid, NOW if self.is_fresh else now), now)
             return True
-        tag.missed_scans = 0
-        if tag.block_size is not None:
-            tag.missed_pings = 0
-            self._put_last(uid, tag, now)
+        if uid in self._unheard_since_online:
+            self._unpingable.discard(uid)
+        self._note_present(tag, now)
         return False
+
+    def doubt(self, uid: Uid, now: float) -> None:
+        """There is a reason to think that a tag has gone, though it was not missed."""
+        if uid in self._tags and uid not in self._doubts:
+            self._doubts[uid] = Doubt(self._options.leave_after)
+            self._plan(self._to_confirm, uid, now)
 
     def begin_renewal(self) -> None:
         # Noted before the scan, so that a tag counts as heard whichever scan hears it.
         self._unheard = set(self._tags)
+        self._to_recall.clear()
+        self.needs_renewal = False
 
-    def scan_completed(self, now: float, *, renewed: bool, is_sound: bool) -> list[Uid]:
-        """Return the tags that have left. A scan is not sound if tags went Quiet unheard since."""
-        self.needs_renewal = not is_sound
-        if renewed:
+    def look_goes_on(self, now: float) -> None:
+        self.is_midway = True
+        self.look_due = NOW if self.is_fresh else now
+
+    def look_ended(self, now: float, *, renewed_whole: bool = False) -> list[Departure]:
+        """No tag is left to hear. A scan that `renewed_whole` made up for any earlier loss."""
+        unheard, self._unheard = self._unheard, None
+        self.is_midway = self._scans_fail = False
+        gone: list[Departure] = []
+        if unheard is not None:
             self._renewed_at = now
-            self._woken_and_missed = self._unheard - self._rota.keys()
-            for uid in sorted(self._unheard - self._woken_and_missed):
-                self._put_first(uid, self._tags[uid])
-            self._unheard = set()
-        gone = []
-        for uid in sorted(self._woken_and_missed) if is_sound else ():
-            tag = self._tags[uid]
-            tag.missed_scans += 1
-            if renewed and tag.missed_scans >= MISSES:
-                self._dismiss(uid)
-                gone.append(uid)
-            elif tag.missed_scans >= MISSES - 1:
-                self.needs_renewal = True
-        confirming = is_sound and bool(self._woken_and_missed)
-        self._cards_are_next = not confirming and (self.lists_cards or bool(self._card_misses))
-        self.scan_due = NOW if confirming or self._cards_are_next else now + self._interval
+            self.needs_renewal &= not renewed_whole
+        if self.needs_renewal:
+            pass  # Tags may have gone Quiet unheard, so silence means nothing.
+        elif unheard is not None:
+            self.is_fresh = False
+            gone = [left for uid in sorted(unheard) for left in self._miss(uid, Miss.RENEWAL, now)]
+        elif self._doubts:
+            for uid in [uid for uid, doubt in self._doubts.items() if doubt.renewals]:
+                self._miss(uid, Miss.LOOK, now)
+        if now >= self._renewal_at:
+            # A new tag whose frame was lost whole is Quiet and unknown. Only a renewal finds it.
+            period = self._options.renew_interval
+            self._renewal_at += period * ((now - self._renewal_at) // period + 1)
+            self.needs_renewal = True
+            self._unpingable &= self._unheard_since_online
+        self.look_due = now if self.needs_renewal else now + self._options.interval
         return gone
 
-    def ping_answered(self, step: PingStep, now: float) -> int | None:
-        """Return the tag's DSFID if it is back, after it was taken to have left."""
-        departed = self._take_departed(step.uid)
-        tag = self._tags.get(step.uid)
-        is_back = tag is None and departed is not None
-        tag = tag or departed
-        if tag is None:
-            return None
-        if is_back:
-            self._admit(step.uid, tag)
-        tag.block_size, tag.missed_pings, tag.missed_scans = step.block_size, 0, 0
-        self._woken_and_missed.discard(step.uid)
-        self._put_last(step.uid, tag, now)
-        return tag.dsfid if is_back else None
+    def look_failed(self, now: float, *, ran_out_of_time: bool, rest: float) -> None:
+        """No tag was missed. But a reader that `ran_out_of_time` has heard all that it can."""
+        if ran_out_of_time and self._unheard is not None and not self.needs_renewal:
+            self.is_fresh = False
+            for uid in filter(self._is_pingable, sorted(self._unheard)):
+                self.doubt(uid, now)
+        self.no_scan_before = now + rest if self._scans_fail else now
+        self._unheard, self._renewed_at = None, now
+        self.needs_renewal = self._scans_fail = True
+        self.is_midway = False
+        self.look_due = max(now + self._options.interval, self.no_scan_before)
+        for plans in (self._to_confirm, self._recent):
+            for uid, due in plans.items():
+                self._plan(plans, uid, due)
 
-    def ping_missed(self, uid: Uid, now: float) -> bool:
-        """Return whether the tag has left."""
-        if self._take_departed(uid) or (tag := self._rota.get(uid)) is None:
-            return False
-        tag.missed_pings += 1
-        if tag.missed_pings < MISSES:
-            self._put_first(uid, tag)
-            return False
-        if tag.block_size is None:
-            self.ping_went_wrong(uid)
-            self.needs_renewal, self.scan_due = True, NOW
-            return False
-        self._dismiss(uid)
-        self._departed.append((now + _SECOND_THOUGHT, uid, tag))
-        return True
+    def ping_answered(self, ping: Ping, now: float) -> None:
+        if (tag := self._tags.get(ping.uid)) is not None:
+            if tag.ping is None:
+                tag.ping = ping
+                self._answering_chips.add(chip_of(ping.uid))
+            self._note_present(tag, now)
+        elif self._to_recall.pop(ping.uid, None):
+            # It arrives by a scan like any other, since its AFI and DSFID may have changed.
+            self.needs_renewal, self.look_due = True, self.no_scan_before
 
-    def ping_went_wrong(self, uid: Uid) -> None:
-        """If this tag has never answered a read, it may be unable to. Then scans must decide."""
-        if (tag := self._rota.get(uid)) is not None and tag.block_size is None:
-            del self._rota[uid]
+    def ping_missed(self, uid: Uid, now: float) -> list[Departure]:
+        doubt = self._doubts.get(uid)
+        is_first_miss = uid in self._tags and not (doubt and doubt.misses)
+        gone = self._miss(uid, Miss.PING, now)
+        if is_first_miss:
+            self._check_neighbours(now)
+        return gone
 
-    def cards_listed(self, uids: Iterable[Uid], now: float) -> tuple[list[Uid], list[Uid]]:
-        """Return the cards that have come, and those that have left."""
-        seen = dict.fromkeys(uids, 0)
-        come = [uid for uid in seen if uid not in self._card_misses]
-        misses = {uid: n + 1 for uid, n in self._card_misses.items() if uid not in seen}
-        self._card_misses = seen | {uid: n for uid, n in misses.items() if n < MISSES}
-        self._cards_are_next = any(self._card_misses.values())
-        self.scan_due = NOW if self._cards_are_next else now + self._interval
-        return come, [uid for uid, n in misses.items() if n >= MISSES]
+    def ping_failed(self, uid: Uid, now: float, *, may_be_the_tag: bool) -> None:
+        """Nothing was learnt. The tag goes to the back, so that it cannot block the others."""
+        if may_be_the_tag and uid in self._tags and self._tags[uid].ping is None:
+            self._unpingable.add(uid)
+        self._recent.pop(uid, None)
+        if uid in self._to_confirm:
+            self._plan(self._to_confirm, uid, now)
 
-    def step_failed(self, step: Step, now: float) -> None:
-        """Nothing was learnt. The step goes to the back, so that it cannot block the others."""
-        if isinstance(step, PingStep):
-            self._take_departed(step.uid)
-            if (tag := self._rota.get(step.uid)) is not None:
-                self._put_last(step.uid, tag, now)
-            return
-        if isinstance(step, ScanStep):
-            self.needs_renewal = True
-            self._renewed_at = now
-        self._cards_are_next = isinstance(step, ScanStep) and self.lists_cards
-        self.scan_due = max(now + self._interval, self.no_scan_before)
+    def _note_present(self, tag: _Tag, now: float) -> None:
+        uid, options = tag.uid, self._options
+        if self._to_confirm:
+            self._to_confirm.pop(uid, None)
+            self._doubts.pop(uid, None)
+        if self._unheard_since_online:
+            self._unheard_since_online.discard(uid)
+        age = now - tag.came_at
+        if options.max_interval:
+            # At a door, a second visit may follow soon on any first, however long that was.
+            pause = min(age, max(options.max_interval, _DOOR_CHECKS_EVERY) * len(self._tags))
+            self._plan(self._to_confirm, uid, now + max(pause, _FIRST_CHECK))
+        elif age < _RECENT_FOR:
+            self._plan(self._recent, uid, now + max(age, _FIRST_CHECK, options.interval))
+        elif self._recent:
+            self._recent.pop(uid, None)
 
-    def _admit(self, uid: Uid, tag: _Tag) -> None:
-        self._tags[uid] = tag
-        if self._can_read:
-            # Learn at once whether it can be read, while it is surely there.
-            self._put_first(uid, tag)
+    def _miss(self, uid: Uid, miss: Miss, now: float) -> list[Departure]:
+        if (tag := self._tags.get(uid)) is None:
+            return []
+        self.doubt(uid, now)
+        self._recent.pop(uid, None)
+        doubt = self._doubts[uid]
+        doubt.add(miss, now)
+        if doubt.is_ripe and miss is not Miss.LOOK:
+            if self._has_left(tag, doubt, miss):
+                if not doubt.renewals:
+                    self._to_recall[uid] = now + _FIRST_RECALL, self._ping(tag)
+                return [self._dismiss(tag)]
+            if doubt.pings >= MISSES:
+                self._unpingable.add(uid)
+        if miss is not Miss.LOOK or self._to_confirm[uid] > now or doubt.pause:
+            owes_ping = self._is_pingable(uid) and not doubt.pings
+            self._plan(self._to_confirm, uid, now if owes_ping else now + doubt.pause)
+        return []
 
-    def _dismiss(self, uid: Uid) -> None:
-        del self._tags[uid]
-        self._rota.pop(uid, None)
-        self._unheard.discard(uid)
-        self._woken_and_missed.discard(uid)
+    def _has_left(self, tag: _Tag, doubt: Doubt, last: Miss) -> bool:
+        by_renewals = last is Miss.RENEWAL and doubt.renewals >= 2
+        if not self._is_pingable(tag.uid):
+            return by_renewals
+        if by_renewals or tag.ping is not None:
+            return doubt.pings > 0
+        return doubt.pings >= MISSES and chip_of(tag.uid) in self._answering_chips
 
-    def _put_first(self, uid: Uid, tag: _Tag) -> None:
-        tag.checked_at = NOW
-        self._rota[uid] = tag
-        self._rota.move_to_end(uid, last=False)
+    def _check_neighbours(self, now: float) -> None:
+        """Tags often leave together, as on a tray."""
+        count = _NEIGHBOURS
+        if len(self._doubts) > 1:
+            if now < self._all_checked_at + _ALL_NEIGHBOURS_EVERY:
+                return
+            count, self._all_checked_at = len(self._round), now
+        for tag in islice(self._round, count):
+            if tag.uid not in self._doubts:
+                self._plan(self._to_confirm, tag.uid, now)
+        self._round.rotate(-count)
 
-    def _put_last(self, uid: Uid, tag: _Tag, now: float) -> None:
-        tag.checked_at = now
-        if uid in self._rota:
-            self._rota.move_to_end(uid)
+    def _plan(self, plans: dict[Uid, float], uid: Uid, due: float) -> None:
+        plans[uid] = due if self._is_pingable(uid) else max(due, self.no_scan_before)
 
-    def _take_departed(self, uid: Uid) -> _Tag | None:
-        if self._departed and self._departed[0][1] == uid:
-            return self._departed.popleft()[2]
-        return None
+    def _admit(self, uid: Uid, came_at: float) -> _Tag:
+        tag = self._tags[uid] = _Tag(uid, came_at)
+        # Tags that came together are spread over the round, so that one of them is soon missed.
+        self._admitted += 1
+        self._round.insert(int(self._admitted * GOLDEN_RATIO % 1 * len(self._tags)), tag)
+        return tag
 
-    def _give_unreadable_tags_another_chance(self) -> None:
-        for uid, tag in self._tags.items():
-            if self._can_read and uid not in self._rota:
-                tag.missed_pings = 0
-                self._put_first(uid, tag)
-
-
-def _ping(uid: Uid, tag: _Tag) -> PingStep:
-    if tag.block_size is not None:
-        return PingStep(uid, tag.block_size)
-    likely, other = (8, 4) if bytes(uid)[1] == _FUJITSU else (4, 8)
-    return PingStep(uid, other if tag.missed_pings == MISSES - 1 else likely)
+    def _dismiss(self, tag: _Tag) -> Departure:
+        uid = tag.uid
+        departure = Departure(uid, uid in self._unheard_since_online)
+        self._round.remove(tag)
+        for table in (self._tags, self._doubts, self._to_confirm, self._recent):
+            table.pop(uid, None)
+        self._unpingable.discard(uid)
+        self._unheard_since_online.discard(uid)
+        return departure

@@ -56,8 +56,10 @@ async def test_a_tag_wrongly_thought_gone_is_found_again(line, bus):
     (tag,) = line.add_reader(1).add_tags(1)
     async with recording([bus.reader(1)]) as record:
         await record.after(1)
-        line.inject(Fault.MISSED_TAG, cmd=0x20, times=3)
-        assert await record.after(5) == left(tag) + arrived(tag)
+        line.inject(Fault.MISSED_TAG, uid=tag.uid, times=10**6)
+        assert await record.after(3) == left(tag)
+        line.clear_faults()
+        assert await record.after(1) == arrived(tag)
 
 
 @pytest.mark.parametrize(
@@ -107,11 +109,12 @@ async def test_a_field_that_is_off_is_no_departure_and_stays_off(line, bus):
         await record.after(2)
         await bus.reader(1).close_rf()
         line.log.clear()
-        assert await record.after(20) == []
+        assert await record.after(20) == [OFFLINE]
+        assert "close_rf" in record.events[-1].reason
         assert not site.rf_on
         assert len(line.log) < 40
         await bus.reader(1).open_rf()
-        assert await record.after(5) == []
+        assert await record.after(5) == [ONLINE]
 
 
 @pytest.mark.parametrize("outage", ["power", "port"])

@@ -1,0 +1,127 @@
+"""Post a reader's arrivals and departures. An arrival waits for what is to be read from its tag."""
+
+from datetime import UTC, datetime
+
+from attrs import evolve
+
+from rr_async.contents import Contents
+from rr_async.errors import RRError, located
+from rr_async.monitor.duty import Duty, Post
+from rr_async.monitor.events import TagArrived, TagLeft
+from rr_async.monitor.policy import NEVER, Lane
+from rr_async.monitor.presence import Departure
+from rr_async.tags.contents import read_contents
+from rr_async.wire.uid import Uid
+
+_NOTICED_LATE = "this happened while the reader was not polled, so the time is that of noticing"
+
+
+def is_card(uid: Uid) -> bool:
+    return len(bytes(uid)) != 8
+
+
+class Announcer(Duty):
+    looks = False
+
+    def __init__(self, post: Post) -> None:
+        super().__init__(post)
+        self._unread: dict[Uid, TagArrived] = {}
+
+    @property
+    def is_caught_up(self) -> bool:
+        return not self._unread
+
+    def stop(self) -> None:
+        super().stop()
+        self._unread.clear()
+
+    def arrive(self, uid: Uid, dsfid: int | None, *, is_old: bool) -> None:
+        """With `is_old`, the tag may have come long ago, before the reader was online."""
+        is_known = self._post.entry.is_known
+        event = TagArrived(
+            self._post.reader,
+            uid,
+            datetime.now(UTC),
+            initial=is_old and not is_known,
+            dsfid=dsfid,
+            reason=_NOTICED_LATE if is_old and is_known else "",
+        )
+        if self._options.contents or self._wants_bytes(uid):
+            self._unread[uid] = event
+            self.file_claims()
+        else:
+            self._post.board.post(event)
+
+    def leave(self, departures: list[Departure]) -> None:
+        for uid, is_old in departures:
+            self._give_up(uid, "the tag left before it could be read")
+            reason = _NOTICED_LATE if is_old else ""
+            self._post.board.post(TagLeft(self._post.reader, uid, datetime.now(UTC), reason=reason))
+
+    def give_up_all(self, cause: str) -> None:
+        for uid in list(self._unread):
+            self._give_up(uid, f"the tag could not be read: {cause}")
+
+    def _wants_bytes(self, uid: Uid) -> bool:
+        return self._options.read is not None and not is_card(uid)
+
+    def _give_up(self, uid: Uid, problem: str) -> None:
+        if uid in self._unread:
+            self._post.board.post(self._failed(self._unread.pop(uid), problem))
+            self.file_claims()
+
+    def _failed(self, event: TagArrived, problem: str) -> TagArrived:
+        return evolve(
+            event,
+            error=RRError(problem) if self._wants_bytes(event.uid) else None,
+            contents=Contents(error=problem) if self._options.contents else None,
+        )
+
+    def _claim(self) -> None:
+        due = self._rest_until if self._unread else NEVER
+        self._claim_confirmation(due)
+        if self._options.max_interval:
+            # A tap is over soon.
+            self._policy.claim(self, Lane.URGENT, due)
+
+    def _start(self, lane: Lane, now: float) -> None:
+        self._run(self._read_oldest)
+
+    async def _read_oldest(self) -> None:
+        if not self._unread:
+            return
+        event = waiting = next(iter(self._unread.values()))
+        try:
+            if self._wants_bytes(event.uid):
+                event = await self._with_bytes(event)
+            if self._options.contents:
+                event = evolve(event, contents=await self._contents_of(event.uid))
+        except Exception as error:
+            event = self._failed(event, f"the read failed ({error})")
+            raise
+        finally:
+            # Meanwhile the reader may have gone offline, or the monitor have let go of it.
+            if self._unread.get(event.uid) is waiting:
+                del self._unread[event.uid]
+                self._post.board.post(event)
+
+    async def _with_bytes(self, event: TagArrived) -> TagArrived:
+        reader = self._post.reader
+        assert self._options.read is not None
+        try:
+            return evolve(event, data=await reader.tag(event.uid).read(*self._options.read))
+        except RRError as error:
+            # The event outlives the call, and must not keep its frames alive.
+            return evolve(event, error=error.with_traceback(None))
+        except ValueError as error:
+            # Such as a range past the end of this tag.
+            return evolve(event, error=located(RRError(str(error)), reader.port, reader.address))
+
+    async def _contents_of(self, uid: Uid) -> Contents:
+        try:
+            if not is_card(uid):
+                return await read_contents(self._post.reader.tag(uid))
+            async with self._post.reader.card(uid) as card:
+                return await read_contents(card)
+        except RRError as error:
+            return Contents(error=error.problem)

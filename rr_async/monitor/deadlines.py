@@ -1,0 +1,94 @@
+"""Keep `max_interval` on one line, and say why when that fails. No I/O."""
+
+from collections import deque
+from enum import Enum
+from typing import NamedTuple
+
+from rr_async.monitor.costs import smoothed
+from rr_async.monitor.policy import URGENT_SHARE
+
+# A look is asked for at least this part of its `max_interval` early, to allow for callers.
+_LEAST_MARGIN = 0.4
+
+
+class Obstacle(Enum):
+    """Each value is a cause, and its remedy."""
+
+    CROWD = (
+        "the line is too slow for so many readers with a max_interval. "
+        "Raise it, give it to fewer readers, or split the line"
+    )
+    LITE = (
+        "a Lite's scan cannot be cut short. "
+        "Move the Lites to a line of their own, or raise max_interval"
+    )
+    FAINT_TAG = (
+        "a tag at the edge of a field used up a whole scan time. "
+        "Move that tag, or lower that reader's scan time"
+    )
+    LONG_COMMAND = (
+        "one exchange was long, or got no answer. "
+        "Read fewer bytes at a time, check the wiring, or raise max_interval"
+    )
+    RESTING_TAGS = (
+        "the tags that rest on it had to be heard again. "
+        "Keep it clear, or raise renew_interval or max_interval"
+    )
+    BUSY = (
+        "it was held, beeping or serving callers, or the program stalled. "
+        "Keep such work short, or raise max_interval"
+    )
+
+
+class _Exchange(NamedTuple):
+    seconds: float
+    ended_at: float
+    obstacle: Obstacle
+    address: int
+
+
+def margin(max_interval: float, urgent: int, look: float, step: float) -> float:
+    """How early to ask for a look. It may wait for one `step`, and for the other `urgent` looks."""
+    return max(_LEAST_MARGIN * max_interval, max(step, look) + (urgent - 1) * look)
+
+
+def is_crowded(max_interval: float, urgent: int, look: float, step: float) -> bool:
+    return max(urgent * look / URGENT_SHARE, urgent * look + max(step, look)) > max_interval
+
+
+class Deadlines:
+    def __init__(self) -> None:
+        # How many kinds of look have a `max_interval`. With any, scans are made in short steps.
+        self.urgent = 0
+        self._look = self._step = 0.0
+        self._exchanges: deque[_Exchange] = deque(maxlen=32)
+        self._told: set[Obstacle] = set()
+
+    def period(self, max_interval: float) -> float:
+        """The seconds from one look until the next becomes urgent."""
+        return max_interval - margin(max_interval, self.urgent, self._look, self._step)
+
+    def note_urgent_look(self, seconds: float) -> None:
+        self._look = smoothed(self._look, seconds)
+
+    def note_step(self, seconds: float) -> None:
+        """An `Inventory` found a tag. That is the longest of the short steps."""
+        self._step = smoothed(self._step, seconds)
+
+    def note_exchange(self, seconds: float, now: float, obstacle: Obstacle, address: int) -> None:
+        """Remember an exchange, and what it would be to blame for if it made a look late."""
+        self._exchanges.append(_Exchange(seconds, now, obstacle, address))
+
+    def explain(self, max_interval: float, last_look: float, otherwise: Obstacle) -> str | None:
+        """Say why a look was late, unless that cause was told before."""
+        usual = max_interval - self.period(max_interval)
+        longest = max((e for e in self._exchanges if e.ended_at > last_look), default=None)
+        obstacle, place = otherwise, ""
+        if longest is not None and longest.seconds > usual * 1.1:
+            obstacle, place = longest.obstacle, f"at reader {longest.address}, "
+        elif is_crowded(max_interval, self.urgent, self._look, self._step):
+            obstacle = Obstacle.CROWD
+        if obstacle in self._told:
+            return None
+        self._told.add(obstacle)
+        return place + obstacle.value

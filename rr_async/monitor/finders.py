@@ -1,0 +1,237 @@
+"""The duties that find tags and cards. They carry out the steps that a `Presence` chooses."""
+
+from typing import Any
+
+from rr_async.commands import Command, iso14443a
+from rr_async.commands.inventory import Inventory, Scan, Sighting
+from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED, TAG_SPOKE
+from rr_async.errors import (
+    FieldOffError,
+    IncompleteScanError,
+    NoTagError,
+    ReaderTimeoutError,
+    StatusError,
+)
+from rr_async.line.background import MOST_TAGS, Poll
+from rr_async.monitor.announcer import Announcer
+from rr_async.monitor.deadlines import Obstacle
+from rr_async.monitor.duty import Duty, Post
+from rr_async.monitor.policy import Lane
+from rr_async.monitor.presence import GOLDEN_RATIO, Ping, Presence, Sweep
+from rr_async.reader import antenna_of
+from rr_async.tags.search_a import MOST_CARDS, next_card
+from rr_async.wire.model import Model
+from rr_async.wire.uid import Uid
+
+# A reader whose scans keep failing leaves most of the line to the others.
+_REST_PER_SECOND_WASTED = 4
+# Single inventories may hear so many tags again, beyond twice over, before they are called endless.
+_SPARE_STEPS = 4
+# ISO14443-3 gives this first byte to UIDs of 4 bytes that are new each time the field returns.
+_RANDOM_UID = 0x08
+
+
+class _Finder(Duty):
+    def __init__(self, post: Post, announcer: Announcer) -> None:
+        super().__init__(post)
+        self._announcer = announcer
+        phase = 1 - (post.poller.readers_ever - 1) * GOLDEN_RATIO % 1
+        renewal_at = post.clock() + phase * self._options.renew_interval
+        self.presence = Presence(self._options, post.poller.answering_chips, renewal_at)
+
+    @property
+    def is_caught_up(self) -> bool:
+        return self.presence.is_caught_up
+
+    def take_over(self, uid: Uid) -> None:
+        self.presence.take_over(uid)
+
+    def _claim(self) -> None:
+        presence, policy, rest = self.presence, self._policy, self._rest_until
+        is_owed = presence.needs_renewal or presence.is_midway
+        self._claim_look(presence.look_due, presence.no_scan_before, at_once=is_owed)
+        self._claim_confirmation(presence.confirm_due)
+        due, rank = presence.recent_claim
+        policy.claim(self, Lane.RECENT, max(due, rest), rank)
+        due, laps = presence.round_claim
+        policy.claim_round(self, max(due, rest), laps)
+
+    def _hear(self, uid: Uid, dsfid: int | None) -> None:
+        presence = self.presence
+        if (len(presence) < MOST_TAGS or uid in presence) and presence.hear(
+            uid, self._post.clock()
+        ):
+            self._announcer.arrive(uid, dsfid, is_old=presence.is_fresh)
+
+    def _look_failed(self, error: BaseException) -> None:
+        ran_out_of_time = isinstance(error, IncompleteScanError) or (
+            isinstance(error, StatusError) and error.status in (NOTHING_DECODED, SCAN_UNFINISHED)
+        )
+        rest = self._seconds * min(self._post.poller.readers - 1, _REST_PER_SECOND_WASTED)
+        self.presence.look_failed(self._post.clock(), ran_out_of_time=ran_out_of_time, rest=rest)
+
+
+class TagFinder(_Finder):
+    """Follows ISO15693 tags. It also hears the tags that other tasks' scans find."""
+
+    def __init__(self, post: Post, announcer: Announcer) -> None:
+        super().__init__(post, announcer)
+        self._step: Sweep | Ping = Sweep.CONTINUED
+        self._heard = self._heard_again = self._steps = 0
+
+    def hear_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
+        all_are_ours = not self._options.afi or afi == self._options.afi
+        self._heard += len(tags)
+        for tag in tags:
+            is_known = tag.uid in self.presence
+            self._heard_again += is_known
+            if all_are_ours or is_known:
+                self._hear(tag.uid, tag.dsfid)
+            else:
+                # It is Quiet now, and only a scan with our AFI can tell if it is ours.
+                self.presence.needs_renewal = True
+
+    def _start(self, lane: Lane, now: float) -> None:
+        background, afi = self._post.background, self._options.afi
+        self._step = step = self.presence.next_step(lane, now)
+        self._heard = self._heard_again = 0
+        if isinstance(step, Ping):
+            self._send(step.command, self._pinged)
+        elif not self._post.poller.deadlines.urgent or background.model is Model.LITE:
+            if step is Sweep.RENEWED:
+                self.presence.begin_renewal()
+            scan, urgent = Scan(afi, renew=step is Sweep.RENEWED), lane is Lane.URGENT
+            self._poll = background.send_scan(scan, self._scanned, urgent=urgent)
+        elif step is Sweep.RENEWED:
+            self._run(self._wake_all)
+        else:
+            self._send(Inventory(afi), self._took_one)
+
+    def _pinged(self, poll: Poll[Any]) -> None:
+        ping, error, now = self._step, poll.error, self._post.clock()
+        assert isinstance(ping, Ping)
+        if error is None or (isinstance(error, StatusError) and error.status in TAG_SPOKE):
+            self.presence.meter.note_ping(self._seconds)
+            self.presence.ping_answered(ping, now)
+        elif isinstance(error, NoTagError):
+            self._announcer.leave(self.presence.ping_missed(ping.uid, now))
+        else:
+            # A reader may refuse or ignore a command that this tag gives no proper answer to.
+            is_odd = isinstance(error, StatusError | ReaderTimeoutError | ValueError)
+            is_odd &= self._post.background.online and not isinstance(error, FieldOffError)
+            self.presence.ping_failed(ping.uid, now, may_be_the_tag=is_odd)
+            self._end(error)
+            return
+        self._end()
+
+    def _scanned(self, poll: Poll[Any]) -> None:
+        self._end_look(poll.error, renewed=self._step is Sweep.RENEWED)
+
+    async def _wake_all(self) -> None:
+        """Begin a renewal in short steps. Not every tag knows ResetToReady, so cycle the field."""
+        if not self._post.background.field_switched_off:
+            await antenna_of(self._post.reader).cycle_field()
+            self.presence.begin_renewal()
+            self.presence.look_goes_on(self._post.clock())
+
+    def _took_one(self, poll: Poll[Any]) -> None:
+        presence, error = self.presence, poll.error
+        self._steps += 1
+        if error is None and self._steps > 2 * len(presence) + _SPARE_STEPS:
+            error = IncompleteScanError("tags keep answering, and do not stay Quiet")
+        if error is not None:
+            self._end_look(None if isinstance(error, NoTagError) else error, renewed=False)
+            return
+        # While known tags answer one by one, a new one has to wait.
+        if self._steps == 1 or not self._heard_again:
+            self._note_look(self._sent_at)
+        self._post.poller.deadlines.note_step(self._seconds)
+        presence.meter.note_scan(self._seconds, 1, renewed=False, ended=False)
+        presence.look_goes_on(self._post.clock())
+        self._end(is_free=presence.is_fresh)
+
+    def _end_look(self, error: BaseException | None, *, renewed: bool) -> None:
+        presence, was_fresh = self.presence, self.presence.is_fresh
+        if self._seconds:
+            obstacle = Obstacle.RESTING_TAGS if self._steps > 1 else Obstacle.BUSY
+            self._note_look(self._sent_at, obstacle)
+        self._steps = 0
+        if error is not None:
+            self._look_failed(error)
+            self._end(error)
+            return
+        if self._lane is Lane.URGENT and not (self._heard or renewed):
+            self._post.poller.deadlines.note_urgent_look(self._seconds)
+        presence.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
+        self._announcer.leave(presence.look_ended(self._post.clock(), renewed_whole=renewed))
+        # No departure can be found before the first looks, so checks are owed nothing for them.
+        self._end(is_free=was_fresh)
+
+
+class CardFinder(_Finder):
+    """Follows ISO14443A cards. It halts each, so that a look at the rest is one short request."""
+
+    def __init__(self, post: Post, announcer: Announcer) -> None:
+        super().__init__(post, announcer)
+        # The UID under which the latest phone arrived.
+        self._phone: Uid | None = None
+        self._is_waiting = False
+
+    def take_over(self, uid: Uid) -> None:
+        super().take_over(uid)
+        if _is_random(uid):
+            self._phone = uid
+
+    def set_waiting(self, waiting: bool) -> None:
+        """Let all turns pass, or take them again."""
+        self._is_waiting = waiting
+        self.file_claims()
+
+    def take_turn(self, lane: Lane, now: float) -> None:
+        if not self._is_waiting:
+            super().take_turn(lane, now)
+
+    def note_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
+        super().note_exchange(command, sent_at, ended_at)
+        if self._holds and type(command) is iso14443a.Request:
+            self._note_look(sent_at)
+
+    def _start(self, lane: Lane, now: float) -> None:
+        renew = self.presence.next_step(lane, now) is Sweep.RENEWED
+        self._run(lambda: self._look(renew=renew))
+
+    async def _look(self, *, renew: bool) -> None:
+        try:
+            await (self._list_all() if renew else self._find_new())
+        except Exception as error:
+            self._look_failed(error)
+            raise
+        self._announcer.leave(self.presence.look_ended(self._post.clock()))
+
+    async def _list_all(self) -> None:
+        self.presence.begin_renewal()
+        for card in await self._post.reader.cards():
+            self._hear_card(card.uid)
+
+    async def _find_new(self) -> None:
+        antenna, heard = antenna_of(self._post.reader), set[Uid]()
+        # A caller may have halted a card that we never heard. But waking all shows only one.
+        include_halted = self.presence.doubts_all
+        while uid := await next_card(antenna, include_halted=include_halted and not heard):
+            if uid in heard or len(heard) == MOST_CARDS:
+                raise IncompleteScanError("cards keep answering, and do not stay halted")
+            heard.add(uid)
+            self._hear_card(uid)
+        if self._lane is Lane.URGENT and not heard:
+            self._post.poller.deadlines.note_urgent_look(self._seconds)
+
+    def _hear_card(self, uid: Uid) -> None:
+        if _is_random(uid):
+            if self._phone is None or self._phone not in self.presence:
+                self._phone = uid
+            uid = self._phone
+        self._hear(uid, None)
+
+
+def _is_random(uid: Uid) -> bool:
+    return len(bytes(uid)) == 4 and bytes(uid)[0] == _RANDOM_UID

@@ -1,0 +1,203 @@
+"""One reader under a monitor: its health, and which duties it has."""
+
+import asyncio
+from datetime import UTC, datetime
+from typing import Any
+
+from rr_async.commands import Command
+from rr_async.commands.inventory import Inventory, Scan, Sighting
+from rr_async.commands.reader import GetInput
+from rr_async.errors import RRError
+from rr_async.line.background import Poll, enter_background
+from rr_async.monitor.announcer import Announcer, is_card
+from rr_async.monitor.board import Board
+from rr_async.monitor.deadlines import Obstacle
+from rr_async.monitor.duty import RESTS, Duty, Post, Spawn
+from rr_async.monitor.events import InputChanged, ReaderOffline, ReaderOnline
+from rr_async.monitor.finders import CardFinder, TagFinder
+from rr_async.monitor.policy import NOW, Lane
+from rr_async.monitor.poller import Poller
+from rr_async.reader import Reader, background_of
+from rr_async.wire.model import Model
+from rr_async.wire.uid import Uid
+
+
+class _Greeter(Duty):
+    """Asks a reader who it is, while the line has not tried to reach it."""
+
+    def _claim(self) -> None:
+        self._claim_look(NOW)
+
+    def _start(self, lane: Lane, now: float) -> None:
+        self._run(self._greet, holding=False)
+
+    async def _greet(self) -> None:
+        await self._post.reader.info()
+
+
+class _InputFollower(Duty):
+    _due = NOW
+
+    def _claim(self) -> None:
+        self._claim_look(self._due)
+
+    def _start(self, lane: Lane, now: float) -> None:
+        self._send(GetInput(), self._read)
+
+    def _read(self, poll: Poll[Any]) -> None:
+        post, last = self._post, self._post.entry.input
+        self._due = post.clock() + self._options.interval
+        if poll.error is None:
+            self._note_look(self._sent_at)
+            high, now = bool(poll.result), datetime.now(UTC)
+            if last is None or last.high != high:
+                post.board.post(InputChanged(post.reader, high, now, initial=last is None))
+        self._end(poll.error)
+
+
+class Follower:
+    """Listens to the line about one reader, and passes on what it hears to that reader's duties."""
+
+    def __init__(self, reader: Reader, poller: Poller, board: Board, spawn: Spawn) -> None:
+        self._background = background_of(reader)
+        self._entry = entry = board.entries[reader]
+        clock = asyncio.get_running_loop().time
+        self._post = post = Post(
+            reader, self._background, poller, board, entry, spawn, clock, self._on_change
+        )
+        poller.join()
+        self._announcer, self._greeter = Announcer(post), _Greeter(post)
+        self._input = _InputFollower(post)
+        self._tags, self._cards = (
+            TagFinder(post, self._announcer),
+            CardFinder(post, self._announcer),
+        )
+        self._duties = self._tags, self._cards, self._input, self._announcer, self._greeter
+        self._active: list[Duty] = []
+        # The reader's generation while it is polled.
+        self._generation: int | None = None
+        self._attaching = spawn(self._attach())
+
+    def stop(self) -> None:
+        """Poll and post nothing more."""
+        self._attaching.cancel()
+        self._background.detach()
+        self._set_active([])
+        for duty in self._duties:
+            duty.stop()
+        self._post.poller.leave()
+
+    def doubt(self, uid: Uid) -> None:
+        """Check at once whether a tag is still here."""
+        finder = self._cards if is_card(uid) else self._tags
+        finder.presence.doubt(uid, self._post.clock())
+        finder.file_claims()
+        self._post.poller.claims_changed()
+
+    # What the line tells us
+
+    def on_health_change(self) -> None:
+        background = self._background
+        reason = self._unfitness() or background.trouble
+        if reason is not None or not background.online:
+            self._generation = None
+            self._set_active([] if background.online or background.offline else [self._greeter])
+            if reason is not None:
+                self._post_offline(reason)
+        elif background.generation != self._generation:
+            self._generation = background.generation
+            if not isinstance(self._entry.health, ReaderOnline):
+                self._post.board.post(ReaderOnline(self._post.reader, datetime.now(UTC)))
+            self._start_over()
+        self._on_change()
+
+    def on_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
+        if self._tags.is_active:
+            self._tags.hear_tags(afi, tags)
+            self._tags.file_claims()
+
+    def on_unheard_tags(self) -> None:
+        self._tags.presence.needs_renewal = True
+
+    def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
+        for duty in self._active:
+            duty.note_exchange(command, sent_at, ended_at)
+        if (deadlines := self._post.poller.deadlines).urgent:
+            seconds, address = ended_at - sent_at, self._post.reader.address
+            deadlines.note_exchange(seconds, ended_at, self._blame(command, seconds), address)
+
+    async def _attach(self) -> None:
+        # The task that added this reader may have been inside `exclusive`.
+        enter_background()
+        for uid in self._entry.tags:
+            (self._cards if is_card(uid) else self._tags).take_over(uid)
+        # Only a `BROADCAST` handle has to look for its reader.
+        while True:
+            try:
+                await self._background.attach(self)
+                break
+            except RRError as error:
+                self._post_offline(error.problem)
+                await asyncio.sleep(RESTS[-1])
+        self.on_health_change()
+
+    def _unfitness(self) -> str | None:
+        """Why the reader would find nothing, even if it answers."""
+        options, model = self._entry.options, self._background.model
+        if options.iso15693 and options.afi is not None and model is Model.LITE:
+            return "a Lite cannot scan by AFI"
+        if model is not None and not self._duties_for(model):
+            return "iso15693 is off, and only an RR3036 can follow cards"
+        if self._background.online and self._background.field_switched_off:
+            return "its field was switched off with close_rf(): open_rf() brings it back"
+        return None
+
+    def _duties_for(self, model: Model | None) -> list[Duty]:
+        options = self._entry.options
+        wanted = {
+            self._tags: options.iso15693,
+            self._cards: options.follows_cards and model is Model.RR3036,
+            self._input: options.input and model is Model.RR9001,
+        }
+        return [duty for duty, is_wanted in wanted.items() if is_wanted]
+
+    def _start_over(self) -> None:
+        model = self._background.model
+        duties = self._duties_for(model)
+        for finder in (self._tags, self._cards):
+            finder.presence.start_over(can_ping=finder is self._tags and model is not Model.LITE)
+            if finder not in duties:
+                self._announcer.leave(finder.presence.clear())
+        if self._input not in duties:
+            self._entry.input = None
+        self._set_active([*duties, self._announcer])
+
+    def _set_active(self, duties: list[Duty]) -> None:
+        self._active = duties
+        for duty in self._duties:
+            duty.set_active(duty in duties)
+            duty.file_claims()
+
+    def _on_change(self) -> None:
+        if self._cards.is_active:
+            # A switch of mode would wake the tags that a scan in short steps has already heard.
+            self._cards.set_waiting(self._tags.presence.is_midway)
+        is_first_look = not (self._entry.is_known and self._entry.has_looked)
+        is_polled = self._generation is not None
+        if is_first_look and is_polled and all(duty.is_caught_up for duty in self._active):
+            self._post.board.end_first_look(self._post.reader)
+        self._post.poller.claims_changed()
+
+    def _post_offline(self, reason: str) -> None:
+        self._announcer.give_up_all(reason)
+        if not isinstance(self._entry.health, ReaderOffline):
+            now = datetime.now(UTC)
+            self._post.board.post(ReaderOffline(self._post.reader, now, reason=reason))
+
+    def _blame(self, command: Command[Any], seconds: float) -> Obstacle:
+        if isinstance(command, Scan | Inventory):
+            if self._background.model is Model.LITE:
+                return Obstacle.LITE
+            if isinstance(command, Inventory) and seconds >= (self._background.scan_time or 0):
+                return Obstacle.FAINT_TAG
+        return Obstacle.LONG_COMMAND

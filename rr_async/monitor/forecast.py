@@ -1,0 +1,107 @@
+"""Predict a line's delays from what its exchanges cost, as the policy would share them. No I/O."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rr_async.monitor.deadlines import Obstacle, is_crowded, margin
+from rr_async.monitor.options import Options
+from rr_async.monitor.policy import SHARES, URGENT_SHARE, Lane
+from rr_async.monitor.presence import RENEWAL_BIAS
+from rr_async.wire.model import Model
+
+# The part of the line that confirmations and new tags are taken to leave, on a site in use.
+_LEFT_BY_TRAFFIC = 0.87
+
+
+class Costs(NamedTuple):
+    """Seconds of line time, as measured at one reader."""
+
+    look: float  # A continued scan that finds nothing.
+    read: float  # One block. It is not used for a Lite.
+    renewal: float  # A renewed scan of an empty field.
+    per_tag: float  # Each tag that a scan hears.
+
+
+class Load(NamedTuple):
+    """One reader of a line, with its resting tags."""
+
+    model: Model
+    tags: int
+    costs: Costs
+    options: Options
+
+
+class Forecast(NamedTuple):
+    arrival: float  # The mean seconds from a tag's coming to its event.
+    departure: float  # The most seconds from a resting tag's going to its event.
+    obstacle: str | None  # Why `max_interval` cannot be kept, and the remedy.
+
+
+def forecast(line: Sequence[Load]) -> list[Forecast]:
+    """Give a forecast for each reader of one line."""
+    urgent = [load for load in line if load.options.max_interval]
+    periods = [_urgent_period(load, urgent, line) for load in line]
+    taken = sum(_look(load) / period for load, period in zip(line, periods, strict=True) if period)
+    spare = (1 - min(taken, URGENT_SHARE)) * _LEFT_BY_TRAFFIC
+    checks = [_check(load, in_steps=bool(urgent)) for load in line]
+    lap_work = sum(seconds for seconds, _ in checks)
+    look_share = SHARES[Lane.LOOK] / (SHARES[Lane.LOOK] + SHARES[Lane.ROUND]) if lap_work else 1.0
+    lap = lap_work / (spare * (1 - look_share)) if lap_work else 0.0
+    cycle = sum(_look(load) for load in line) / (spare * look_share)
+    # A tag that comes during a long check waits for the rest of it.
+    wait = sum(seconds * longest for seconds, longest in checks) / (2 * lap) if lap else 0.0
+
+    forecasts = []
+    for load, period, (_, longest) in zip(line, periods, checks, strict=True):
+        options = load.options
+        between_looks = min(max(cycle, options.interval), period or float("inf"))
+        arrival = between_looks / 2 + wait + _look(load) / 2 + load.costs.per_tag
+        departure = max(lap, options.interval) + options.leave_after + 2 * longest
+        forecasts.append(Forecast(arrival, departure, _obstacle(load, urgent, line)))
+    return forecasts
+
+
+def _look(load: Load) -> float:
+    """What one turn of looking costs a reader."""
+    options, costs = load.options, load.costs
+    if options.iso15693 and options.follows_cards and load.model is Model.RR3036:
+        # It switches its mode twice, which wakes all its tags.
+        return 2 * costs.look + _renewal(load)
+    return costs.look * (1.5 if options.input and load.model is Model.RR9001 else 1)
+
+
+def _renewal(load: Load) -> float:
+    return load.costs.renewal + load.tags * load.costs.per_tag
+
+
+def _check(load: Load, *, in_steps: bool) -> tuple[float, float]:
+    """What checking all of a reader's tags costs, and the longest exchange in that."""
+    if not load.tags:
+        return 0.0, 0.0
+    if load.model is Model.LITE:
+        return _renewal(load), _renewal(load)
+    reads = load.tags * load.costs.read
+    if not in_steps and _renewal(load) < RENEWAL_BIAS * reads:
+        return _renewal(load), _renewal(load)
+    return reads, load.costs.read
+
+
+def _step(line: Sequence[Load]) -> float:
+    return max(load.costs.look + load.costs.per_tag for load in line)
+
+
+def _urgent_period(load: Load, urgent: list[Load], line: Sequence[Load]) -> float | None:
+    if not (limit := load.options.max_interval):
+        return None
+    return max(limit - margin(limit, len(urgent), _look(load), _step(line)), _look(load))
+
+
+def _obstacle(load: Load, urgent: list[Load], line: Sequence[Load]) -> str | None:
+    if not (limit := load.options.max_interval):
+        return None
+    lites = [_renewal(other) for other in line if other.model is Model.LITE]
+    if lites and max(lites) > margin(limit, len(urgent), _look(load), _step(line)):
+        return Obstacle.LITE.value
+    if is_crowded(limit, len(urgent), _look(load), _step(line)):
+        return Obstacle.CROWD.value
+    return None
