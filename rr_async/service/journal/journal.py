@@ -110,6 +110,8 @@ class Journal:
         except DiskError as error:
             await self._fail(error.problem)
         self._task = asyncio.create_task(self._keep_writing(), name="rr_async journal")
+        # A loop that is shutting down cancels all tasks at once.
+        self._task.add_done_callback(lambda _: self._flushed.set())
 
     async def close(self) -> None:
         self._closing.set()
@@ -153,7 +155,7 @@ class Journal:
     async def flush(self) -> None:
         """Wait until all that was given is committed, or the disk has failed."""
         self._work.set()
-        while self._backlog and self._waits_for_disk:
+        while self._backlog and self._waits_for_disk and self._task and not self._task.done():
             self._flushed.clear()
             await self._flushed.wait()
 

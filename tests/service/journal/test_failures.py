@@ -1,3 +1,4 @@
+import asyncio
 import os
 import sqlite3
 import sys
@@ -9,8 +10,9 @@ import pytest
 from rr_async.service import Gateway, JournalError
 from rr_async.service.journal import journal, reading
 from rr_async.service.journal.writing import Writer
+from rr_async.sim import Iso15693Tag
 from tests.service.journal.support import copy_as_if_killed, drain, running, sql, story, uid
-from tests.service.support import python
+from tests.service.support import CRATE, brief, following, python, served
 from tests.support import until
 
 
@@ -32,6 +34,36 @@ async def test_a_short_failure_of_the_disk_loses_nothing(path, disk, caplog):
     assert caplog.text.count("disk is full") == 1
     async with running(path) as run:
         assert await run.after("start") == everything
+
+
+async def test_a_gateway_on_a_full_disk_is_degraded_and_goes_on(path, disk, rig):
+    async with served(rig.site(), journal=path) as client, following(client) as stream:
+        await stream.take(3)
+        disk.full = True
+        rig.desk.add(Iso15693Tag(CRATE))
+        assert brief(await stream.take(1)) == [("tag_arrived", CRATE)]
+        assert (await client.get("/healthz")).json()["status"] == "degraded"
+        disk.full = False
+        await until(lambda: not client.gateway._state.feed.journal.problem)
+        assert (await client.get("/healthz")).json()["status"] == "ok"
+
+
+def test_a_loop_that_cancels_all_tasks_at_once_is_not_held_up(path):
+    async def gateway(started):
+        async with running(path) as run:
+            try:
+                started.set()
+                await asyncio.Event().wait()
+            finally:
+                run.arrive(1)
+                await run.journal.flush()
+
+    async def main():
+        task = asyncio.create_task(gateway(started := asyncio.Event()))
+        await started.wait()
+        return task
+
+    assert asyncio.run(main()).cancelled()
 
 
 async def test_a_long_failure_leaves_a_gap_that_is_announced(path, disk, monkeypatch):
