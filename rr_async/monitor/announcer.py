@@ -10,7 +10,6 @@ from rr_async.monitor.duty import Duty, Post
 from rr_async.monitor.events import TagArrived, TagLeft
 from rr_async.monitor.policy import NEVER, Lane
 from rr_async.monitor.presence import Departure
-from rr_async.tags.contents import read_contents
 from rr_async.wire.uid import Uid
 
 _NOTICED_LATE = "this happened while the reader was not polled, so the time is that of noticing"
@@ -118,6 +117,8 @@ class Announcer(Duty):
             return evolve(event, error=located(RRError(str(error)), reader.port, reader.address))
 
     async def _contents_of(self, uid: Uid) -> Contents:
+        from rr_async.tags.contents import read_contents  # noqa: PLC0415
+
         try:
             if not is_card(uid):
                 return await read_contents(self._post.reader.tag(uid))
