@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import rr_async as rr
-from rr_async.commands import iso15693
+from rr_async.commands import iso15693, mifare
 from rr_async.errors import UnknownGeometryError
 from rr_async.sim import ClassicCard, Iso15693Tag
 from rr_async.tags import chips
@@ -186,6 +186,13 @@ class TestWriteTypes:
 def test_single_commands_pick_the_tables_write_type(chip):
     command = iso15693.LockAfi(uid_from(chip.uid.partition("/")[0]))
     assert command.request(rr.Model.RR9001).state == (0 if chip.type_a else 8)
+
+
+@pytest.mark.parametrize("chip", chips.ULTRALIGHT, ids=lambda chip: chip.name)
+def test_single_commands_repeat_no_write_to_a_chips_last_pages(chip):
+    # An ST25TN512's pages up to 43 are unused.
+    first = 44 if chip.uid else chip.user_blocks.stop
+    assert set(range(first, chip.blocks)) <= mifare.CONTROL_PAGES
 
 
 def test_the_guide_has_each_chip():
