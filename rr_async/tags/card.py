@@ -4,12 +4,13 @@ from rr_async.commands import Command, iso14443a
 from rr_async.errors import UnsupportedError
 from rr_async.tags import search_a
 from rr_async.tags.antenna import Antenna
-from rr_async.tags.memory import Layout, Memory
+from rr_async.tags.memory import Layout
+from rr_async.tags.ndef import NdefMemory
 from rr_async.tags.search_a import CardSighting
 from rr_async.tags.selected import Selected
 
 
-class Card(Selected, Memory):
+class Card(Selected, NdefMemory):
     """A selected ISO14443A card. Get one from `Reader.card`.
 
     It is a `ClassicCard` or an `UltralightCard` if it can be. Of any other, the reader can tell

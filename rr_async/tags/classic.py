@@ -15,9 +15,9 @@ from rr_async.errors import (
     StatusError,
 )
 from rr_async.tags.antenna import Antenna, is_card_failure
-from rr_async.tags.card import Card
 from rr_async.tags.chips import Chip
 from rr_async.tags.keys import AnyKey, Key, KeyRing, SectorKeys, as_keys
+from rr_async.tags.mad import MadCard
 from rr_async.tags.memory import Layout
 from rr_async.tags.search_a import CardSighting
 
@@ -26,7 +26,7 @@ R = TypeVar("R")
 _KEY_A, _READABLE, _KEY_B = slice(0, 6), slice(6, 10), slice(10, 16)  # The parts of a trailer.
 
 
-class ClassicCard(Card):
+class ClassicCard(MadCard):
     """A Classic, Mini or Plus, with blocks of 16 bytes. Sectors are opened as they are needed.
 
     Attributes:

@@ -12,7 +12,8 @@ from rr_async.errors import IncompleteWriteError, UnknownGeometryError, Unsuppor
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.chips import Chip, iso15693_chips, user_area
 from rr_async.tags.fallbacks import Fallbacks
-from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
+from rr_async.tags.items import ItemTag
+from rr_async.tags.memory import Layout, check_opt_in, outside_user_area
 from rr_async.wire.uid import Uid, iso15693_uid
 
 _ForOptionFlag = Callable[[bool], Command[None]]
@@ -45,7 +46,7 @@ class TagInfo:
     notes: tuple[str, ...]
 
 
-class Tag(Memory):
+class Tag(ItemTag):
     """An ISO15693 tag, addressed by its UID. Get one from `Reader.tag`.
 
     Attributes:

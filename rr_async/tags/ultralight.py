@@ -3,16 +3,16 @@
 from rr_async.commands import iso14443a
 from rr_async.errors import StatusError
 from rr_async.tags.antenna import Antenna
-from rr_async.tags.card import Card
 from rr_async.tags.chips import ultralight_chips
 from rr_async.tags.memory import Layout
 from rr_async.tags.search_a import CardSighting
+from rr_async.tags.type2 import Type2Card
 
 _PAGE = 4
 _PAGES_PER_READ = 4
 
 
-class UltralightCard(Card):
+class UltralightCard(Type2Card):
     """An Ultralight or NTAG. Its blocks are the pages of 4 bytes; the user area starts at page 4.
 
     Pages outside the user area are not read back, as locks add up and passwords read as zeros.

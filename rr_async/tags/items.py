@@ -1,0 +1,116 @@
+"""A library item on an ISO15693 tag, and the AFI that gates look for."""
+
+from abc import abstractmethod
+
+from rr_async.checks import check_int
+from rr_async.contents import tlv
+from rr_async.contents.image import Image
+from rr_async.contents.library import Item, forms
+from rr_async.errors import (
+    BadContentError,
+    LockedError,
+    NoContentError,
+    StatusError,
+    UnsupportedError,
+)
+from rr_async.tags.ndef import check_overwrite
+from rr_async.tags.type5 import Type5Tag
+from rr_async.tags.window import Window
+
+_ISO_AFIS = (0x07, 0xC2)
+
+
+def _check_afis(afis: tuple[int, int]) -> tuple[int, int]:
+    if not isinstance(afis, tuple | list) or len(afis) != 2 or afis[0] == afis[1]:
+        raise ValueError(f"afis must be two different AFIs, secured and on loan, not {afis!r}")
+    return check_int("an AFI", afis[0], 0, 255), check_int("an AFI", afis[1], 0, 255)
+
+
+def _holds_a_message(image: Image) -> bool:
+    try:
+        return bool(tlv.read_message(image, tlv.type5_area(image)))
+    except NoContentError:
+        return False
+    except BadContentError:
+        return True
+
+
+class ItemTag(Type5Tag):
+    @abstractmethod
+    async def write_afi(self, afi: int) -> None: ...
+
+    @abstractmethod
+    async def write_dsfid(self, dsfid: int) -> None: ...
+
+    async def read_item(self) -> Item:
+        """Give the library item, in ISO 28560-3, the Danish model, ISO 28560-2 or 3M's layout.
+
+        A tag that is blank or of another format raises `NoContentError`, and a wrong CRC
+        `BadContentError`. Damage after a sound id is told in the item's `problem`.
+        """
+        async with self._hold():
+            return await self._read_item(await self._user_area())
+
+    async def write_item(self, item: Item, *, overwrite: bool = False) -> None:
+        """Store `item` in its ISO form, with that form's DSFID, and read it back.
+
+        The tag's unknown fields stay, and so do its locked ones. A change to a locked block is a
+        `LockedError`, and an item that does not fit a `ValueError`, both before any write.
+        `overwrite` is consent to lose unknown or damaged fields, or an NDEF message.
+        """
+        check_overwrite(overwrite)
+        async with self._hold():
+            window = await self._user_area()
+            if not overwrite and await window.parse(_holds_a_message):
+                raise ValueError("the tag holds an NDEF message: pass overwrite=True to lose it")
+            told = await self._fallbacks.system_info()
+            old_dsfid = told.dsfid if told else None
+            plan = await window.parse(
+                lambda image: forms.plan_item(item, image, old_dsfid, overwrite)
+            )
+            steps = await window.plan(plan.change)
+            await self._check_writable(window, steps)
+            # First, so that a DSFID that is locked to another format leaves the tag as it was.
+            if plan.dsfid != old_dsfid and (told is None or old_dsfid is not None):
+                await self._set_dsfid(plan)
+            await window.store(steps, "Until then the tag may read as blank or damaged.")
+
+    async def set_secured(self, secured: bool, *, afis: tuple[int, int] = _ISO_AFIS) -> None:
+        """Set the AFI to the first of `afis`, at which gates sound, or to the second, for a loan.
+
+        The AFI is read back, and never locked.
+        """
+        if not isinstance(secured, bool):
+            raise TypeError(f"secured must be True or False, not {type(secured).__name__}")
+        await self.write_afi(_check_afis(afis)[not secured])
+
+    async def is_secured(self, *, afis: tuple[int, int] = _ISO_AFIS) -> bool | None:
+        """Give `True` if the AFI is the first of `afis`, `False` if the second, and else `None`.
+
+        A tag that does not tell its AFI raises `UnsupportedError`.
+        """
+        secured, on_loan = _check_afis(afis)
+        async with self._hold():
+            told = await self._fallbacks.system_info()
+        if told is None or told.afi is None:
+            hint = "See whether a scan for the secured AFI finds it."
+            raise self._antenna.locate(
+                UnsupportedError(f"{self!r} does not tell its AFI", hint=hint)
+            )
+        return {secured: True, on_loan: False}.get(told.afi)
+
+    async def _read_item(self, window: Window) -> Item:
+        dsfid = None
+        if await window.parse(forms.needs_dsfid):
+            told = await self._fallbacks.system_info()
+            dsfid = told.dsfid if told else None
+        return await window.parse(lambda image: forms.read_item(image, dsfid))
+
+    async def _set_dsfid(self, plan: forms.Plan) -> None:
+        try:
+            await self.write_dsfid(plan.dsfid)
+        except StatusError as error:
+            # Some chips have no DSFID, and older Danish tags have it locked at zero.
+            was_read_so = plan.keeps_form and isinstance(error, LockedError)
+            if not (was_read_so or error.name == "tag_lacks_command"):
+                raise

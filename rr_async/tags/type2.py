@@ -1,0 +1,74 @@
+"""NDEF on an Ultralight or NTAG: NFC Forum Type 2."""
+
+from rr_async.contents import tlv
+from rr_async.contents.image import EMPTY_MESSAGE
+from rr_async.tags.card import Card
+from rr_async.tags.memory import Layout
+from rr_async.tags.ndef import NOT_FORMATTED_YET, check_blank
+from rr_async.tags.window import Steps, Window, read_only
+
+_PAGE, _MOST_PAGES = 4, 256
+_CONTAINER, _FIRST_USER, _FIRST_DYNAMIC = 3, 4, 16  # Pages.
+_STATIC_LOCKS = slice(10, 12)  # Bit n locks page n.
+
+# NTAG21x and Ultralight EV1, by their count of pages: the pages that one dynamic lock bit covers.
+# On these, the fourth page from the end names the first page that needs the password.
+_PAGES_PER_LOCK_BIT = {20: 0, 41: 2, 45: 2, 135: 16, 231: 16}
+
+
+def _user_stop(layout: Layout) -> int:
+    return max(page for page in range(layout.blocks) if page in layout.user_blocks) + 1
+
+
+class Type2Card(Card):
+    async def _pages(self, *, to_write: bool) -> Window:
+        if not to_write:
+            # Measuring the chip costs up to eight reads, and a read past its end fails anyway.
+            return Window(self, await self._layout(end=0), range(_MOST_PAGES))
+        layout = await self._layout()
+        return Window(self, layout, range(_user_stop(layout)))
+
+    async def _ndef_area(self, *, to_write: bool) -> tuple[Window, tlv.Area]:
+        window = await self._pages(to_write=to_write)
+        area = await window.parse(tlv.type2_area)
+        window.image.size = area.stop
+        return window, area
+
+    async def _why_unwritable(self, window: Window, steps: Steps) -> str | None:
+        pages, layout = {page for step in steps for page in step}, window.layout
+        static = int.from_bytes(window.image.data[_STATIC_LOCKS], "little")
+        locked = {page for page in pages if static >> page & 1}
+        stop = _user_stop(layout)
+        if stop < layout.blocks:
+            tail = await self._read_blocks(layout, range(stop, min(stop + 2, layout.blocks)))
+            dynamic = int.from_bytes(tail[0][:2], "little")
+            per_bit = _PAGES_PER_LOCK_BIT.get(layout.blocks)
+            for page in pages - set(range(_FIRST_DYNAMIC)):
+                # Where the meaning of the bits is not known, any of them may be this page's.
+                if dynamic >> (page - _FIRST_DYNAMIC) // per_bit & 1 if per_bit else dynamic:
+                    locked.add(page)
+            if per_bit is not None and (guarded := tail[bool(per_bit)][3]) <= max(
+                pages, default=-1
+            ):
+                return f"a password guards the pages from {guarded} on"
+        return f"page {min(locked)} is locked" if locked else None
+
+    async def _format(self, message: bytes, allow_special: bool, overwrite: bool) -> None:
+        window = await self._pages(to_write=True)
+        start = tlv.TYPE2_CONTAINER.stop
+        old = await window.load(window.image.size)
+        container = tlv.type2_container(len(old) - start)
+        if int.from_bytes(old[start - _PAGE : start]) & ~int.from_bytes(container):
+            problem = f"the one-time bits in page 3 of {self!r} are set for another use"
+            raise self._antenna.locate(read_only(problem))
+        check_blank(old[start:], overwrite)
+        tlv.check_fit(message, container[2] * 8)
+        empty = {_FIRST_USER: EMPTY_MESSAGE}
+        await self._check_writable(window, [empty, {_CONTAINER: container}])
+        if not allow_special:
+            raise ValueError(
+                f"formatting {self!r} sets one-time bits, which cannot be undone: "
+                "pass allow_special=True if you mean it"
+            )
+        await window.store([empty], NOT_FORMATTED_YET)
+        await self._write(window.layout, start - _PAGE, container, allow_special=True)
