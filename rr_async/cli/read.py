@@ -1,9 +1,6 @@
 """`rr-async read`."""
 
-import os
-import shutil
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +8,8 @@ import click
 
 from rr_async.cli.shared import options, values
 from rr_async.cli.shared.event_loop import run
-from rr_async.cli.shared.printing import counted, hex_dump, note, print_json_lines
+from rr_async.cli.shared.files import replace_file
+from rr_async.cli.shared.printing import counted, hex_dump, note, print_json_lines, printable
 from rr_async.cli.shared.questions import confirm, yes_option
 from rr_async.cli.shared.tag_choice import (
     LARGEST_MEMORY,
@@ -20,7 +18,10 @@ from rr_async.cli.shared.tag_choice import (
     offset_option,
     tag_options,
 )
+from rr_async.cli.shared.target import Target
+from rr_async.contents.summary import Contents, describe_fully, to_json
 from rr_async.reader import Reader
+from rr_async.tags.contents import read_contents
 from rr_async.wire.uid import Uid
 
 _STDOUT = Path("-")
@@ -38,21 +39,30 @@ _STDOUT = Path("-")
     type=click.Path(dir_okay=False, readable=False, writable=True, allow_dash=True, path_type=Path),
     help="Save the raw bytes in this file, or - for stdout. Asks before it overwrites.",
 )
+@click.option(
+    "--contents", is_flag=True, help="Show the NDEF message or the library item, not the bytes."
+)
 @options.json_option
 @yes_option
 @tag_options
 @options.line_options()
 def read(
-    line: options.LineOptions,
+    line: Target,
     choice: TagChoice,
     address: int,
     offset: int,
     length: int | None,
     output: Path | None,
+    contents: bool,
     as_json: bool,
     yes: bool,
 ) -> None:
-    """Read a tag's or card's memory, as a hex dump or into a file."""
+    """Read a tag's or card's memory, as a hex dump or into a file, or show what it means."""
+    if contents:
+        if offset or length or output:
+            raise click.UsageError("--contents takes no --offset, --length or --output")
+        _show_contents(line, choice, address, as_json=as_json)
+        return
     if output is not None and as_json:
         raise click.UsageError("give --output or --json, not both")
     may_replace = output is not None and _prepare_output(output, yes=yes)
@@ -77,6 +87,30 @@ def read(
     note(f"Read {counted(len(data), 'byte')} from {uid} at reader {address}.")
 
 
+def _show_contents(line: Target, choice: TagChoice, address: int, *, as_json: bool) -> None:
+    async def fetch(reader: Reader) -> tuple[int, Uid, Contents]:
+        async with choice.open(reader) as tag:
+            return reader.address, tag.uid, await read_contents(tag)
+
+    address, uid, contents = line.run_on_reader(address, fetch)
+    if as_json:
+        print_json_lines([{"address": address, "uid": str(uid), "contents": to_json(contents)}])
+    if contents.error:
+        raise click.ClickException(f"{uid} at reader {address}: {contents.error}.")
+    if contents == Contents():
+        raise click.ClickException(
+            f"{uid} at reader {address} holds no NDEF message and no library item. "
+            "Without --contents, its bytes are shown."
+        )
+    if not as_json:
+        rows = describe_fully(contents)
+        width = max((len(name) for name, _ in rows), default=0)
+        for name, value in rows:
+            click.echo(f"{name:{width}}  {printable(value)}")
+        held = "an item" if contents.item else counted(len(rows), "NDEF record")
+        note(f"Read {held} from {uid} at reader {address}.")
+
+
 def _prepare_output(path: Path, *, yes: bool) -> bool:
     """Refuse a bad destination before the read. Say whether a file there may be replaced."""
     if path == _STDOUT:
@@ -95,7 +129,7 @@ def _prepare_output(path: Path, *, yes: bool) -> bool:
 
 def _save(path: Path, data: bytes, *, may_replace: bool) -> None:
     if path.is_file() and may_replace:
-        _replace(path.resolve(), data)
+        replace_file(path, data)
         return
     is_device_or_pipe = path.exists() and not path.is_file()
     with path.open("wb" if is_device_or_pipe else "xb") as file:
@@ -104,12 +138,3 @@ def _save(path: Path, data: bytes, *, may_replace: bool) -> None:
                 f"{path} is a terminal, which raw bytes could upset: name a file"
             )
         file.write(data)
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """Keep the old file until the new one is whole."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rr-async-") as folder:
-        draft = Path(folder, path.name)
-        draft.write_bytes(data)
-        shutil.copymode(path, draft)
-        os.replace(draft, path)

@@ -1,0 +1,132 @@
+import json
+
+import pytest
+
+from rr_async.contents.ndef import Record, Text, Uri, encode
+from rr_async.sim import Iso15693Tag, UltralightCard
+from tests.cli.shell import cli
+from tests.contents.images import basic, extension
+
+UID = "E0040150D446C728"
+
+
+@pytest.fixture
+def reader(line):
+    return line.add_reader(1, "rr3036")
+
+
+@pytest.fixture
+def read(line):
+    return lambda *flags: cli("read", line.url, "-a", 1, "--contents", *flags)
+
+
+@pytest.fixture
+def write(line):
+    return lambda *flags: cli("write", line.url, "-a", 1, *flags)
+
+
+def refusal(outcome, status):
+    assert outcome.status == status
+    return outcome.err
+
+
+def test_a_message(reader, read, write):
+    reader.add(Iso15693Tag(UID))
+    done = write("--ndef-text", "Drill", "--uri", "https://a.de", "--uri", "tel:1", "-y")
+    assert done.out == f"Wrote the NDEF message of {UID} at reader 1.\n"
+    assert read().out.splitlines() == ["uri   https://a.de", "uri   tel:1", "text  [en] Drill"]
+    written = json.loads(write("--uri", "tel:2", "-y", "--json").out)
+    contents = {"ndef": [{"kind": "uri", "uri": "tel:2"}], "item": None, "error": None}
+    assert (
+        written
+        == json.loads(read("--json").out)
+        == {"address": 1, "uid": UID, "contents": contents}
+    )
+
+
+def test_an_item_keeps_its_other_fields(reader, read, write):
+    tag = reader.add(Iso15693Tag(UID, data=basic() + extension(200, b"\xbe\xef")))
+    write("--item-id", "0815", "-y")
+    write("--owner", "YY-City", "-y")
+    assert tag.memory.startswith(basic(b"0815", b"YYCity") + extension(200, b"\xbe\xef"))
+    assert read().out.splitlines() == [
+        "id           0815",
+        "owner        YY-City",
+        "part         1",
+        "parts        1",
+        "usage        1",
+        "format       ISO 28560-3",
+        "unknown 200  BE EF",
+    ]
+
+
+def test_a_strangers_text_stays_text(reader, read):
+    message = encode(
+        [Uri("\x1b]8;;x\x07"), Text("a\u202eb\n\x9b", "\r"), Record(2, b"\x1b", b"\x1b")]
+    )
+    reader.add(Iso15693Tag(UID, data=bytes([0xE1, 0x40, 14, 1, 3, len(message)]) + message))
+    assert read().out.splitlines() == [
+        r"uri     \x1b]8;;x\x07",
+        r"text    [\r] a\u202eb\n\x9b",
+        r"record  [\x1b] 1B",
+    ]
+    assert read("--json").out.rstrip().isascii()
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [(b"", "holds no NDEF message"), (basic().replace(b"47", b"48"), "CRC at byte 19")],
+)
+def test_no_contents_is_a_failure(reader, read, data, words):
+    reader.add(Iso15693Tag(UID, data=data))
+    result = read()
+    assert words in refusal(result, 1)
+    assert not result.out
+
+
+def test_consent(reader, read, write):
+    card = reader.add(UltralightCard("04A1B2C3D4E5F6", data=b"mine"))
+    before = bytes(card.memory)
+    assert "--yes" in refusal(write("--uri", "tel:1", "--overwrite", "--allow-special"), 1)
+    assert "--overwrite" in refusal(write("--uri", "tel:1", "-y"), 2)
+    assert "--allow-special" in refusal(write("--uri", "tel:1", "-y", "--overwrite"), 2)
+    assert card.memory == before
+    write("--uri", "tel:1", "-y", "--overwrite", "--allow-special")
+    assert read().out == "uri  tel:1\n"
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--uri", "x", "--item-id", "1"], "exactly one"),
+        (["--uri", "x", "--hex", "00"], "exactly one"),
+        (["--uri", "x", "--offset", "4"], "--offset is for"),
+        (["--uri", ""], "must not be empty"),
+        (["--hex", "00", "--overwrite"], "--overwrite is for"),
+        (["--owner", "XX-Town"], "needs an id"),
+        (["--item-id", "1", "--owner", "Town"], "must be an ISIL"),
+        (["--ndef-text", "x" * 100], "has 107 bytes, but the tag has room for 106"),
+    ],
+)
+def test_bad_flags(reader, write, flags, words):
+    tag = reader.add(Iso15693Tag(UID))
+    assert words in refusal(write(*flags, "-y"), 2)
+    assert not any(tag.memory)
+
+
+def test_contents_are_no_range(read):
+    assert "takes no --offset" in refusal(read("--length", 4), 2)
+
+
+def test_the_demo_site():
+    def held(uid):
+        return cli("read", "sim://", "-a", 4, "--uid", uid, "--contents").out.split()
+
+    assert held("E004015000004000") == ["uri", "https://example.com/tools/42"]
+    for number in range(1, 6):
+        assert held(f"E00401500000400{number}")[:4] == [
+            "id",
+            f"300000010{number}",
+            "owner",
+            "XX-Demo",
+        ]
