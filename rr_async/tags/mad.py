@@ -16,6 +16,7 @@ from rr_async.tags.ndef import check_blank
 from rr_async.tags.window import Steps, Window, read_only, runs
 
 _BLOCK = 16
+_LAST_OF_2K = 31  # A sector.
 _MARK, _KEY_B = 9, slice(10, 16)  # In a trailer.
 _DIRECTORY_KEY, _NDEF_KEY = Key("A0A1A2A3A4A5"), Key("D3F7D3F7D3F7")
 _DIRECTORY_ACCESS, _NDEF_ACCESS = bytes.fromhex("787788"), bytes.fromhex("7F0788")
@@ -56,9 +57,15 @@ class MadCard(Card):
 
     async def _directory(self) -> dict[mad.Part, bytes]:
         """Give the bytes of each part of the directory. A card without one has no parts."""
-        for part in self._parts():
+        for part in mad.PARTS:
             self._keys.prefer(part.sector, _DIRECTORY_KEY)
-        parts = self._parts()[: mad.version((await self._trailer(0))[_MARK])]
+        version = mad.version((await self._trailer(0))[_MARK])
+        if version > len(self._parts()):
+            # A Plus 2K passes for a 1K until its last sector is opened. Other chips refuse that.
+            with suppress(AuthenticationError, ValueError):
+                self._keys.prefer(_LAST_OF_2K, _NDEF_KEY)
+                await self.authenticate(_LAST_OF_2K)
+        parts = self._parts()[:version]
         return {part: await self._read_run(part.blocks) for part in parts}
 
     def _applications(self, directory: dict[mad.Part, bytes]) -> dict[int, int]:

@@ -249,6 +249,16 @@ async def test_locks_beyond_the_message_do_not_matter(sim):
         assert await tag.read_ndef() == blob(100)
 
 
+async def test_a_second_directory_shows_that_a_1k_is_a_plus_2k():
+    async with using(sim := ClassicCard(SHORT_UID, "plus-2k")) as (_, card):
+        await card.authenticate(31)
+        await write_contents(card, tuple(blob(1400)), allow_special=True)
+    async with using(sim) as (_, card):
+        assert await card.read_ndef() == blob(1400)
+    async with using(changed(classic(LINK_TLV), 57, "C2")) as (_, card):
+        assert await card.read_ndef() == LINK
+
+
 async def test_a_classics_own_keys():
     sim = changed(classic(), 112, "111111111111 78778840 222222222222")
     async with using(sim, keys={1: Key("22" * 6, KeyType.B)}) as (_, card):
@@ -269,6 +279,12 @@ async def test_a_container_that_overstates_harms_nothing(sim, room):
         await tag.write_ndef(blob(room + 1))
 
 
+def taken_classic():
+    sim = changed(classic(), 17, "01" + "3412" * 15)
+    sim.memory[16] = rr.contents.mad.crc(sim.memory[17:48])
+    return sim
+
+
 SPECIAL = {"allow_special": True}
 
 
@@ -283,6 +299,7 @@ SPECIAL = {"allow_special": True}
         (changed(ClassicCard(SHORT_UID), 640, "01"), SPECIAL, ValueError, "not blank"),
         (changed(ClassicCard(SHORT_UID), 32, "01"), SPECIAL, ValueError, "not blank"),
         (changed(classic(), 16, "15"), SPECIAL, rr.BadContentError, "CRC"),
+        (taken_classic(), SPECIAL, ValueError, "other applications have all"),
         (locked(1, ""), {}, rr.LockedError, "block 1"),
         (changed(ntag("", "ultralight"), 12, "02"), SPECIAL, rr.LockedError, "another use"),
         (changed(ntag("", "ultralight"), 10, "08"), SPECIAL, rr.LockedError, "page 3 is locked"),
