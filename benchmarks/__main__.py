@@ -17,6 +17,7 @@ NAMES = [
     "journal",
     "soak",
     "fuzz",
+    "fuzz_contents",
 ]
 
 
