@@ -1,8 +1,25 @@
+import asyncio
+import random
+import sqlite3
 import sys
+from contextlib import closing
 
 import pytest
 
-from tests.service.support import EXAMPLES, SECRET, free_port, http, python, serve_command, wait_for
+from rr_async.service.journal.reading import search
+from rr_async.service.query import Query
+from tests.service.journal.support import sql
+from tests.service.support import (
+    EXAMPLES,
+    PALLET,
+    PATIENCE,
+    SECRET,
+    free_port,
+    http,
+    python,
+    serve_command,
+    wait_for,
+)
 
 BOLTS = "E004015000001001"
 
@@ -63,3 +80,56 @@ def test_workers_share_a_gateway(tmp_path):
         wait_for(lambda: client.get(f"/pallets/{BOLTS}").is_success)
         assert client.get(f"/pallets/{BOLTS}").json()["label"] == "Pallet 1001: bolts, M8"
         assert client.get("/pallets/E004015000009999").status_code == 404
+
+
+async def test_each_event_is_booked_once_however_the_app_is_killed(tmp_path, rig):
+    draw, books, site = random.Random(0), tmp_path / "books.db", tmp_path / "booking.toml"
+
+    def booked():
+        return [row[0] for row in sql(books, "SELECT id FROM bookings ORDER BY rowid")]
+
+    def to_book():
+        events = search(tmp_path / "journal.db", Query.parse(limit=1000))
+        return [event["id"] for event in events if event["uid"] and not event["initial"]]
+
+    def live(then):
+        files = {"SITE_FILE": str(site), "DATABASE": str(books)}
+        with uvicorn(tmp_path / "log", "booking_app", **files) as program:
+            program.says("startup complete")
+            then(program)
+
+    def kill_with_a_backlog(program):
+        with closing(sqlite3.connect(books, timeout=PATIENCE)) as db:
+            db.execute("BEGIN IMMEDIATE")
+            count = len(to_book())
+            wait_for(lambda: len(to_book()) > count + 2)
+            program.process.kill()
+
+    def kill_as_it_books(program):
+        count = len(booked()) + draw.randint(1, 5)
+        wait_for(lambda: len(booked()) >= count)
+        program.process.kill()
+
+    def catch_up(program):
+        count = len(to_book())
+        wait_for(lambda: len(booked()) >= count)
+        with http(program.url) as client:
+            assert client.get("/bookings").json()[0]["id"] in booked()
+
+    async def come_and_go():
+        while True:
+            rig.desk.add_tags(2)
+            await asyncio.sleep(0.1)
+            while len(rig.desk.tags) > 6:
+                rig.desk.remove(rig.desk.tags[0])
+
+    async with rig.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
+        bus = f"[[bus]]\nname = 'dock'\nurl = '{url}'\nreaders = [1, 2]\ntimeout = 5\n"
+        site.write_text(f"{bus}[monitor]\ninterval = 0.02\n[journal]\npath = 'journal.db'")
+        mover = tasks.create_task(come_and_go())
+        for then in (kill_with_a_backlog, kill_as_it_books, kill_with_a_backlog, catch_up):
+            await asyncio.to_thread(live, then)
+        mover.cancel()
+    assert len(booked()) > 6
+    assert booked() == to_book()[: len(booked())]
+    assert not sql(books, f"SELECT * FROM bookings WHERE uid = '{PALLET}'")

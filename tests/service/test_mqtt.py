@@ -1,7 +1,9 @@
 import asyncio
 import logging
+import socket
 import ssl
 import subprocess
+import sys
 
 import pytest
 import trustme
@@ -13,6 +15,7 @@ from tests.service.broker import Broker, Subscriber
 from tests.service.support import (
     CRATE,
     PALLET,
+    PATIENCE,
     SECRET,
     Rig,
     brief,
@@ -239,3 +242,137 @@ async def test_a_gateway_without_the_web_extra_publishes_and_leaves_a_will(broke
             program.says("MQTT only")
             program.process.kill()
             await heard.until(lambda: heard.latest(STATUS) == {"online": False})
+
+
+JOURNAL = "[journal]\npath = 'journal.db'"
+
+
+async def test_a_journal_carries_events_over_restarts_of_the_gateway_and_the_broker(broker, rig):
+    broker.start()
+    heard = Subscriber(broker)
+
+    def new_gateway():
+        return Gateway(rig.site(f"{broker.table(more='buffer_size = 2')}\n{JOURNAL}"))
+
+    async with heard.connected(), (gateway := new_gateway()).lifespan():
+        await heard.until(lambda: len(heard.events()) == 1 + 3)
+        await until(lambda: is_idle(gateway))
+    broker.stop()
+    async with (gateway := new_gateway()).lifespan():
+        rig.desk.add_tags(30)
+        await until(lambda: gateway._state.publisher.waiting == 30)
+    broker.start()
+    async with heard.connected(), (gateway := new_gateway()).lifespan():
+        await heard.until(lambda: len(heard.events()) == 1 + 3 + 30)
+        stored = gateway.events(after="start")
+        assert heard.events()[1:] == [await anext(stored) for _ in range(33)]
+    assert len([event for event in heard.payloads("rr-async/hall/events") if event["uid"]]) == 31
+
+
+async def test_a_broker_that_was_never_reached_gets_all_from_the_first_run_on(broker, rig):
+    broker.start()
+    async with Subscriber(broker).connected() as heard:
+        pass
+    broker.stop()
+    async with (gateway := Gateway(rig.site(f"{broker.table()}\n{JOURNAL}"))).lifespan():
+        await settled(gateway)
+        rig.door.remove(rig.pallet)
+        await until(lambda: not gateway._state.feed.readers["door"].tags)
+    broker.start()
+    async with heard.connected(), Gateway(rig.site(f"{broker.table()}\n{JOURNAL}")).lifespan():
+        await heard.until(lambda: len(heard.events()) == 5)
+    told = [kind for kind, _ in brief(heard.events()) if kind != "reader_online"]
+    assert told == ["events_lost", "tag_arrived", "tag_left"]
+
+
+async def test_the_topics_of_readers_that_are_gone_are_cleared(broker, rig):
+    async def run(door, is_done):
+        gateway = Gateway(rig.site(f"{broker.table()}\n{JOURNAL}", door=door))
+        async with gateway.lifespan():
+            await until(lambda: is_done(gateway))
+
+    broker.start()
+    await run("door", is_idle)
+    broker.stop()
+    await run("gate", lambda _: True)
+    broker.start()
+    await run("hatch", is_idle)
+    async with Subscriber(broker).connected() as late:
+        await late._client.publish("end", "0", qos=1)
+        await late.until(lambda: late.payloads("end"))
+    topics = {message.topic.value.removeprefix("rr-async/hall/") for message in late.messages}
+    assert topics == {"readers/hatch", "readers/desk", "status", "end"}
+
+
+async def test_a_loop_like_that_of_windows_needs_no_add_reader(broker, rig):
+    class Proactor(asyncio.SelectorEventLoop):
+        def add_reader(self, *arguments):
+            raise NotImplementedError
+
+        add_writer = remove_reader = remove_writer = add_reader
+
+    async def publish():
+        async with (gateway := Gateway(rig.site(broker.table()))).lifespan():
+            await settled(gateway)
+            await until(lambda: is_idle(gateway))
+
+    def run():
+        with asyncio.Runner(loop_factory=Proactor) as runner:
+            runner.run(publish())
+
+    broker.start()
+    async with Subscriber(broker).connected() as heard:
+        await asyncio.to_thread(run)
+        await heard.until(lambda: ("tag_arrived", PALLET) in brief(heard.events()))
+
+
+@pytest.mark.parametrize(
+    ("host", "says"), [("127.0.0.1", "publishing to"), ("localhost", "mismatch")]
+)
+@pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket:ResourceWarning")
+async def test_an_authority_with_no_key_usage(
+    broker, rig, tmp_path, monkeypatch, caplog, host, says
+):
+    def openssl(command):
+        arguments = [find_program("openssl"), *command.split()]
+        subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True)
+
+    def as_in_python_3_13(create=ssl.create_default_context, **options):
+        context = create(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
+    caplog.set_level(logging.INFO)
+    (tmp_path / "names").write_text("subjectAltName = IP:127.0.0.1")
+    key = "-newkey rsa:2048 -nodes"
+    await asyncio.to_thread(
+        openssl, f"req -new -x509 {key} -subj /CN=ca -keyout ca.key -out ca.crt"
+    )
+    await asyncio.to_thread(openssl, f"req -new {key} -subj /CN=broker -keyout b.key -out b.csr")
+    signing = "x509 -req -in b.csr -CA ca.crt -CAkey ca.key -CAcreateserial -extfile names"
+    await asyncio.to_thread(openssl, f"{signing} -out b.crt")
+    broker.start(f"certfile {tmp_path}/b.crt", f"keyfile {tmp_path}/b.key", "allow_anonymous true")
+    table = broker.table(more="tls = true\nca_file = 'ca.crt'").replace("127.0.0.1", host)
+    async with Gateway(rig.site(table)).lifespan():
+        await until(lambda: says in caplog.text)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it is stopped with SIGTERM")
+def test_a_handshake_that_hangs_does_not_delay_the_end(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        mute.settimeout(PATIENCE)
+        (site := tmp_path / "site.toml").write_text(
+            "[[bus]]\nname = 'dock'\nurl = 'sim://'\nreaders = [1]\n[mqtt]\nhost = '127.0.0.1'\n"
+            f"port = {mute.getsockname()[1]}\ngateway = 'hall'\ntls = true\nkeepalive = 600"
+        )
+        with serve_command(tmp_path / "log", site, "--no-http") as program, mute.accept()[0]:
+            assert program.stop() == 0
+
+
+async def test_a_broker_that_stops_answering_is_given_up(rig, monkeypatch, caplog):
+    monkeypatch.setattr("rr_async.service.broker._TIMEOUT", 0.05)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        table = f"[mqtt]\nhost = '127.0.0.1'\nport = {mute.getsockname()[1]}\ngateway = 'hall'"
+        async with Gateway(rig.site(table)).lifespan():
+            await until(lambda: "it does not answer" in caplog.text)

@@ -1,0 +1,245 @@
+"""Kill a real gateway at random, and compare its journal with the truth and with what was heard.
+
+The simulated line, the SSE client and the MQTT subscriber live here, and outlive each gateway. This
+needs Mosquitto.
+"""
+
+import asyncio
+import getpass
+import json
+import os
+import random
+import shutil
+import socket
+import sys
+import tempfile
+from asyncio.subprocess import Process
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+
+import httpx
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+
+from rr_async.service.journal.reading import search
+from rr_async.service.query import Query
+from rr_async.service.records import Record
+from rr_async.sim import Iso15693Tag, SimLine
+
+MODELS = {1: "rr9001", 2: "rr9001", 3: "rr3036"}
+RESTING, MOVING = 4, 12
+PATIENCE = 60
+
+_SITE = """
+[[bus]]
+name = "bus"
+url = "{url}"
+readers = [1, 2, 3]
+[journal]
+path = "journal.db"
+[mqtt]
+host = "127.0.0.1"
+port = {port}
+gateway = "hall"
+"""
+_BROKER = """
+user {user}
+listener {port} 127.0.0.1
+allow_anonymous true
+set_tcp_nodelay true
+max_queued_messages 0
+persistence true
+persistence_location {folder}/
+"""
+
+
+class World:
+    """Some tags rest at each reader. The others come and go, whether a gateway looks or not."""
+
+    def __init__(self, draw: random.Random) -> None:
+        self.line, self._draw = SimLine(baudrate=19200), draw
+        self._readers = {f"bus-{n}": self.line.add_reader(n, model) for n, model in MODELS.items()}
+        for reader in self._readers.values():
+            reader.add_tags(RESTING)
+        self.resting = self.truth()
+
+    def truth(self) -> set[tuple[str, str]]:
+        return {(name, str(tag.uid)) for name, at in self._readers.items() for tag in at.tags}
+
+    async def move_tags(self) -> None:
+        tags = [Iso15693Tag(f"E0040150AA{number:06X}") for number in range(MOVING)]
+        while True:
+            await asyncio.sleep(self._draw.expovariate(10))
+            tag = self._draw.choice(tags)
+            if holder := next((at for at in self._readers.values() if tag in at.tags), None):
+                holder.remove(tag)
+            else:
+                self._draw.choice(list(self._readers.values())).add(tag)
+
+
+class SseClient:
+    def __init__(self, port: int) -> None:
+        self.events: list[Record] = []
+        self.connections = 0
+        self._url = f"http://127.0.0.1:{port}/api/events"
+
+    async def follow(self) -> None:
+        async with httpx.AsyncClient(timeout=PATIENCE, trust_env=False) as client:
+            while True:
+                resume = {"Last-Event-ID": self.events[-1]["id"] if self.events else "start"}
+                with suppress(httpx.HTTPError):
+                    async with client.stream("GET", self._url, headers=resume) as response:
+                        self.connections += 1
+                        async for line in response.aiter_lines():
+                            if line.startswith("data: "):
+                                self.events.append(json.loads(line.removeprefix("data: ")))
+                await asyncio.sleep(0.05)
+
+
+@contextmanager
+def _subscriber(port: int, events: list[Record]) -> Iterator[list[object]]:
+    """Listen with a session that the broker keeps. The list is filled once it has subscribed."""
+    subscribed: list[object] = []
+    client = Client(CallbackAPIVersion.VERSION2, "subscriber", clean_session=False)
+    client.on_connect = lambda *_: client.subscribe("rr-async/hall/events", qos=1)
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    client.on_message = lambda _client, _data, message: events.append(json.loads(message.payload))
+    client.reconnect_delay_set(1, 1)
+    client.connect_async("127.0.0.1", port)
+    client.loop_start()
+    try:
+        yield subscribed
+    finally:
+        client.disconnect()
+        client.loop_stop()
+        # Only deleting it closes all of its sockets, so no callback may keep it alive.
+        client.on_connect = None
+
+
+@asynccontextmanager
+async def _process(log: Path, *command: object) -> AsyncIterator[Process]:
+    environment = {key: value for key, value in os.environ.items() if key != "RR_ASYNC_TOKEN"}
+    with log.open("w") as output:
+        process = await asyncio.create_subprocess_exec(
+            *map(str, command), stdout=output, stderr=output, env=environment
+        )
+    try:
+        yield process
+    finally:
+        if process.returncode is None:
+            process.terminate()
+        await process.wait()
+
+
+async def _until(condition: Callable[[], object]) -> bool:
+    for _ in range(PATIENCE * 50):
+        if condition():
+            return True
+        await asyncio.sleep(0.02)
+    return False
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def _stored(path: Path) -> list[Record]:
+    events: list[Record] = []
+    while found := search(
+        path, Query.parse(limit=1000, after=events[-1]["id"] if events else None)
+    ):
+        events += found
+    return events
+
+
+def _state_after(events: list[Record]) -> tuple[set[tuple[str, str]], int]:
+    """Give where the tags are, and how often one arrived twice or left without being there."""
+    present, wrong = set(), 0
+    for event in events:
+        if event["uid"]:
+            place = event["reader"], event["uid"]
+            wrong += (place in present) == (event["type"] == "tag_arrived")
+            (present.add if event["type"] == "tag_arrived" else present.discard)(place)
+    return present, wrong
+
+
+async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[str, bool]]:
+    """Give what happened, and whether each promise was kept."""
+    mosquitto = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+    if mosquitto is None:
+        raise SystemExit("this benchmark needs Mosquitto")
+    draw, loop = random.Random(seed), asyncio.get_running_loop()
+    world, web_port, mqtt_port = World(random.Random(seed + 1)), _free_port(), _free_port()
+    sse, site, log = SseClient(web_port), folder / "site.toml", folder / "gateway.log"
+    config = folder / "mosquitto.conf"
+    config.write_text(_BROKER.format(user=getpass.getuser(), port=mqtt_port, folder=folder))
+    broker = folder / "mosquitto.log", mosquitto, "-c", config
+    serve = log, sys.executable, "-m", "rr_async", "serve", site, "--port", web_port
+    heard: list[Record] = []
+    start_time = 0.0
+
+    async def kill_one() -> None:
+        nonlocal start_time
+        connections, started = sse.connections, loop.time()
+        async with _process(*serve) as gateway:
+            # Some die as they start: the journal is opened in the last part of that time.
+            if start_time and draw.random() < 0.2:
+                await asyncio.sleep(start_time * draw.uniform(0.8, 1))
+            else:
+                await _until(lambda: sse.connections > connections or gateway.returncode)
+                start_time = loop.time() - started
+                await asyncio.sleep(draw.uniform(0, 2.5))
+            assert gateway.returncode is None, log.read_text()
+            gateway.kill()
+            await gateway.wait()
+
+    async with world.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
+        site.write_text(_SITE.format(url=url, port=mqtt_port))
+        mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.follow())
+        with _subscriber(mqtt_port, heard) as subscribed:
+            # The broker is restarted too, after each 20 kills.
+            for done in range(0, kills, 20):
+                async with _process(*broker):
+                    assert await _until(lambda: subscribed)
+                    for _ in range(min(20, kills - done)):
+                        await kill_one()
+            mover.cancel()
+            async with _process(*broker):
+                async with _process(*serve):
+                    await _until(lambda: _state_after(sse.events)[0] == world.truth())
+                    # Long enough for a false event to show.
+                    await asyncio.sleep(2)
+                    await _until(lambda: heard and heard[-1] == sse.events[-1])
+                stored = _stored(folder / "journal.db")
+                await _until(lambda: heard and heard[-1]["id"] == stored[-1]["id"])
+        follower.cancel()
+
+    # The broker's very first event says that the gateway has started, and is no part of a journal.
+    greeting, *mqtt = {event["id"]: event for event in heard}.values()
+    ids = {event["id"] for event in stored}
+    present, wrong = _state_after(stored)
+    at_rest = Counter(e["uid"] for e in stored if (e["reader"], e["uid"]) in world.resting)
+    noticed = sum(bool(event["uid"] and event["reason"]) for event in stored)
+    summary = (
+        f"{kills} kills: {len(stored)} events, of which "
+        f"{noticed} happened while no gateway looked; "
+        f"MQTT repeated {len(heard) - len(mqtt) - 1}"
+    )
+    return summary, {
+        "every event that anyone received is in the journal": greeting["type"] == "events_lost"
+        and all(event["id"] in ids for event in sse.events + mqtt),
+        "the SSE client got all of it, once and in order": sse.events == stored,
+        "the MQTT subscriber got all of it in order": mqtt == stored,
+        "each resting tag has one event": list(at_rest.values()) == [1] * len(world.resting),
+        "arrivals and departures alternate": wrong == 0,
+        "the end state is the truth": present == world.truth(),
+    }
+
+
+def run() -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        summary, promises = asyncio.run(measure(Path(folder), 200))
+    return [summary, *(f"{what}: {'met' if kept else 'MISSED'}" for what, kept in promises.items())]
