@@ -200,7 +200,7 @@ class Journal:
             try:
                 if await self._commit():
                     self._work.set()
-                cue, pause = self._work, _IDLE
+                cue, pause = self._work, _PAUSE if self._backlog.notes else _IDLE
             except Exception as error:
                 await self._fail(error.problem if isinstance(error, JournalError) else repr(error))
                 cue, pause = self._closing, _PAUSE

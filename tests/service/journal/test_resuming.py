@@ -55,6 +55,20 @@ async def test_the_file_is_in_wal_mode_and_every_commit_is_synced(path):
         assert await run.journal._on_writing_thread(settings) == ["wal", 2]
 
 
+async def test_a_note_is_stored_soon_though_no_event_follows(path, monkeypatch):
+    monkeypatch.setattr(journal, "_PAUSE", 0.01)
+    async with running(path) as run:
+        gate, entered, commit = threading.Event(), [], Writer.commit
+        monkeypatch.setattr(
+            Writer, "commit", lambda *given: entered.append(1) or (gate.wait() and commit(*given))
+        )
+        run.journal.note("acknowledged", 1)
+        await until(lambda: entered)
+        run.journal.note("acknowledged", 2)
+        gate.set()
+        await until(lambda: ("acknowledged", "2") in sql(path, "SELECT * FROM notes"))
+
+
 async def test_every_id_resumes_across_restarts_and_events_stay_as_they_were(path):
     sent = []
     for number in range(3):
