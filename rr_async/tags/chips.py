@@ -27,6 +27,9 @@ class Chip:
         unreadable: Its reads need ISO15693's protocol extension flag, which the reader cannot set.
         saks: The answers to Select that a Classic gives.
         mark: A page, and how it starts, where only that tells the chip from the one before it.
+        lock_page: The page of its dynamic lock bits, if not the one after the user area.
+        per_lock_bit: The pages that one of those bits locks, or 0 if it has none. This is known
+            for the chips whose fourth page from the end says where the password's guard starts.
     """
 
     name: str
@@ -41,6 +44,8 @@ class Chip:
     unreadable: bool = field(default=False, kw_only=True)
     saks: tuple[int, ...] = field(default=(), kw_only=True)
     mark: tuple[int, bytes] | None = field(default=None, kw_only=True)
+    lock_page: int | None = field(default=None, kw_only=True)
+    per_lock_bit: int | None = field(default=None, kw_only=True)
 
     def fits_uid(self, uid: bytes) -> bool:
         start, _, mask = self.uid.partition("/")
@@ -80,15 +85,15 @@ ISO15693 = (
 ULTRALIGHT = (
     Chip("Ultralight Nano",            "",    14, 4, range(4, 14),  _PROXMARK),
     Chip("Ultralight",                 "",    16, 4, range(4, 16),  _NXP_SHEET),
-    Chip("NTAG210, Ultralight EV1 48", "",    20, 4, range(4, 16),  _NXP_SHEET),
-    Chip("NTAG212, Ultralight EV1 128", "",   41, 4, range(4, 36),  _NXP_SHEET),
+    Chip("NTAG210, Ultralight EV1 48", "",    20, 4, range(4, 16),  _NXP_SHEET, per_lock_bit=0),
+    Chip("NTAG212, Ultralight EV1 128", "",   41, 4, range(4, 36),  _NXP_SHEET, per_lock_bit=2),
     Chip("NTAG203",                    "",    42, 4, range(4, 40),  _NXP_SHEET),
     Chip("Ultralight C",               "",    44, 4, range(4, 40),  _NXP_SHEET),
-    Chip("NTAG213",                    "",    45, 4, range(4, 40),  _NXP_SHEET),
+    Chip("NTAG213",                    "",    45, 4, range(4, 40),  _NXP_SHEET, per_lock_bit=2),
     Chip("NTAG224",                    "",    76, 4, range(4, 56),  _PROXMARK),
-    Chip("NTAG215",                    "",   135, 4, range(4, 130), _NXP_SHEET),
-    Chip("NTAG216",                    "",   231, 4, range(4, 226), _NXP_SHEET),
-    Chip("ST25TN512",                  "02",  64, 4, range(4, 20),  _PROXMARK),
+    Chip("NTAG215",                    "",   135, 4, range(4, 130), _NXP_SHEET, per_lock_bit=16),
+    Chip("NTAG216",                    "",   231, 4, range(4, 226), _NXP_SHEET, per_lock_bit=16),
+    Chip("ST25TN512",                  "02",  64, 4, range(4, 20),  _PROXMARK, lock_page=44),
     Chip("ST25TN01K",                  "02",  64, 4, range(4, 44),  _PROXMARK, mark=(45, b"\x90\x90")),
 )
 

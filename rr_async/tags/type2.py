@@ -3,7 +3,7 @@
 from rr_async.contents import tlv
 from rr_async.contents.image import EMPTY_MESSAGE
 from rr_async.tags.card import Card
-from rr_async.tags.memory import Layout
+from rr_async.tags.chips import Chip
 from rr_async.tags.ndef import NOT_FORMATTED_YET, check_blank
 from rr_async.tags.window import Steps, Window, read_only
 
@@ -11,22 +11,16 @@ _PAGE, _MOST_PAGES = 4, 256
 _CONTAINER, _FIRST_USER, _FIRST_DYNAMIC = 3, 4, 16  # Pages.
 _STATIC_LOCKS = slice(10, 12)  # Bit n locks page n.
 
-# NTAG21x and Ultralight EV1, by their count of pages: the pages that one dynamic lock bit covers.
-# On these, the fourth page from the end names the first page that needs the password.
-_PAGES_PER_LOCK_BIT = {20: 0, 41: 2, 45: 2, 135: 16, 231: 16}
-
-
-def _user_stop(layout: Layout) -> int:
-    return max(page for page in range(layout.blocks) if page in layout.user_blocks) + 1
-
 
 class Type2Card(Card):
+    _chip: Chip  # As far as `_layout` has measured.
+
     async def _pages(self, *, to_write: bool) -> Window:
         if not to_write:
-            # Measuring the chip costs up to eight reads, and a read past its end fails anyway.
+            # Measuring the chip costs up to ten reads, and a read past its end fails anyway.
             return Window(self, await self._layout(end=0), range(_MOST_PAGES))
         layout = await self._layout()
-        return Window(self, layout, range(_user_stop(layout)))
+        return Window(self, layout, range(self._chip.user_blocks.stop))
 
     async def _ndef_area(self, *, to_write: bool) -> tuple[Window, tlv.Area]:
         window = await self._pages(to_write=to_write)
@@ -38,11 +32,11 @@ class Type2Card(Card):
         pages, layout = {page for step in steps for page in step}, window.layout
         static = int.from_bytes(window.image.data[_STATIC_LOCKS], "little")
         locked = {page for page in pages if static >> page & 1}
-        stop = _user_stop(layout)
-        if stop < layout.blocks:
-            tail = await self._read_blocks(layout, range(stop, min(stop + 2, layout.blocks)))
+        locks = self._chip.lock_page or self._chip.user_blocks.stop
+        if locks < layout.blocks:
+            tail = await self._read_blocks(layout, range(locks, min(locks + 2, layout.blocks)))
             dynamic = int.from_bytes(tail[0][:2], "little")
-            per_bit = _PAGES_PER_LOCK_BIT.get(layout.blocks)
+            per_bit = self._chip.per_lock_bit
             for page in pages - set(range(_FIRST_DYNAMIC)):
                 # Where the meaning of the bits is not known, any of them may be this page's.
                 if dynamic >> (page - _FIRST_DYNAMIC) // per_bit & 1 if per_bit else dynamic:

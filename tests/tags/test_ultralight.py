@@ -2,6 +2,7 @@ import pytest
 
 import rr_async as rr
 from rr_async import sim
+from rr_async.contents.ndef import Text
 from rr_async.errors import IncompleteWriteError
 from rr_async.sim import Fault
 from tests.support import virtual_time
@@ -65,6 +66,21 @@ async def test_an_st25tn_that_does_not_name_itself_has_the_smaller_user_area():
             await card.write_block(19, b"last")
             with pytest.raises(ValueError, match="outside the user area"):
                 await card.write_block(20, b"next")
+
+
+@pytest.mark.parametrize(
+    ("name", "lock_page"), [("st25tn512", 44), ("st25tn01k", 44), ("ntag224", 56)]
+)
+async def test_a_message_respects_the_dynamic_locks(name, lock_page):
+    first, second = [Text("a" * 45)], [Text("b" * 45)]
+    async with open_rig() as rig:
+        chip = rig.add(make(name, data=bytes.fromhex("0300FE")))
+        async with rig.reader.card() as card:
+            await card.write_ndef(first)
+            chip.memory[lock_page * 4] = 1
+            with pytest.raises(rr.LockedError, match="page 16"):
+                await card.write_ndef(second)
+            assert await card.read_ndef() == first
 
 
 async def test_the_first_pages_need_no_measuring():

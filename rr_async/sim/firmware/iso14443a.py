@@ -20,9 +20,10 @@ from rr_async.sim.tags.classic import (
     value_block,
     value_in,
 )
+from rr_async.sim.tags.phone import Phone
 from rr_async.sim.tags.ultralight import CASCADE_TAG, PageAccess, UltralightCard
 
-Card = ClassicCard | UltralightCard
+Card = ClassicCard | UltralightCard | Phone
 # A reply's data, True for success without data, or None or False if the card refused.
 _Outcome = bytes | bool | None
 
