@@ -211,6 +211,8 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (GOOD + "rs485 = True", ["line 5", "true or false, in lower case"]),
         (BUS + "readers = [{ address = 1, cards = FALSE }]", ["in lower case"]),
         (f"```toml\n{GOOD}```", ["line 1", "Remove the lines of ```"]),
+        (GOOD + "a.b.c.d.e.f = 1", ["line 5 has a key of too many dotted parts"]),
+        (GOOD.replace('"sim://"', "a.b.c.d.e.f"), ["line 3", "straight quotes"]),
         (GOOD + "; a remark", ["A comment starts with #"]),
         (GOOD.replace('"dock"', '"dock'), ["line 2", "closing quote"]),
         (GOOD.replace("url", "port"), ["unknown key 'port'", "Did you mean 'url'?"]),

@@ -77,6 +77,13 @@ async def test_a_long_uid_that_missed_a_command_is_not_cut_short():
         assert await listed(rig) == [uid]
 
 
+async def test_a_card_that_turns_up_meanwhile_is_not_selected_for_another():
+    async with open_rig() as rig:
+        uids = [rr.Uid("01020304"), rig.add(sim.ClassicCard("88123456")).uid]
+        rig.before(iso14443a.UltralightAnticoll, lambda: rig.add(sim.ClassicCard(uids[0])))
+        assert await listed(rig) == uids
+
+
 async def test_quick_looks_give_each_card_once_and_leave_the_field_on():
     async with open_rig() as rig:
         antenna, uids = Antenna(rig.reader, lambda: 0), [card.uid for card in crowd(rig)]
