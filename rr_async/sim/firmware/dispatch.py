@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from random import Random
 
+from rr_async.sim.checks import one_of
 from rr_async.sim.firmware.antenna import Antenna, Field
 from rr_async.sim.firmware.inventory import Inventory
+from rr_async.sim.firmware.quirks import QUIRKS, Call, Outcome
 from rr_async.sim.firmware.replies import (
     FIELD_OFF,
     OK,
@@ -47,6 +50,8 @@ class Firmware:
         self.pattern_time = 0.0
         self.antenna = antenna = Antenna(reader._block_limits, random)
         self.iso15693 = antenna.iso15693
+        quirk = reader._quirk
+        self._quirk = None if quirk is None else QUIRKS[one_of("quirk", quirk, QUIRKS)]
         self._timing = timing
         self._byte_time = byte_time
         self._model = reader.model
@@ -65,10 +70,14 @@ class Firmware:
         self.deaf_until, self.pattern_time = -math.inf, 0.0
         self.antenna.end_fades()
 
-    def execute(
-        self, cmd: int, state: int, data: bytes, miss: Miss | None
-    ) -> Step | Iterator[Step] | None:
+    def execute(self, cmd: int, state: int, data: bytes, miss: Miss | None) -> Outcome:
         """Do a command, and return the reply, the steps of a scan, or None to say nothing."""
+        if self._quirk is None:
+            return self._execute(cmd, state, data, miss)
+        do = partial(self._execute, cmd, state, miss=miss)
+        return self._quirk(Call(self.reader, self.antenna, (cmd, state), data, do))
+
+    def _execute(self, cmd: int, state: int, data: bytes, miss: Miss | None) -> Outcome:
         timing = self._timing
         try:
             if cmd == _INVENTORY and state in _INVENTORY_STATES[self._model]:

@@ -26,6 +26,7 @@ class ReaderOptions(TypedDict, total=False):
     overflow_status: int
     answers_from_new_address: bool
     pads_mode_error: bool
+    quirk: str | None
 
 
 class ReaderState:
@@ -57,6 +58,7 @@ class ReaderState:
         overflow_status: int = 0x00,
         answers_from_new_address: bool = False,
         pads_mode_error: bool = False,
+        quirk: str | None = None,
     ) -> None:
         self._address = whole_number("address", address, 0, 254)
         self._model = Model(model)
@@ -82,6 +84,7 @@ class ReaderState:
         self.overflow_status = one_of("overflow_status", overflow_status, (0x00, 0x0B))
         self.answers_from_new_address = answers_from_new_address
         self.pads_mode_error = pads_mode_error
+        self._quirk = quirk
         self.input = True
 
     @property
