@@ -1,0 +1,100 @@
+"""An examination as text for people."""
+
+import textwrap
+from collections.abc import Sequence
+
+import click
+from attrs import astuple
+
+from rr_async.cli.doctor.findings import Finding, LineReport, ReaderReport
+from rr_async.cli.doctor.timings import REFERENCE
+from rr_async.cli.shared.printing import counted, print_table, printable
+
+_WIDTH = 100
+_HEADINGS = ("Address", "Reader", "Model", "Version", "Tags")
+_WORK_HEADINGS = ("Command", "Read", "Scan", "Renew", "Each tag")
+_DELAY_HEADINGS = ("Arrival", "Departure", "max_interval")
+_COLOURS = {"holds": "green", "fails": "red", "not tried": None}
+
+
+def show(general: Sequence[Finding], lines: Sequence[LineReport]) -> None:
+    for finding in general:
+        _show_finding(finding)
+    for line in lines:
+        _show_line(line)
+    findings = [*general, *(finding for line in lines for finding in line.findings)]
+    problems = sum(finding.is_problem for finding in findings)
+    click.secho(
+        f"{counted(problems, 'problem')} found." if problems else "No problem found.", bold=True
+    )
+
+
+def _show_line(line: LineReport) -> None:
+    click.secho(printable(f"{line.name}: {line.url}" if line.name else line.url), bold=True)
+    if line.exchanges:
+        delay = (
+            "" if line.link_delay is None else f" The link adds {_ms(line.link_delay)} ms to each."
+        )
+        click.echo(f"{line.errors} of {counted(line.exchanges, 'exchange')} went wrong.{delay}")
+    if line.written is not None:
+        click.echo(f"The write test changed block {line.written}, and put it back.")
+    click.echo()
+    if line.readers:
+        _show_readers(line.readers)
+    for statement, verdict in line.verdicts.items():
+        outcome = click.style(f"{verdict.outcome:9}", fg=_COLOURS[verdict.outcome])
+        detail = "" if verdict.outcome == "holds" else f"\n{'':11}{printable(verdict.detail)}"
+        click.echo(f"{outcome}  {statement}{detail}")
+    if line.verdicts:
+        click.echo()
+    for finding in sorted(line.findings, key=lambda finding: not finding.is_problem):
+        _show_finding(finding)
+
+
+def _show_readers(readers: Sequence[ReaderReport]) -> None:
+    rows: list[list[object]] = [
+        [
+            *(reader.address, reader.name, reader.model, reader.version, reader.tags),
+            *map(_ms, astuple(reader.work)),
+            *(_seconds(reader.arrival), _seconds(reader.departure), _max_interval(reader)),
+        ]
+        for reader in readers
+    ]
+    rows.append(["Reference", "", "", "", "", *map(_ms, astuple(REFERENCE)), "", "", ""])
+    headings = (*_HEADINGS, *_WORK_HEADINGS, *_DELAY_HEADINGS)
+    used = [at for at in range(len(headings)) if any(row[at] not in (None, "") for row in rows)]
+    print_table([headings[at] for at in used], ([row[at] for at in used] for row in rows))
+    click.echo(
+        "A reader's own times are in ms. Arrival (mean) and departure (worst) are predicted.\n"
+    )
+
+
+def _show_finding(finding: Finding) -> None:
+    label, colour = ("Problem", "red") if finding.is_problem else ("Note", "yellow")
+    place = "" if finding.address is None else f" at address {finding.address}"
+    click.secho(f"{label}{place}: {finding.cause}", fg=colour, bold=True)
+    for text in (finding.text, f"Remedy: {finding.remedy}"):
+        # Paths and commands stay whole, to be copied.
+        wrapped = textwrap.wrap(
+            printable(text), _WIDTH - 2, break_long_words=False, break_on_hyphens=False
+        )
+        click.echo(textwrap.indent("\n".join(wrapped), "  "))
+    if finding.setting is not None:
+        table = "under [[bus]]" if finding.address is None else "in this reader's table"
+        click.echo(f"  In the site file, {table}: {finding.setting}")
+    click.echo()
+
+
+def _ms(seconds: float | None) -> str | None:
+    return None if seconds is None else f"{seconds * 1000:.1f}"
+
+
+def _seconds(seconds: float | None) -> str | None:
+    return None if seconds is None else f"{seconds:.2f} s"
+
+
+def _max_interval(reader: ReaderReport) -> str | None:
+    if reader.max_interval is None:
+        return None
+    verdict = {True: ", kept", False: ", not kept", None: ""}[reader.keeps_max_interval]
+    return f"{reader.max_interval:g} s{verdict}"

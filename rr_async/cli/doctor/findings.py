@@ -1,0 +1,143 @@
+"""What an examination finds, as plain data."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from attrs import Factory, define, evolve, field, frozen
+
+_WIRING = (
+    "Use one twisted pair with a signal ground, in a chain with short stubs, and 120 ohms at its "
+    "two ends only."
+)
+
+# The remedy of each cause. These make the doctor exit with 1.
+PROBLEMS = {
+    "site_file": "Correct the site file.",
+    "port": "Check the URL.",
+    "port_lost": "Check the adapter's cable and hub, or the network, and the system's log.",
+    "stalled": "Replace the adapter or converter, or keep it from saving power.",
+    "babble": "Unplug devices one at a time to find the sender. If the noise stays, add bias "
+    "resistors at one place.",
+    "second_host": "Stop the other program, such as a gateway, and run this again. Set the "
+    "converter to take one client.",
+    "baudrate": "Give that speed.",
+    "no_answer": "Check the power, the address, and the A and B wires, which may be swapped.",
+    "went_silent": "Check the reader's power supply and its connection.",
+    "shared_address": "Connect them one at a time, and move one with `rr-async set --new-address`. "
+    "If only one reader is there, check its wiring.",
+    "reader_error": "Please send us the file that --report makes.",
+    "wrong_model": "Name the model that it is.",
+    "unsupported_option": "Leave the option out for this reader.",
+    "turnaround": "Pause before each command.",
+    "split_frames": "Wait longer for the rest of a frame, or shorten the converter's packing time.",
+    "field_off": "Switch it on with `rr-async set --rf on`.",
+    "damaged_replies": _WIRING,
+    "cut_replies": "Check that the converter does not drop bytes or switch direction early, and "
+    "the reader's power supply.",
+    "unanswered": _WIRING,
+    "lost_commands": f"Check that the adapter drives the line until its last byte. {_WIRING}",
+    "lost_replies": "Check that the adapter stops sending at once, and that no other program, "
+    "such as ModemManager, reads the port.",
+    "late_replies": "Give the reader longer.",
+    "held_replies": "Mend the network or the converter. Until then, wait longer for replies.",
+    "foreign_frames": "Look for another host or device on this line, and take it off.",
+    "endless_scan": "Cut the reader's power for a moment. If it comes back, replace the reader.",
+    "faint_tag": "Move tags away from the edge of the field, from metal and from each other.",
+    "missed_tag": "Move the tag or the antenna, so that it lies well inside the field.",
+    "write_test": "Use a writable tag, alone and still, at a reader that is no Lite.",
+    "not_restored": "Write them back with `rr-async write`.",
+    "assumption": "Please send us the file that --report makes.",
+    "max_interval": "Allow a longer one, or give this reader a line of its own.",
+}
+# These are worth knowing, but nothing goes wrong because of them.
+NOTES = {
+    "look_alike": "Change it, unless it is meant.",
+    "echo": "None is needed, as the bus drops the copy.",
+    "stray_bytes": "None is needed. Bias resistors, at one place, end them.",
+    "unasked_frames": "None is needed, as the bus skips them.",
+    "slow_link": "On a USB adapter, set the latency timer to 1 ms. On a converter, shorten the "
+    "packing time.",
+    "slow_reader": "None is needed, as the predicted delays allow for it.",
+    "harmless_assumption": "None is needed. Please send us the file that --report makes.",
+    "fade": "None is needed if it was moved. If not, move it well inside the field.",
+    "interrupted": "Run it again for the rest.",
+    "unfinished": "Run it on fewer readers, with --address.",
+}
+_REMEDIES = PROBLEMS | NOTES
+
+
+@frozen
+class Finding:
+    """`setting` is a line for the site file: in the reader's table if there is an `address`."""
+
+    cause: str
+    text: str
+    address: int | None = None
+    remedy: str = field(default=Factory(lambda self: _REMEDIES[self.cause], takes_self=True))
+    setting: str | None = None
+
+    @property
+    def is_problem(self) -> bool:
+        return self.cause in PROBLEMS
+
+    def with_remedy(self, remedy: str) -> "Finding":
+        """Give a copy with an error's own hint, if it has one."""
+        return evolve(self, remedy=remedy or self.remedy)
+
+
+Tell = Callable[[Finding], None]
+
+
+@frozen
+class Verdict:
+    """How an assumption fared. The `detail` of one that was not tried says what it would need."""
+
+    outcome: Literal["holds", "fails", "not tried"]
+    detail: str = ""
+
+
+@frozen(kw_only=True)
+class Work:
+    """A reader's own seconds for each thing, without the wire and the link. None if unknown."""
+
+    reader_command: float | None = None
+    tag_command: float | None = None
+    scan: float | None = None
+    renew: float | None = None
+    per_tag: float | None = None
+
+
+@define(kw_only=True)
+class ReaderReport:
+    """`arrival` is the predicted mean delay, and `departure` the worst."""
+
+    address: int
+    name: str | None
+    model: str
+    version: str
+    tags: int | None = None
+    work: Work = Work()
+    arrival: float | None = None
+    departure: float | None = None
+    max_interval: float | None = None
+    keeps_max_interval: bool | None = None
+
+
+@define
+class LineReport:
+    """It fills up as the examination goes on, and so keeps what was found if that is cut short."""
+
+    name: str | None
+    url: str
+    findings: list[Finding] = Factory(list)
+    readers: list[ReaderReport] = Factory(list)
+    verdicts: dict[str, Verdict] = Factory(dict)
+    exchanges: int = 0
+    errors: int = 0
+    link_delay: float | None = None
+    # The block that a write test changed and put back.
+    written: int | None = None
+
+    @property
+    def has_problem(self) -> bool:
+        return any(finding.is_problem for finding in self.findings)

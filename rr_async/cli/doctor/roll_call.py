@@ -1,0 +1,87 @@
+"""Find out who is on a line, or why no one seems to be."""
+
+import asyncio
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+from rr_async.bus import Bus
+from rr_async.cli.doctor import symptoms
+from rr_async.cli.doctor.findings import Finding
+from rr_async.cli.doctor.subject import ATTEMPTS, persist
+from rr_async.cli.doctor.witness import Witness
+from rr_async.cli.shared.discovery import Search, baudrates_of, is_anyone_there
+from rr_async.cli.shared.event_loop import at_once
+from rr_async.cli.shared.target import opened
+from rr_async.commands.reader import ReaderInfo
+from rr_async.errors import CollisionError, ReaderTimeoutError, RRError
+from rr_async.wire.frames import BROADCAST
+
+# Each costs a whole timeout or two, which a line with no sign of life is not worth.
+_CALLS_ON_A_DEAD_LINE = 2
+
+
+class RollCall:
+    """Calls the `expected` addresses, or without any, searches them all."""
+
+    def __init__(self, bus: Bus, witness: Witness, search: Search, expected: Sequence[int]) -> None:
+        self._bus = bus
+        self._witness = witness
+        self._search = search
+        self._expected = expected
+        self._garbled: tuple[int, ...] = ()
+        self.found: dict[int, ReaderInfo] = {}
+
+    async def run(self) -> None:
+        self._search.addresses = [
+            address for address in self._expected or range(BROADCAST) if address != BROADCAST
+        ]
+        self._search.begin(self._search.label)
+        try:
+            await self._search.run(self._bus)
+        except CollisionError as error:
+            self._garbled = error.addresses
+        finally:
+            self.found = {info.address: info for info in self._search.found}
+        missing = self._missing()
+        is_dead = not (self.found or self._garbled)
+        await at_once(map(self._call, missing[:_CALLS_ON_A_DEAD_LINE] if is_dead else missing))
+
+    async def _call(self, address: int) -> None:
+        reader = self._bus.reader(address)
+        for _ in range(ATTEMPTS):
+            with suppress(ReaderTimeoutError):
+                self.found[address] = await persist(reader, reader.info)
+                return
+            # One whose replies come late is there, and worth waiting for.
+            late = (piece for turn in self._witness.turns for piece in turn.of_kind("unasked"))
+            if all(piece.reply.address != address for piece in late):
+                return
+
+    def findings(self) -> Iterator[Finding]:
+        turns, tried = self._witness.turns, self._search.tried
+        if split := symptoms.of_split_frames(turns):
+            yield split
+            return
+        for address in self._missing():
+            if symptoms.is_garbled(address, turns):
+                yield symptoms.shared(address)
+            elif address in self._expected:
+                yield Finding("no_answer", "No reader answers at this address.", address)
+        if tried < len(self._search.addresses):
+            text = f"Time ran out after {tried} of {len(self._search.addresses)} addresses."
+            yield Finding("unfinished", text)
+
+    def _missing(self) -> list[int]:
+        return sorted({*self._expected, *self._garbled} - self.found.keys())
+
+
+async def find_baudrate(url: str, tried: int, new_bus: Callable[[int], Bus]) -> Finding | None:
+    rates = baudrates_of(url)
+    for rate in [rate for rate in rates if rate != tried] if len(rates) > 1 else ():
+        # A noisy line seems to answer at any speed, but then it did at the first one too.
+        with suppress(RRError, TimeoutError):
+            async with asyncio.timeout(3), opened(bus := new_bus(rate)):
+                if await is_anyone_there(bus):
+                    text = f"Nothing answers at {tried} baud, but something does at {rate}."
+                    return Finding("baudrate", text, setting=f"baudrate = {rate}")
+    return None

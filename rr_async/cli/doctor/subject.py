@@ -1,0 +1,167 @@
+"""One reader under examination, and the few moves that all checks make with it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import nullcontext, suppress
+from typing import Any, TypeVar
+
+from attrs import Factory, define, frozen
+
+from rr_async.cli.doctor import symptoms
+from rr_async.cli.doctor.findings import Finding, ReaderReport
+from rr_async.cli.doctor.witness import Turn, Witness
+from rr_async.commands import iso15693
+from rr_async.commands.base import Command, Effect, Mode
+from rr_async.commands.inventory import FULL_PACK, Scan, ScanRound
+from rr_async.commands.reader import ReaderInfo
+from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED
+from rr_async.errors import NoTagError, OutcomeUnknownError, RRError, StatusError
+from rr_async.monitor.options import Options
+from rr_async.reader import Reader
+from rr_async.wire.frames import Reply, Request
+from rr_async.wire.model import Model
+from rr_async.wire.uid import Uid
+
+R = TypeVar("R")
+
+# No maker has the code 00.
+NO_ONE = Uid("E000000000000000")
+ATTEMPTS = 3
+# The bus tries an offline reader or a lost port again within about this long.
+_RECOVERY = 1.2
+
+
+@frozen
+class Wanted:
+    """What the site file or the command line says of a reader."""
+
+    address: int
+    name: str | None = None
+    model: Model | None = None
+    options: Options = Factory(Options)
+
+
+@frozen
+class _Once(Command[None]):
+    """A command's bytes in some dialect, sent to any model, and never repeated."""
+
+    command: Command[Any]
+    dialect: Model
+
+    effect = Effect.ACTS
+
+    @property
+    def needs_mode(self) -> Mode | None:
+        return self.command.needs_mode
+
+    @property
+    def reply_size(self) -> int:
+        return self.command.reply_size
+
+    def request(self, model: Model) -> Request:
+        return self.command.request(self.dialect)
+
+    def fits(self, data: bytes) -> bool:
+        return True
+
+
+@define(eq=False)
+class Subject:
+    """`info` is what was detected, and `model` what the reader has proved to be."""
+
+    reader: Reader
+    witness: Witness
+    wanted: Wanted
+    info: ReaderInfo
+    model: Model
+    report: ReaderReport
+    tags: list[Uid] = Factory(list)
+    # The seconds that each kind of exchange takes, as the host sees them.
+    seconds: dict[str, float] = Factory(dict)
+    was_field_off: bool = False
+    looks_slowly: bool = False
+    bad_scan: Finding | None = None
+    # The tag of --write-test, if it lies here.
+    writable: Uid | None = None
+
+    @property
+    def address(self) -> int:
+        return self.info.address
+
+    @property
+    def firmware(self) -> tuple[object, ...]:
+        return self.model, self.info.version, self.info.reader_type, self.info.protocols
+
+    @property
+    def scans_badly(self) -> bool:
+        """Whether its scans take so long, or tell so little, that it is best spared more."""
+        return self.looks_slowly or self.bad_scan is not None
+
+    @property
+    def other_dialect(self) -> Model:
+        return Model.RR9001 if self.model is Model.RR3036 else Model.RR3036
+
+    @property
+    def last_turn(self) -> Turn:
+        """The latest exchange with this reader that was none of the bus's own checks."""
+        return next(
+            turn
+            for turn in reversed(self.witness.turns)
+            if turn.exchange.address == self.address and not turn.is_check
+        )
+
+    async def ask(self, command: Command[R]) -> R | None:
+        """Give a command's result, or None if the reader or the tag says no."""
+        try:
+            return await self.reader.execute(command)
+        except StatusError:
+            return None
+
+    async def send(
+        self, command: Command[Any], *, dialect: Model | None = None, counts: bool = False
+    ) -> Reply | None:
+        """Send a command once, and give whatever frame comes back, even one that the bus skips."""
+        counting = nullcontext() if counts else self.witness.aside()
+        with counting, suppress(StatusError, OutcomeUnknownError):
+            await self.reader.execute(_Once(command, dialect or self.model))
+        turn = self.last_turn
+        frames = [piece.reply for piece in turn.of_kind("reply") or turn.of_kind("unasked")]
+        return next((frame for frame in frames if frame.address == self.address), None)
+
+    async def scan(self, *, renew: bool) -> ScanRound:
+        """Make one round of a scan, and note if it ends as no sound one does."""
+        found = await self.reader.execute(Scan(renew=renew))
+        if found.status in (NOTHING_DECODED, SCAN_UNFINISHED):
+            has_time_left = self.last_turn.seconds < self.info.scan_time / 2
+            repeats = len(found.tags) - len(set(found.tags))
+            if found.status == NOTHING_DECODED or not (found.tags or has_time_left):
+                self.bad_scan = symptoms.faint(self.address)
+            elif repeats > FULL_PACK or (has_time_left and len(found.tags) < FULL_PACK):
+                self.bad_scan = symptoms.endless(self.address)
+        return found
+
+    async def listen(self, *, renew: bool = False) -> set[Uid]:
+        """Give the tags of one round of a scan, which are Quiet afterwards."""
+        return {tag.uid for tag in (await self.scan(renew=renew)).tags}
+
+    async def reaches(self, uid: Uid) -> bool:
+        """Tell whether a tag answers a read. One that refuses it has answered too."""
+        try:
+            await self.reader.execute(iso15693.ReadBlock(uid, 0))
+        except StatusError as error:
+            return not isinstance(error, NoTagError)
+        return True
+
+    async def cycle_field(self) -> None:
+        await self.reader.close_rf()
+        await self.reader.open_rf()
+
+
+async def persist(reader: Reader, work: Callable[[], Awaitable[R]]) -> R:
+    """Try again after the line's errors, which the witness has noted."""
+    for _ in range(ATTEMPTS - 1):
+        with suppress(RRError):
+            return await work()
+        if not reader.online:
+            await asyncio.sleep(_RECOVERY)
+    return await work()

@@ -1,0 +1,33 @@
+from statistics import mean
+
+import pytest
+
+from benchmarks.delays import compare
+from benchmarks.sites import Layout
+from rr_async.cli.doctor.subject import Wanted
+from rr_async.monitor.options import Options
+from tests.cli.doctor.support import causes, examine, line_of
+from tests.support import MODELS, virtual_time
+
+pytestmark = virtual_time
+
+
+@pytest.mark.parametrize("delay", [0, 0.016])
+@pytest.mark.parametrize("model", MODELS)
+async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(model, delay):
+    layout = Layout(model, 16, 20, 0, 0.5, delay)
+    readers = (await examine(layout.build())).readers
+    measured = await compare(layout, 200)
+    assert mean(it.arrival for it in readers) == pytest.approx(mean(measured.arrivals), rel=0.25)
+    assert max(it.departure for it in readers) == pytest.approx(max(measured.departures), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("neighbour", "max_interval", "is_kept"),
+    [("rr9001", 0.1, True), ("rr9001", 0.01, False), ("lite", 0.1, False), ("lite", 5, True)],
+)
+async def test_whether_a_max_interval_can_be_kept(neighbour, max_interval, is_kept):
+    wanted = [Wanted(1, options=Options(max_interval=max_interval)), Wanted(2)]
+    report = await examine(line_of("rr9001", neighbour, tags=20), wanted)
+    assert [reader.keeps_max_interval for reader in report.readers] == [is_kept, None]
+    assert causes(report) == (set() if is_kept else {"max_interval"})
