@@ -74,7 +74,7 @@ def init(
 ) -> None:
     """Find the baud rate and the readers of each URL, and write a site file for them.
 
-    It takes about half a minute, changes nothing in a reader, and opens no other port. On a
+    It takes about half a minute, stores nothing in a reader, and opens no other port. On a
     terminal it offers to name each reader as you hold a tag to it, unless --yes is given.
     """
     common = options.take_bus_flags(flags)
@@ -101,13 +101,16 @@ def init(
     try:
         if not yes and can_ask() and run(_wants_names):
             _ask_for_names(lines, common["trace"])
+    except Interrupted as stop:
+        if stop.number != signal.SIGINT:
+            raise
+        note("")
     finally:
         _save(output, _site_text(lines, output), may_replace=may_replace)
-        note(
-            f"Wrote {output}, with {counted(sum(len(it.search.found) for it in lines), 'reader')}."
-        )
+        count = sum(len(line.search.found) for line in lines)
+        note(f"Wrote {output}, with {counted(count, 'reader')}.")
     if importlib.util.find_spec("fastapi") is None:
-        note('For the live page, install the extra first: pip install "rr-async[web]"')
+        note('For the live page, first run this in a clone of rr-async: pip install ".[web]"')
     click.echo(printable(f"Next: rr-async serve {shlex.quote(str(output))}"))
 
 
@@ -223,10 +226,6 @@ def _ask_for_names(lines: list[_Line], trace: bool) -> None:
 
     try:
         run(work, trace=trace)
-    except Interrupted as stop:
-        if stop.number != signal.SIGINT:
-            raise
-        note("")
     finally:
         for reader, line in line_of.items():
             line.names[reader.address] = names[reader]

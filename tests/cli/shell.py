@@ -35,9 +35,15 @@ class Outcome(NamedTuple):
         return [json.loads(text) for text in self.out.splitlines()]
 
 
-def cli(*arguments, stdin=b"", answer=None):
+class _Screen(io.TextIOWrapper):
+    def isatty(self):
+        return True
+
+
+def cli(*arguments, stdin=b"", answer=None, on_screen=False):
     """With `answer`, stdin is a terminal on which that was typed. A traceback fails the test."""
-    stdout, stderr = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in "12")
+    stream = _Screen if on_screen else io.TextIOWrapper
+    stdout, stderr = (stream(io.BytesIO(), "utf-8", write_through=True) for _ in "12")
     with (
         _stdin(stdin, answer) as source,
         patch.object(sys, "stdin", source),

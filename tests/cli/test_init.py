@@ -1,5 +1,6 @@
 import asyncio
 import os
+import re
 import signal
 import tomllib
 from pathlib import Path
@@ -62,6 +63,14 @@ def test_it_finds_the_baud_rate(baudrate, readers):
     assert cli("init", line.url, *FEW).status == 0
     assert stored()["bus"][0]["baudrate"] == baudrate
     assert len(cli("info", SITE, "--json").records) == len(readers)
+
+
+def test_each_line_has_a_progress_bar(line, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    other = line_of([(1, "rr3036")], 57600)
+    shown = cli("init", line.url, other.url, *FEW, on_screen=True).err
+    assert re.search(rf"{line.url} at 19200 baud .*6/6.* 3 found", shown)
+    assert re.search(rf"{other.url} at 57600 baud .*6/6.* 1 found", shown)
 
 
 def test_lines_are_searched_at_once(line):

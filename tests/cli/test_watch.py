@@ -2,16 +2,18 @@ import csv
 import io
 import json
 import logging
+import re
 import sys
 
 import pytest
 
 from rr_async.monitor.monitor import options_of
 from rr_async.service import EVENT_FIELDS
-from rr_async.sim import ClassicCard, Iso15693Tag
+from rr_async.sim import ClassicCard, Iso15693Tag, SimLine
 from tests.cli.shell import cli
 
 UID = "E0040150D446C728"
+LINK = bytes.fromhex("E1400E010319D101155504") + b"example.com/tools/42\xfe"
 
 
 @pytest.fixture(autouse=True)
@@ -129,8 +131,9 @@ def test_bad_input(arguments, message):
     assert message in outcome.err
 
 
-def test_demo_off_a_terminal_is_plain_text():
-    outcome = cli("demo", "--seconds", 60)
+def test_demo_off_a_terminal_is_plain_text(virtual_clock, stop_at):
+    stop_at("the time runs out first")
+    outcome = cli("demo")
     assert outcome.status == 0
     assert f"workbench  arrived  {UID}" in outcome.out
     assert "4 of 4 readers online" in outcome.out
@@ -170,3 +173,35 @@ def test_the_monitors_warnings_go_to_stderr(line, monkeypatch):
     monkeypatch.setattr("rr_async.cli.shared.event_view.for_programs.Display.begin", warn)
     line.add_reader(1).add(Iso15693Tag(UID))
     assert cli("watch", line.url, "-a", 1).err == "Warning: too slow\n"
+
+
+@pytest.mark.parametrize("form", ["--json", "--csv"])
+def test_inputs_and_contents(virtual_clock, stop_at, form):
+    stop_at("the time runs out first")
+    line = SimLine()
+    reader = line.add_reader(1)
+    reader.input = False
+    reader.add(Iso15693Tag(UID, data=LINK))
+    outcome = cli("watch", line.url, "-a", 1, "--input", "--contents", "--seconds", 3, form)
+    if form == "--json":
+        records = outcome.records
+    else:
+        rows = csv.DictReader(io.StringIO(outcome.out))
+        records = [
+            it | {key: json.loads(it[key] or "null") for key in ("high", "contents")} for it in rows
+        ]
+    by_type = {record["type"]: record for record in records}
+    assert by_type["input_changed"]["high"] is False
+    assert by_type["tag_arrived"]["contents"]["ndef"][0]["uri"] == "https://example.com/tools/42"
+
+
+def test_the_live_table_says_why_max_interval_cannot_be_kept(virtual_clock, stop_at, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    stop_at("the time runs out first")
+    line = SimLine()
+    for address in range(8):
+        line.add_reader(address)
+    flags = ("-a", "0-7", "--max-interval", 0.02, "--seconds", 3)
+    outcome = cli("watch", line.url, *flags, on_screen=True)
+    assert (outcome.status, outcome.err) == (0, "")
+    assert re.search("Warning: .*max_interval", outcome.out.partition("\x1b[?1049l")[2])

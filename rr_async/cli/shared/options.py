@@ -17,7 +17,6 @@ from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
 Callback = Callable[..., None]
-LineOptions = Target
 
 _ONLY_READER = "Leave it out, or give 255, if the line has only one reader."
 
