@@ -191,3 +191,13 @@ def test_a_site_files_reader_at_address_0_is_not_moved(line, tmp_path):
     line.add_reader(0)
     outcome = cli("commission", site_file(tmp_path, dock=(line.url, {0: "gate"})))
     assert (outcome.status, len(line.log)) == (2, 0)
+
+
+@pytest.mark.parametrize(("delay", "echo"), [(0.016, True), (0.1, False), (0.4, False)])
+def test_a_slow_link(line, commission, delay, echo):
+    line.delay, line.echo = delay, echo
+    line.add_reader(1)
+    line.add_reader(0, "rr3036")
+    outcome = commission(("for address 3.", plug(line, "rr9001")), ("for address 4.", ctrl_c))
+    assert addresses(line) == [1, 2, 3]
+    assert "Several" not in outcome.err

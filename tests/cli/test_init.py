@@ -250,3 +250,11 @@ def test_a_signal_loses_no_name(line, init_with, name, status):
 
 def test_yes_asks_nothing_on_a_terminal(line):
     assert "?" not in cli("init", line.url, *FEW, "--yes", answer="").err
+
+
+@pytest.mark.parametrize(("delay", "echo"), [(0.016, True), (0.1, False), (0.4, False)])
+def test_a_slow_link(delay, echo):
+    line = line_of([(1, "rr9001"), (2, "lite"), (3, "rr3036")], 38400)
+    line.delay, line.echo = delay, echo
+    assert cli("init", line.url, *FEW).status == 0
+    assert names() == ["bus-1", "bus-2", "bus-3"]
