@@ -162,7 +162,7 @@ def run() -> list[str]:
     lines = []
     for name in TARGETS:
         # libFuzzer ends the process that it runs in.
-        flags = [f"-runs={RUNS}", "-seed=1", "-max_len=300", "-timeout=5"]
+        flags = [f"-runs={RUNS}", "-seed=1", "-max_len=120", "-len_control=0", "-timeout=5"]
         command = [sys.executable, "-m", "benchmarks.fuzz_contents", name, *flags]
         result = subprocess.run(command, capture_output=True, text=True, check=False)
         if result.returncode:
