@@ -1,17 +1,20 @@
 import asyncio
 import json
+from unittest.mock import Mock
 from urllib.parse import quote
 
 import pytest
 from fastapi import Depends, FastAPI
 
-from rr_async.service import Gateway
+from rr_async.service import Gateway, JournalError
+from rr_async.service.journal.writing import Writer
 from rr_async.service.web import connection, problems, server
 from rr_async.sim import Fault, Iso15693Tag
 from tests.service.support import (
     CRATE,
     PALLET,
     PATIENCE,
+    come_and_go,
     failure,
     following,
     metrics,
@@ -71,6 +74,33 @@ async def test_relay_outputs_and_beep(client, rig):
     assert [record.data for record in sent(rig.line, 0x00, BEEP)] == [bytes([20, 2, 2])]
 
 
+async def test_a_pulse_is_answered_once_the_relay_is_released(client, rig):
+    pulse = asyncio.create_task(client.post(PULSE, json={"seconds": 0.5}))
+    await until(lambda: rig.door.relay)
+    assert (await pulse).status_code == 204
+    assert not rig.door.relay
+
+
+async def test_a_pulse_ends_though_its_client_hangs_up(client, rig):
+    body = b'{"seconds": 0.5}'
+    _, writer = await raw_request(client, "POST", PULSE, len(body), body)
+    await until(lambda: rig.door.relay)
+    writer.transport.abort()
+    await until(lambda: not rig.door.relay)
+
+
+async def test_stopping_the_gateway_ends_a_pulse(rig, monkeypatch, caplog):
+    monkeypatch.setattr(server, "_GRACE", 0.1)
+    body = b'{"seconds": 60}'
+    async with served(rig.site()) as client:
+        reader, writer = await raw_request(client, "POST", PULSE, len(body), body)
+        await until(lambda: rig.door.relay)
+    status = (await reader.readline()).split()[1]
+    writer.transport.abort()
+    assert (status, rig.door.relay) == (b"424", False)
+    assert "Traceback" not in caplog.text
+
+
 async def test_a_write_keeps_the_guards_of_the_library(client, rig):
     tag = rig.door.add(Iso15693Tag("E016000000000001", "em-14"))
     path, before = MEMORY.replace(PALLET, str(tag.uid)), bytes(tag.memory)
@@ -110,6 +140,11 @@ async def test_bad_requests_get_a_reason_and_switch_nothing(client, rig):
         (client.put("/api/readers/desk/relay", json={"active": True}), (422, "unsupported")),
         (client.post("/api/readers/desk/beep", json={"on": 1, "times": 99}), invalid),
         (client.post("/api/readers/desk/beep", content='{"on": NaN}', headers=JSON), invalid),
+        (client.post(PULSE, json={}), invalid),
+        (client.post(PULSE, json={"seconds": 0}), invalid),
+        (client.post(PULSE, json={"seconds": 500}), invalid),
+        (client.post(PULSE, content='{"seconds": NaN}', headers=JSON), invalid),
+        (client.post(PULSE.replace("door", "desk"), json={"seconds": 1}), (422, "unsupported")),
         (client.get(RELAY), (405, "wrong_method")),
         (client.get("/api/nothing"), (404, "not_found")),
         (client.get(backwards), invalid),
@@ -220,6 +255,35 @@ async def test_odd_names_stay_text_in_paths_and_metrics(rig):
     assert values["rr_async_reader_online", "<b>", name] == 1
     assert values["rr_async_bus_exchanges_total", "<b>"] > 0
     assert values["rr_async_events_total", "tag_arrived"] == 1
+
+
+async def test_a_slow_reply_shows_in_the_histogram_and_as_a_late_look(rig):
+    def slow(values):
+        name = "rr_async_reader_latency_seconds"
+        quick = values[f"{name}_bucket", "dock", "0.25", "door"]
+        return values[f"{name}_count", "dock", "door"] - quick
+
+    async with served(rig.site("max_interval = 0.2")) as client:
+        before = await metrics(client)
+        rig.line.inject(Fault.LATE_REPLY, address=1, delay=0.5)
+        await until(lambda: rig.line.injected)
+        await come_and_go(client, rig, 1)
+        after = await metrics(client)
+    late = "rr_async_reader_late_looks_total", "dock", "door"
+    assert after[late] > before[late]
+    assert slow(after) > slow(before)
+    assert after["rr_async_reader_latency_seconds_sum", "dock", "door"] > 0.5
+    assert after["rr_async_reader_mean_latency_seconds", "dock", "door"] > 0
+
+
+async def test_a_failing_journal_degrades_the_health(rig, tmp_path, monkeypatch):
+    async with served(rig.site(), journal=tmp_path / "journal.db") as client:
+        assert (await client.get("/healthz")).json() == {"status": "ok"}
+        assert (await metrics(client))["rr_async_journal_size_bytes",] > 0
+        monkeypatch.setattr(Writer, "commit", Mock(side_effect=JournalError("the disk is full")))
+        await come_and_go(client, rig, 1)
+        assert (await client.get("/healthz")).json() == {"status": "degraded"}
+        assert (await metrics(client))["rr_async_journal_ok",] == 0
 
 
 async def test_an_app_that_forgot_the_lifespan_is_told(rig):

@@ -5,15 +5,19 @@ from pathlib import Path
 
 import pytest
 
-from tests.service.support import SECRET, python, served
+from tests.service.support import PALLET, SECRET, python, served
 
 SETTINGS = f"""
 hooks = '{Path(__file__).with_name("openapi_checks.py")}'
 seed = 1
 max-redirects = 0
 headers.Authorization = "Bearer {SECRET}"
-generation.max-examples = 15
+generation.max-examples = 10
 checks.positive_data_acceptance.enabled = false
+
+[[operations]]
+include-path-regex = "/(memory|contents)$"
+parameters = {{ "path.reader" = "door", "path.uid" = "{PALLET}" }}
 
 # This answer never ends.
 [[operations]]

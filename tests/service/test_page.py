@@ -61,7 +61,7 @@ async def test_the_page_is_live_and_keeps_names_and_memory_as_text(page, rig):
         await expect(page.locator(".tag code")).to_have_text([PALLET, CRATE])
         rig.desk.remove(crate)
         await expect(page.locator(".tag code")).to_have_text([PALLET])
-        await expect(page.locator("#events b")).to_contain_text(["Left", "Arrived", "Online"])
+        await expect(page.locator("#events b")).to_contain_text(["Left", "Arrived", "Found"])
         await expect(page.locator("#events-note")).to_contain_text("no journal")
 
         await page.locator(".tag").click()
@@ -149,6 +149,25 @@ async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp
         await expect(page.locator("#title")).to_have_text("desk")
         await page.get_by_role("button", name="Show older").click()
         await expect(page.locator("#history li")).to_have_count(40)
+
+
+async def test_contents_are_searched_and_stay_text_and_an_input_shows(page, rig):
+    uri = "https://shop.example/<b>\u202egpj.exe"
+    async with served(rig.site()) as client:
+        body = {"ndef": [{"kind": "uri", "uri": uri}], "overwrite": True}
+        (
+            await client.put(f"/api/readers/door/tags/{PALLET}/contents", json=body)
+        ).raise_for_status()
+    async with served(rig.site("contents = true\ninput = true")) as client:
+        await page.goto(str(client.base_url))
+        await expect(page.locator(".input")).to_have_text(["Input high", ""])
+        rig.door.input = False
+        await expect(page.locator(".input")).to_have_text(["Input low", ""])
+
+        await page.locator("#query").fill("Shop.Example")
+        await page.locator(".match").click()
+        await expect(page.locator("#contents dd")).to_have_text([uri.replace("\u202e", "\ufffd")])
+        assert await page.locator("a, dd *, .text *").count() == 0
 
 
 @pytest.mark.parametrize("token", [None, SECRET])

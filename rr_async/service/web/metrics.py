@@ -1,17 +1,21 @@
 """The gateway's state as Prometheus metrics, read when they are asked for."""
 
 from collections.abc import Iterator
+from math import inf
 
 from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import HistogramMetricFamily as Histogram
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from rr_async.monitor.monitor import late_looks
+from rr_async.reader import latencies_of
 from rr_async.service.feed import Feed
 from rr_async.service.records import TYPES
 from rr_async.service.state import GatewayState
 
+_LATENCY = "From a command to its whole reply."
 # The kind, the name, the attribute of the stats, and the help text.
 _Row = tuple[type[Counter] | type[Gauge], str, str, str]
 _OF_BUSES: tuple[_Row, ...] = (
@@ -26,7 +30,7 @@ _OF_BUSES: tuple[_Row, ...] = (
 )
 _OF_READERS: tuple[_Row, ...] = (
     *_OF_BUSES[:3],
-    (Gauge, "mean_latency_seconds", "mean_latency", "From a command to its whole reply."),
+    (Gauge, "mean_latency_seconds", "mean_latency", _LATENCY),
 )
 
 
@@ -67,6 +71,7 @@ class GatewayCollector(Collector):
         online = Gauge("rr_async_reader_online", "1 if the reader answers.", labels=labels)
         tags = Gauge("rr_async_reader_tags", "Tags in the reader's field.", labels=labels)
         late = Counter("rr_async_reader_late_looks", "Misses of max_interval.", labels=labels)
+        latency = Histogram("rr_async_reader_latency_seconds", _LATENCY, labels=labels)
         by_bus = {name: bus.stats.readers for name, bus in self._site.buses.items()}
         stats: list[tuple[tuple[str, ...], object]] = []
         for name, reader in self._site.readers.items():
@@ -74,9 +79,12 @@ class GatewayCollector(Collector):
             online.add_metric([bus, name], state.online)
             tags.add_metric([bus, name], len(state.tags))
             late.add_metric([bus, name], late_looks(self._site.monitor, reader))
+            buckets, seconds = latencies_of(reader)
+            counts = [("+Inf" if bound == inf else str(bound), count) for bound, count in buckets]
+            latency.add_metric([bus, name], counts, seconds)
             if reader.address in by_bus[bus]:
                 stats.append(((bus, name), by_bus[bus][reader.address]))
-        yield from (online, tags, late)
+        yield from (online, tags, late, latency)
         yield from _families("reader", _OF_READERS, labels, stats)
 
 

@@ -2,8 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, field_validator
+from attrs import fields_dict
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, model_validator
 
+from rr_async.contents.library import Item
 from rr_async.service.records import TYPES
 
 # A reader is deaf while it beeps, and its longest pattern takes almost two hours.
@@ -34,11 +36,13 @@ class _Request(BaseModel):
     # Neither the text "off" nor a misspelt key may switch anything.
     model_config = ConfigDict(strict=True, extra="forbid")
 
-    @field_validator("*", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _take_whole_floats(cls, value: object) -> object:
+    def _take_whole_floats(cls, body: object) -> object:
         """To JSON, 8.0 is an integer."""
-        return int(value) if isinstance(value, float) and value.is_integer() else value
+        if not isinstance(body, dict):
+            return body
+        return {k: int(v) if type(v) is float and v.is_integer() else v for k, v in body.items()}
 
 
 class Relay(_Request):
@@ -46,7 +50,7 @@ class Relay(_Request):
 
 
 class Pulse(_Request):
-    seconds: float = Field(gt=0, le=LONGEST_PULSE, description="How long the relay is active.")
+    seconds: float = Field(ge=0.01, le=LONGEST_PULSE, description="How long the relay is active.")
 
 
 class Outputs(_Request):
@@ -76,55 +80,61 @@ class MemoryWrite(_Request):
     block_size: BlockSize | None = None
 
 
-class Memory(BaseModel):
-    uid: str
-    offset: int
-    data: str = Field(description="The bytes in upper-case hex.")
-
-
-class _Record(BaseModel):
-    model_config = _Request.model_config
-
-
-class UriRecord(_Record):
+class UriRecord(_Request):
     kind: Literal["uri"]
     uri: str
 
 
-class TextRecord(_Record):
+class TextRecord(_Request):
     kind: Literal["text"]
     text: str
     language: str = "en"
 
 
-class OtherRecord(_Record):
+class OtherRecord(_Request):
     kind: Literal["record"]
-    tnf: Literal[0, 1, 2, 3, 4, 5, 7]
+    tnf: int = Field(ge=0, le=7)
     type: HexText
     payload: HexText
     id: HexText = ""
 
 
-NdefRecord = Annotated[UriRecord | TextRecord | OtherRecord, Field(discriminator="kind")]
+# The library checks an item's values, as their ranges depend on the tag's format.
+ItemFields = Annotated[
+    dict[str, Any],
+    WithJsonSchema({"type": "object", "propertyNames": {"enum": [*fields_dict(Item)]}}),
+]
+NdefRecords = list[Annotated[UriRecord | TextRecord | OtherRecord, Field(discriminator="kind")]]
+
+
+def _having(name: str, kind: str) -> dict[str, Any]:
+    return {"required": [name], "properties": {name: {"type": kind}}}
+
+
+class ContentsWrite(_Request):
+    model_config = ConfigDict(
+        json_schema_extra={"oneOf": [_having("ndef", "array"), _having("item", "object")]}
+    )
+
+    ndef: NdefRecords | None = None
+    item: ItemFields | None = Field(default=None, description="Fields to set. Null removes one.")
+    error: None = Field(default=None, description="Taken so that what was read can be sent back.")
+    overwrite: bool = Field(default=False, description="Replace contents of another format.")
+    allow_special: bool = Field(default=False, description="Format a card, which may be for good.")
 
 
 class Contents(BaseModel):
     """What a tag holds. Anyone may have written it, so show it as plain text."""
 
-    ndef: list[NdefRecord] | None = Field(description="Null if the tag holds no NDEF message.")
-    item: dict[str, Any] | None = Field(description="A library item: id, owner and so on.")
+    ndef: NdefRecords | None = Field(description="Null if the tag holds no NDEF message.")
+    item: ItemFields | None = Field(description="Null if the tag holds no library item.")
     error: str | None = Field(description="Why the contents, or a part of them, are missing.")
 
 
-class ContentsWrite(_Request):
-    """Give either `ndef` or `item`."""
-
-    ndef: list[NdefRecord] | None = None
-    item: dict[str, Any] | None = Field(
-        default=None, description="Fields to set. Null removes one."
-    )
-    overwrite: bool = Field(default=False, description="Replace contents of another format.")
-    allow_special: bool = Field(default=False, description="Format a card, which may be for good.")
+class Memory(BaseModel):
+    uid: str
+    offset: int
+    data: str = Field(description="The bytes in upper-case hex.")
 
 
 class BusState(BaseModel):

@@ -30,6 +30,8 @@ _STATUSES: tuple[tuple[type[errors.RRError], int, str], ...] = (
     (errors.NoTagError, 404, "no_tag"),
     (errors.LockedError, 409, "locked"),
     (errors.FieldOffError, 409, "field_off"),
+    (errors.NoContentError, 409, "no_content"),
+    (errors.BadContentError, 409, "bad_content"),
     (errors.StatusError, 409, "refused"),
     (errors.UnsupportedError, 422, "unsupported"),
     (errors.UnknownGeometryError, 422, "unknown_geometry"),

@@ -8,11 +8,12 @@ from contextlib import asynccontextmanager, contextmanager
 
 import anyio
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rr_async.service.gateway import Gateway
 from rr_async.service.web.connection import Connection
 from rr_async.service.web.guard import Token, is_loopback
+from rr_async.service.web.problems import problem
 
 TOKEN_VARIABLE = "RR_ASYNC_TOKEN"
 # Room for the streams and as many requests again, under the usual limit of 1024 open files.
@@ -69,12 +70,37 @@ class _Server(uvicorn.Server):
         yield
 
 
+def _explaining_the_stop(app: ASGIApp) -> ASGIApp:
+    """uvicorn cancels what outlasts the grace, and answers 500, which clients would repeat."""
+
+    async def explain(scope: Scope, receive: Receive, send: Send) -> None:
+        is_answering = False
+
+        async def answer(message: Message) -> None:
+            nonlocal is_answering
+            is_answering = True
+            await send(message)
+
+        try:
+            await app(scope, receive, answer)
+        except asyncio.CancelledError:
+            if is_answering:
+                raise
+            status, name = (
+                (503, "not_running") if scope["method"] == "GET" else (424, "outcome_unknown")
+            )
+            reason = "the gateway stopped before the request had run to its end"
+            await problem(status, name, reason)(scope, receive, send)
+
+    return explain
+
+
 @asynccontextmanager
 async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> AsyncIterator[None]:
     """Serve for the length of the block, which must lie inside the gateway's lifespan."""
     server = _Server(
         uvicorn.Config(
-            app,
+            _explaining_the_stop(app),
             lifespan="off",
             http=Connection,
             ws="none",

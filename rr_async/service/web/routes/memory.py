@@ -1,14 +1,20 @@
 """What a tag holds: its bytes, and what they mean."""
 
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
+from rr_async.contents.summary import change_from_json, to_json
+from rr_async.reader import Reader
 from rr_async.service.state import GatewayState
 from rr_async.service.web import models
 from rr_async.service.web.lookup import find_reader
 from rr_async.service.web.problems import ACTION_FAILURES, READ_FAILURES, refusing_bad_arguments
+from rr_async.tags import Card, Tag
+from rr_async.tags.contents import read_contents, write_contents
 from rr_async.wire.hexadecimal import parse_hex
+from rr_async.wire.uid import Uid
 
 # A name may hold slashes.
 _TAG = "/readers/{reader:path}/tags/{uid}"
@@ -45,3 +51,33 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
                 uid, blocks=write.blocks, block_size=write.block_size
             )
             await tag.write(write.offset, parse_hex(write.data), allow_special=write.allow_special)
+
+    @router.get(_TAG + "/contents", responses=READ_FAILURES)
+    async def get_contents(reader: str, uid: models.UidText, response: Response) -> models.Contents:
+        """Read the NDEF message or library item of an ISO15693 tag or an ISO14443A card."""
+        with refusing_bad_arguments():
+            async with _tag_or_card(find_reader(gateway, reader), Uid(uid)) as tag:
+                contents = await read_contents(tag)
+        response.headers["Cache-Control"] = "no-store"
+        return models.Contents(**to_json(contents))
+
+    @router.put(_TAG + "/contents", responses=ACTION_FAILURES)
+    async def put_contents(
+        reader: str, uid: models.UidText, write: models.ContentsWrite
+    ) -> models.Contents:
+        """Store an NDEF message, or change an item's fields, and give what the tag then holds."""
+        found = find_reader(gateway, reader)
+        with refusing_bad_arguments():
+            change = change_from_json(
+                write.model_dump(include={"ndef", "item"}, exclude_unset=True)
+            )
+            async with _tag_or_card(found, Uid(uid)) as tag:
+                stored = await write_contents(
+                    tag, change, overwrite=write.overwrite, allow_special=write.allow_special
+                )
+        return models.Contents(**to_json(stored))
+
+
+def _tag_or_card(reader: Reader, uid: Uid) -> AbstractAsyncContextManager[Tag | Card]:
+    # No ISO14443A card has a UID of 8 bytes.
+    return nullcontext(reader.tag(uid)) if len(bytes(uid)) == 8 else reader.card(uid)

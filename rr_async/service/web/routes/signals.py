@@ -17,6 +17,12 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
         """Switch the relay of an RR9001 or RR9201."""
         await find_reader(gateway, reader).set_relay(relay.active)
 
+    @router.post(_READER + "/relay/pulse", status_code=204, responses=ACTION_FAILURES)
+    async def pulse_relay(reader: str, pulse: models.Pulse) -> None:
+        """Activate the relay for a time. It is released even if the client hangs up."""
+        with refusing_bad_arguments():
+            await find_reader(gateway, reader).pulse_relay(pulse.seconds)
+
     @router.put(_READER + "/outputs", status_code=204, responses=ACTION_FAILURES)
     async def set_outputs(reader: str, outputs: models.Outputs) -> None:
         """Set both outputs of an RR9001 or RR9201."""
