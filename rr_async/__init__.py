@@ -22,10 +22,12 @@ from rr_async.errors import (
     OutcomeUnknownError,
     ReaderTimeoutError,
     RRError,
+    SecondHostError,
     StatusError,
     TagCollisionError,
     UnknownGeometryError,
     UnsupportedError,
+    WrongLoopError,
 )
 from rr_async.line.jobs.broadcast import BroadcastReply, BroadcastResult
 from rr_async.line.stats import BusStats, ReaderStats
@@ -76,6 +78,7 @@ __all__ = [
     "ReaderOnline",
     "ReaderStats",
     "ReaderTimeoutError",
+    "SecondHostError",
     "Sighting",
     "StatusError",
     "TagArrived",
@@ -84,6 +87,7 @@ __all__ = [
     "Uid",
     "UnknownGeometryError",
     "UnsupportedError",
+    "WrongLoopError",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

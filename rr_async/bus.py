@@ -9,7 +9,7 @@ from rr_async.checks import check_int
 from rr_async.commands.base import Command
 from rr_async.commands.reader import ReaderInfo, WriteAddress
 from rr_async.errors import UnsupportedError, located
-from rr_async.line import addressing
+from rr_async.line import discovery
 from rr_async.line.handle import Handle
 from rr_async.line.jobs.base import check_support
 from rr_async.line.jobs.broadcast import BroadcastJob, BroadcastResult
@@ -131,7 +131,7 @@ class Bus:
         hold several readers, `CollisionError` names it, after all other readers were yielded.
         """
         checked = (check_int("an address", address, 0, BROADCAST - 1) for address in addresses)
-        return addressing.discover(self._line, list(dict.fromkeys(checked)), progress)
+        return discovery.discover(self._line, list(dict.fromkeys(checked)), progress)
 
     async def broadcast(
         self, command: Command[R], model: Model | str, *, allow_address_change: bool = False

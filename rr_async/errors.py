@@ -34,6 +34,14 @@ class LinkError(RRError, ConnectionError):
     """The port is missing, busy, forbidden, lost or closed."""
 
 
+class SecondHostError(LinkError):
+    """Another program talks to the same readers, so no reply can be trusted to be ours."""
+
+
+class WrongLoopError(RRError, RuntimeError):
+    """The call came from another event loop than the one that opened the bus. Nothing was sent."""
+
+
 class ReaderTimeoutError(RRError, TimeoutError):
     """No usable reply came, or the reader is known to be offline."""
 

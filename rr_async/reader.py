@@ -88,6 +88,7 @@ class Reader:
             await checkpoint_if_cancelled()
         station = self._handle.station or await self._handle.find()
         if type(command) is OpenRf:
+            self._handle.line.admission.check_loop()
             station.device.want_field()
         if type(command) is WriteAddress:
             async with self.exclusive():
@@ -202,13 +203,13 @@ class Reader:
         await self.execute(commands.OpenRf())
 
     async def close_rf(self) -> None:
-        """Switch the RF field off. Tags lose their power, and a monitor calls the reader offline."""
+        """Switch the RF field off. Tags lose power, and a monitor calls the reader offline."""
         await self.execute(commands.CloseRf())
 
     async def set_address(self, address: int) -> None:
         """Store a new address in the reader. This handle follows it.
 
-        Making sure that no one answers there takes about one `timeout`.
+        Making sure that no one answers there takes about two `timeout`s.
         """
         command = WriteAddress(address)
         async with self.exclusive():

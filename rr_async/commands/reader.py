@@ -51,6 +51,11 @@ class ReaderInfo:
     scan_time: float
 
 
+def f0_model(reader_type: int) -> Model:
+    """The model of a reader that speaks the RR9001's dialect."""
+    return Model.LITE if reader_type in _LITE_TYPES else Model.RR9001
+
+
 class _ReaderCommand(Command[R_co]):
     """The two dialects number these alike, but one puts the number in Cmd and one in State."""
 
@@ -76,11 +81,8 @@ class GetInfo(_ReaderCommand[ReaderInfo]):
 
     def decode(self, reply: Reply) -> ReaderInfo:
         major, minor, _, _, reader_type, high, protocols, tenths = reply.data
-        # RR9001 and RR3036 report the same type. Only the protocols tell them apart.
-        if protocols & _ISO14443_BITS:
-            model = Model.RR3036
-        else:
-            model = Model.LITE if reader_type in _LITE_TYPES else Model.RR9001
+        # RR9001 and RR3036 report the same type. The protocols only suggest which it is.
+        model = Model.RR3036 if protocols & _ISO14443_BITS else f0_model(reader_type)
         return ReaderInfo(
             reply.address, model, (major, minor), reader_type, high << 8 | protocols, tenths / 10
         )

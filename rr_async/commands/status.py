@@ -6,6 +6,7 @@ from rr_async import errors
 from rr_async.wire.frames import Reply
 
 SUCCESS = 0x00
+UNKNOWN_COMMAND = 0x02
 NOTHING_DECODED = 0x0A
 SCAN_UNFINISHED = 0x0B
 NO_TAG = 0x0E

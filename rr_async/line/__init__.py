@@ -7,7 +7,7 @@
 - `jobs`: what callers ask of a reader, and the queue in which it waits.
 - `turns`: whose turn it is, and what a reader or a broadcast does with it.
 - `relay`: releases a relay at the end of its pulse, whatever happens.
-- `line`: builds these, and opens and closes them. `addressing` finds and moves readers on it.
+- `line`: builds these, and opens and closes them. `addressing` and `discovery` work on it.
 - `handle`: what a `Reader` points at. `background`: all that a monitor sees of the line.
 
 All of it runs on callbacks and plain futures. The only task is the port keeper's.

@@ -1,7 +1,4 @@
-"""Find readers' addresses, and change them."""
-
-import asyncio
-from collections.abc import AsyncGenerator, Callable, Sequence
+"""Ask who is at an address, and change a reader's."""
 
 from rr_async.commands.reader import GetInfo, ReaderInfo, WriteAddress
 from rr_async.errors import (
@@ -13,7 +10,7 @@ from rr_async.errors import (
     UnsupportedError,
     located,
 )
-from rr_async.line.health.reader import TWINS_HINT, dialect_of
+from rr_async.line.health.dialect import dialect_of
 from rr_async.line.jobs.base import InfoJob, Probe, check_support
 from rr_async.line.jobs.broadcast import BroadcastJob
 from rr_async.line.jobs.commands import job_for
@@ -23,59 +20,18 @@ from rr_async.line.turns.station import Station
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
-# How long discovery listens for slow readers after its last probe.
-_LAST_CALL = 0.25
 
-
-async def probe(line: Line, address: int, *, patient: bool) -> ReaderInfo | None:
+async def probe(line: Line, address: int, patience: float) -> ReaderInfo | None:
     """Ask who is at `address`. Raise `CollisionError` if it seems to be several readers."""
     station = line.station(address)
     if station.health.online and not station.queue.is_open_to(held.get()):
         return station.health.info
     try:
-        return await station.run(Probe(patient=patient))
+        return await station.run(Probe(patience))
     except CollisionError:
         raise
     except ReaderTimeoutError:
         return None
-
-
-async def discover(
-    line: Line, addresses: Sequence[int], progress: Callable[[int], object] | None
-) -> AsyncGenerator[ReaderInfo, None]:
-    silent: list[int] = []
-    crowded: set[int] = set()
-
-    async def ask(address: int, *, patient: bool) -> ReaderInfo | None:
-        try:
-            info = await probe(line, address, patient=patient)
-        except CollisionError:
-            crowded.add(address)
-            return None
-        if info is None:
-            silent.append(address)
-        return info
-
-    for address in addresses:
-        info = await ask(address, patient=False)
-        if progress is not None:
-            progress(address)
-        if info is not None:
-            yield info
-    if addresses:
-        await asyncio.sleep(min(_LAST_CALL, line.timing.timeout))
-    for address in [a for a in silent if line.station(a).health.answered_late]:
-        if (info := await ask(address, patient=True)) is not None:
-            yield info
-    crowded.update(a for a in addresses if line.station(a).health.answered_twice)
-    if crowded:
-        where = ", ".join(map(str, sorted(crowded)))
-        error = CollisionError(
-            f"replies were garbled or doubled at address {where}",
-            hint=f"{TWINS_HINT} If not, check the baud rate and the wiring.",
-            addresses=tuple(sorted(crowded)),
-        )
-        raise located(error, line.name)
 
 
 async def find_only_reader(line: Line, model: Model | None) -> int:
@@ -114,7 +70,7 @@ async def change_to_free_address(line: Line, station: Station, command: WriteAdd
         if wanted == station.device.address:
             return
         try:
-            is_taken = await probe(line, wanted, patient=True) is not None
+            is_taken = await probe(line, wanted, line.timing.timeout) is not None
         except CollisionError:
             is_taken = True
         if is_taken or line.station(wanted).health.answered_late:
@@ -131,12 +87,12 @@ async def change_address(line: Line, station: Station, command: WriteAddress) ->
             return await station.run(job_for(command))
         except OutcomeUnknownError as unknown:
             try:
-                if await probe(line, command.address, patient=True):
+                if await probe(line, command.address, line.timing.timeout):
                     line.move(station, command.address)
                     station.device.forget()
                     line.scheduler.update(station)
                     return None
-                stayed = await probe(line, station.device.address, patient=True)
+                stayed = await probe(line, station.device.address, line.timing.timeout)
             except (LinkError, CollisionError):
                 raise unknown from unknown.__cause__
             if not stayed:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from attrs import frozen
 
-from rr_async.commands.base import Command, Mode
+from rr_async.commands.base import Command
 from rr_async.commands.inventory import Scan
 from rr_async.line.exchange.transceiver import TICK
 from rr_async.line.handle import Handle
@@ -76,6 +76,7 @@ class Background:
 
         A `BROADCAST` handle must first find its reader, and may raise an `RRError`.
         """
+        self._handle.line.admission.check_loop()
         station = await self._handle.find()
         self._listener = listener
         station.device.listeners.append(listener)
@@ -88,7 +89,7 @@ class Background:
 
     @property
     def online(self) -> bool:
-        return self._station.health.online
+        return self._station.health.online and self._handle.line.admission.outage is None
 
     @property
     def offline(self) -> bool:
@@ -115,19 +116,9 @@ class Background:
         return self._station.health.model
 
     @property
-    def line_time(self) -> float:
-        """The seconds that all exchanges with this reader have taken."""
-        return self._station.tally.busy_time
-
-    @property
     def scan_time(self) -> float | None:
         info = self._station.health.info
         return None if info is None else info.scan_time
-
-    @property
-    def mode(self) -> Mode | None:
-        """The mode that an RR3036 is in, or None if the next command must first set it."""
-        return self._station.device.mode
 
     @property
     def held(self) -> bool:
@@ -178,15 +169,6 @@ class Background:
         poll.on_end = report
         station.submit(poll, URGENT if urgent else BACKGROUND)
         return poll
-
-    async def scan(self, command: Scan) -> bool:
-        """Scan to the end, or raise. The tags go to the listeners.
-
-        Return whether the scan is still sound: no tag can have gone Quiet unheard since.
-        """
-        station, job = self._station, PollJob(command)
-        await station.run(job)
-        return job.unheard_mark == station.device.listeners.unheard_count
 
     @property
     def _station(self) -> Station:

@@ -14,7 +14,8 @@ from rr_async.commands.reader import (
 )
 from rr_async.commands.status import SUCCESS
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.health.reader import Health, dialect_of
+from rr_async.line.health.dialect import dialect_of
+from rr_async.line.health.reader import Health
 from rr_async.line.listeners import Listeners
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import Reply
@@ -60,6 +61,8 @@ class Device:
             self.deaf_until = max(self.deaf_until, now + command.deaf_time)
         if isinstance(command, SetMode):
             self.mode = None if reply is None else command.mode
+            if reply is not None:
+                self.health.confirm_rr3036()
         elif isinstance(command, CloseRf):
             self.field_closed = True
         elif isinstance(command, OpenRf):

@@ -1,6 +1,7 @@
 """Build a line from its parts, open and close it, and know which station has which address."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.exchange.trace import Trace
 from rr_async.line.exchange.transceiver import Transceiver
 from rr_async.line.health.reader import State
+from rr_async.line.health.second_host import SECOND_HOST, SecondHostDetector
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import CLOSED, Admission
 from rr_async.line.port.keeper import PortKeeper
@@ -24,6 +26,8 @@ from rr_async.line.turns.broadcaster import Broadcaster
 from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import Commons, Station
 from rr_async.wire.frames import Reply
+
+logger = logging.getLogger("rr_async")
 
 # The longest that closing waits for a command on the wire.
 _CLOSING_GRACE = 1.0
@@ -37,7 +41,7 @@ class Line:
         self._stations: dict[int, Station] = {}
         self._relays: dict[Station, Relay] = {}
         self.timing = Timing(settings, networked=self._connector.networked)
-        self.admission = Admission(settings.max_pending)
+        self.admission = Admission(url, settings.max_pending)
         self._trace = Trace(url)
         self.transceiver = Transceiver(self.timing, self._trace, self._overhear)
         self.scheduler = Scheduler(self.transceiver, self._suspect_connection)
@@ -50,6 +54,9 @@ class Line:
         self.broadcaster = Broadcaster(self._commons, self._stations)
         self.address_lock = asyncio.Lock()
         self.connected = False
+        # Frames with a listed status that came too late or unasked.
+        self.stray_answers = 0
+        self._second_host = SecondHostDetector(self._heed_second_host)
         self._keeper: PortKeeper | None = None
         self._closing: asyncio.Task[None] | None = None
         # The counts of addresses that a moving reader took over.
@@ -91,6 +98,7 @@ class Line:
         )
 
     async def open(self, *, wait: bool) -> None:
+        await self._take_from_ended_loop()
         if self._closing is not None:
             await asyncio.shield(self._closing)
         receive: Callable[[bytes], None] = self.transceiver.data_received
@@ -101,6 +109,8 @@ class Line:
             raise RuntimeError(f"{self.name}: the bus is open already")
         loop = asyncio.get_running_loop()
         self.scheduler.use_loop(loop)
+        self.admission.use_loop(loop)
+        self.address_lock = asyncio.Lock()
         if self._opened_at is None:
             self._opened_at = loop.time()
         self.admission.resume()
@@ -119,6 +129,7 @@ class Line:
                 raise
 
     async def aclose(self) -> None:
+        await self._take_from_ended_loop()
         keeper, self._keeper = self._keeper, None
         if keeper is not None:
             self.admission.suspend(CLOSED)
@@ -149,6 +160,18 @@ class Line:
             if recorder := self._trace.recorder:
                 await recorder.stop()
             self._closing = None
+            self.admission.use_loop(None)
+
+    async def _take_from_ended_loop(self) -> None:
+        """Count a bus as closed if its loop ended while it was open. Refuse any other loop's."""
+        if self.admission.loop is not None and self.admission.loop.is_closed():
+            # Cancelling its tasks, as asyncio.run does, has freed the port.
+            self._keeper = self._closing = None
+            self.admission.use_loop(None)
+            self.port_lost(CLOSED)
+            if recorder := self._trace.recorder:
+                await recorder.stop()
+        self.admission.check_loop()
 
     async def _release_relays(self) -> None:
         if self.transceiver.exchange is not None:
@@ -169,23 +192,33 @@ class Line:
             return
         self._reconnects += self._was_connected
         self.connected = self._was_connected = True
-        self.admission.resume()
-        self.health.reset()
-        self.timing.suit_port(took, networked=self._connector.networked)
+        self.timing.suit_port(self.scheduler.loop.time(), took, networked=self._connector.networked)
         if recorder := self._trace.recorder:
             recorder.port_opened(took)
         self.transceiver.attach(transport, self.scheduler)
+        self._resume()
+
+    def _resume(self) -> None:
+        self.admission.resume()
+        self.health.reset()
         self.scheduler.start()
         for station in self._stations.values():
+            if station.health.online:
+                # It answered what the bus owed it while the line was suspended.
+                station.device.listeners.report_health()
             self.scheduler.refile(station)
         self.scheduler.update(self.broadcaster)
 
     def port_lost(self, cause: LinkError) -> None:
         if self._keeper is not None and (recorder := self._trace.recorder):
             recorder.port_failed(cause.problem, was_open=self.connected)
-        self.admission.suspend(cause if self._keeper is not None else CLOSED)
         self.connected = False
         self.transceiver.detach()
+        self._second_host.stop()
+        self._suspend(cause if self._keeper is not None else CLOSED)
+
+    def _suspend(self, cause: LinkError) -> None:
+        self.admission.suspend(cause)
         self.scheduler.stop()
         self.scheduler.cut_turn()
         self.broadcaster.lose_port(self.admission.outage_error)
@@ -194,11 +227,28 @@ class Line:
 
     # What belongs to no turn
 
-    def _overhear(self, reply: Reply, now: float) -> None:
+    def _overhear(self, reply: Reply, now: float, is_answer: bool) -> None:
+        if not is_listed(reply.status):
+            return
+        self.stray_answers += 1
         station = self._stations.get(reply.address)
-        if station is not None and is_listed(reply.status):
+        is_ours = not is_answer or (station is not None and station.health.may_owe(reply))
+        if station is not None and not self._second_host.is_present:
             station.health.overhear(reply, now)
             self.scheduler.refile(station)
+        if self._keeper is not None and (self._second_host.is_present or not is_ours):
+            self._second_host.note_unasked(reply, now)
+
+    def _heed_second_host(self) -> None:
+        """While there is one, the line is as good as lost, but for what the bus owes."""
+        if self._second_host.is_present:
+            logger.warning("%s: %s", self.name, SECOND_HOST)
+            self.transceiver.give_up_exchange()
+            self._suspend(SECOND_HOST)
+            self.scheduler.start(polls=False)
+        elif self._keeper is not None:
+            logger.info("%s: the second host has gone", self.name)
+            self._resume()
 
     def _suspect_connection(self, unanswered: Exchange, now: float) -> None:
         silent = self._stations.get(unanswered.address)

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 import rr_async as rr
+from rr_async.sim import Fault
 from tests.support import MODELS, now, virtual_time
 
 pytestmark = virtual_time
@@ -83,3 +84,51 @@ async def test_two_readers_at_one_address_are_named_after_the_rest(line, bus, tw
 def test_a_bad_address_raises_at_the_call():
     with pytest.raises(ValueError, match="0 to 254"):
         rr.Bus("sim://").discover(range(256))
+
+
+@pytest.mark.parametrize("treatment", ["refuse", "ignore", "answer"])
+@pytest.mark.parametrize("latency", [0.036, 0.04, 0.05, 0.08, 0.13, 0.31, 0.7, 0.99])
+async def test_a_line_of_slow_readers_is_found_whole(line, bus, latency, treatment):
+    models = {address: MODELS[address % 3] for address in (*range(1, 13), 19)}
+    for address, model in models.items():
+        line.add_reader(address, model, latency=latency, foreign_get_info=treatment)
+    assert await found(bus, range(20)) == models
+
+
+@pytest.mark.parametrize("treatment", ["refuse", "ignore"])
+async def test_one_slow_reader_is_found_wherever_its_answer_falls(line, treatment):
+    line.add_reader(2)
+    slow = line.add_reader(1, "rr3036", foreign_get_info=treatment)
+    for milliseconds in (*range(30, 140), *range(900, 995, 2)):
+        slow.latency = milliseconds / 1000
+        async with rr.Bus(line.url) as bus:
+            assert await found(bus, range(14)) == {1: "rr3036", 2: "rr9001"}, milliseconds
+
+
+@pytest.mark.parametrize("fault", [Fault.LATE_REPLY, Fault.HELD_REPLY])
+@pytest.mark.parametrize("delay", [0.04, 0.045, 0.09, 0.5])
+async def test_one_late_reply_hides_no_one(line, bus, fault, delay):
+    for address in range(1, 13):
+        line.add_reader(address)
+    line.inject(fault, address=5, delay=delay)
+    assert sorted(await found(bus, range(20))) == list(range(1, 13))
+
+
+@pytest.mark.parametrize("treatment", ["refuse", "ignore", "answer"])
+@pytest.mark.parametrize("delay", [0.04, 0.1, 0.7, 0.98])
+async def test_all_are_found_through_a_slow_tunnel(line, bus, delay, treatment):
+    line.delay = delay
+    models = {address: MODELS[address % 3] for address in (0, 1, 2, 3, 100, 254)}
+    for address, model in models.items():
+        line.add_reader(address, model, foreign_get_info=treatment)
+    tried = []
+    assert {i.address: i.model async for i in bus.discover(progress=tried.append)} == models
+    assert tried == list(range(255))
+    assert now() < 90
+
+
+async def test_endless_garbage_ends_discovery_without_more_patience(line, bus):
+    line.babble()
+    with pytest.raises(rr.CollisionError, match="wiring"):
+        await found(bus, range(20))
+    assert now() < 25

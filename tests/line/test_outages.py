@@ -177,3 +177,34 @@ async def test_a_lost_port_fails_calls_fast_and_is_reopened(line, bus):
     await until(lambda: bus.connected, 2.1)
     assert await reader.get_input()
     assert (bus.stats.reconnects, line.readers[0].relay) == (1, False)
+
+
+@pytest.mark.parametrize("is_called", [False, True])
+@pytest.mark.parametrize(("treatment", "away"), [("answer", 60), ("ignore", 60), ("ignore", 64.5)])
+async def test_a_swapped_reader_returns_in_10_seconds_among_busy_ones(
+    line, bus, away, treatment, is_called
+):
+    async def keep_scanning(reader):
+        while True:
+            try:
+                await scanned(reader)
+            except rr.ReaderTimeoutError:
+                await asyncio.sleep(0.05)
+
+    sites = [
+        line.add_reader(address, "rr3036" if address < 4 else "rr9001") for address in range(32)
+    ]
+    await asyncio.gather(*(bus.reader(address).info() for address in range(32)))
+    for site in sites[:4]:
+        line.remove_reader(site)
+    await asyncio.gather(*(bus.reader(a).info() for a in range(4)), return_exceptions=True)
+    for site in sites[4:]:
+        site.add_tags(20)
+    users = range(0 if is_called else 4, 32)
+    workers = [asyncio.create_task(keep_scanning(bus.reader(address))) for address in users]
+    await asyncio.sleep(away)
+    line.add_reader(0, "rr9001", foreign_get_info=treatment)
+    await until(lambda: bus.reader(0).online, 10)
+    for worker in workers:
+        worker.cancel()
+    await asyncio.wait(workers)

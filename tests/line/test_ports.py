@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import multiprocessing
 import os
 import socket
 import struct
@@ -81,6 +82,43 @@ class Rfc2217Server(rfc2217.PortManager):
             self.rfc2217_send_subnegotiation(bytes([suboption[1] + 100]), suboption[2:])
 
 
+def tuned_clients(port):
+    """Count this process's sockets to `port` that have keep-alive after 4 s."""
+    inodes = set()
+    for name in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):
+            if os.readlink(f"/proc/self/fd/{name}").startswith("socket:"):
+                with socket.socket(fileno=os.dup(int(name))) as client:
+                    idle = client.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)
+                    is_on = client.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
+                    if (client.getpeername()[1], is_on, idle) == (port, 1, 4):
+                        inodes.add(os.fstat(client.fileno()).st_ino)
+    return len(inodes)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@both_loops
+@pytest.mark.parametrize("way", WAYS)
+async def test_a_forked_child_does_not_keep_the_port(way):
+    line = SimLine(timing=BRISK)
+    line.add_reader(1)
+    child = multiprocessing.get_context("fork").Process(target=time.sleep, args=(60,))
+    async with line.serve_tcp() if way == "tcp" else line.serve_pty() as url:
+        bus = rr.Bus(url, backend="serialx" if way == "serialx" else "pyserial")
+        try:
+            async with bus:
+                await bus.reader(1).info()
+                child.start()
+            # The server takes one client, and must first hear of the last one's end.
+            await asyncio.sleep(0.05)
+            async with bus:
+                assert (await bus.reader(1).info()).address == 1
+        finally:
+            child.kill()
+            child.join()
+            child.close()
+
+
 async def test_rfc2217():
     line = SimLine(timing=BRISK)
     tags = line.add_reader(1).add_tags(2)
@@ -102,6 +140,7 @@ async def test_rfc2217():
         async with rr.Bus(f"rfc2217://127.0.0.1:{server.sockets[0].getsockname()[1]}") as bus:
             assert await scanned(bus.reader(1)) == uids(tags)
             assert await bus.reader(1).tag(tags[0].uid).read(0, 4) == b"\xff\x00\xff\xff"
+            assert tuned_clients(server.sockets[0].getsockname()[1]) == 1
         await hung_up.wait()
     assert settings.baudrate == 19200
 

@@ -37,6 +37,7 @@ class Exchange:
     ) -> None:
         self.address = address
         self.command = command
+        self.model = model
         self.frame = command.request(model).to_frame(address)
         self._timing = timing
         wire_time = (len(self.frame) + command.reply_size + REPLY_OVERHEAD) * timing.byte

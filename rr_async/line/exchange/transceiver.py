@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
@@ -14,9 +15,15 @@ from rr_async.wire.parser import FrameParser, Noise
 
 # The manuals' pause after a command that was talked over.
 _RESYNC_PAUSE = 0.015
-# The coarsest timer resolution of the event loops that we support.
-TICK = 0.001
+# How early a timer may fire: 1 ms on uvloop, and 15.6 ms on Windows before Python 3.13.
+TICK = max(0.001, time.get_clock_info("monotonic").resolution)
 _ECHOES_AWAITED = 4
+
+
+def clock_slack(loop: asyncio.AbstractEventLoop) -> float:
+    """What a wait must add on a coarse clock: its start is read late, and its timer fires early."""
+    resolution: float = getattr(loop, "_clock_resolution", 0.0)
+    return 2 * resolution if resolution > 0.001 else 0.0
 
 
 class Turns(Protocol):
@@ -29,10 +36,10 @@ class Turns(Protocol):
 
 
 class Transceiver:
-    """`on_stray` gets each intact frame that no exchange wanted, and its time."""
+    """`on_stray` gets each intact frame that no exchange wanted, its time, and `_is_answer`."""
 
     def __init__(
-        self, timing: Timing, trace: Trace, on_stray: Callable[[Reply, float], None]
+        self, timing: Timing, trace: Trace, on_stray: Callable[[Reply, float, bool], None]
     ) -> None:
         self._timing = timing
         self.trace = trace
@@ -47,6 +54,7 @@ class Transceiver:
         self._quiet_until: float | None = None
         self._idle_noise_limit = math.inf
         self._line_echoes = False
+        self._last_taken = b""
         self._unechoed: deque[bytes] = deque(maxlen=_ECHOES_AWAITED)
         self.exchange: Exchange | None = None
         self.last_heard = -math.inf
@@ -72,6 +80,7 @@ class Transceiver:
     def attach(self, transport: asyncio.Transport, turns: Turns) -> None:
         self._turns = turns
         self._loop = asyncio.get_running_loop()
+        self._slack = clock_slack(self._loop)
         self._transport = transport
         self.last_heard = self._loop.time()
 
@@ -83,6 +92,10 @@ class Transceiver:
         self._timer_at = self._idle_noise_limit = math.inf
         self._line_echoes = False
         self._parser.flush()
+
+    def give_up_exchange(self) -> None:
+        """Forget the exchange on the wire, with no end to its turn."""
+        self.exchange = None
 
     def send(self, exchange: Exchange) -> None:
         assert self._transport is not None
@@ -105,7 +118,7 @@ class Transceiver:
         self._carry_on(now)
 
     def _sort(self, pieces: list[bytes | Noise], now: float) -> None:
-        for piece in pieces:
+        for position, piece in enumerate(pieces):
             exchange = self.exchange if self.exchange and not self.exchange.done else None
             if not isinstance(piece, bytes):
                 self.skipped_bytes += len(piece.data)
@@ -116,10 +129,23 @@ class Transceiver:
                 self.trace.skipped(piece, "echo")
             elif exchange and exchange.take(Reply.from_frame(piece)):
                 self.trace.received(piece, exchange)
+                self._last_taken = piece
             else:
                 self.skipped_frames += 1
                 self.trace.received(piece, None)
-                self._on_stray(Reply.from_frame(piece), now)
+                behind = pieces[position + 1 : position + 2] or [self._parser.partial]
+                self._on_stray(Reply.from_frame(piece), now, self._is_answer(piece, behind[0]))
+
+    def _is_answer(self, stray: bytes, behind: bytes | Noise) -> bool:
+        """Tell whether a stray frame can have had a command of its own."""
+        last_taken, self._last_taken = self._last_taken, b""
+        if stray == last_taken:
+            # As from a slower reader at the same address.
+            return False
+        if self.exchange is None or stray[1] == self.exchange.address or isinstance(behind, Noise):
+            return True
+        # With our own reply right behind it, no command can have been in between.
+        return not behind or behind[1:2] not in (b"", bytes([self.exchange.address]))
 
     def _is_echo(self, frame: bytes, exchange: Exchange | None) -> bool:
         if exchange and frame == exchange.frame:
@@ -134,7 +160,7 @@ class Transceiver:
         self.exchange = None
         if not exchange.answered:
             self.trace.unanswered(exchange)
-            if self.last_heard + _RESYNC_PAUSE > now:
+            if self.last_heard + _RESYNC_PAUSE + self._slack > now:
                 self.keep_quiet(self.last_heard + _RESYNC_PAUSE)
         if self._timing.turnaround:
             self.keep_quiet(self.last_heard + self._timing.turnaround + TICK)
@@ -166,11 +192,11 @@ class Transceiver:
         if self._timer is not None:
             self._timer.cancel()
         self._timer_at = when
-        self._timer = self._loop.call_at(when, self._on_timer)
+        self._timer = self._loop.call_at(when + self._slack, self._on_timer)
 
     def _on_timer(self) -> None:
         # A loop may round a timer down.
-        now = max(self._loop.time(), self._timer_at)
+        now = max(self._loop.time() - self._slack, self._timer_at)
         self._timer, self._timer_at = None, math.inf
         due = self._next_due()
         if due <= now:

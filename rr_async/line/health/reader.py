@@ -10,11 +10,12 @@ from typing import Any
 
 import attrs
 
-from rr_async.commands.reader import GetInfo, ReaderInfo
+from rr_async.commands.reader import GetInfo, ReaderInfo, f0_model
 from rr_async.commands.status import SUCCESS
 from rr_async.errors import CollisionError, ReaderTimeoutError
 from rr_async.line.exchange.replies import InfoExchange, identity_of
 from rr_async.line.health.backlog import Backlog
+from rr_async.line.health.dialect import DialectTrial, dialect_of, other_than
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
@@ -25,8 +26,9 @@ _GET_INFO = GetInfo()
 # and cost the line nothing. One more miss, and the reader is offline.
 _CHECK_PAUSES = (0.0, 0.25, 0.7)
 MOST_MISSES = len(_CHECK_PAUSES) + 1
-# Seconds between probes of an offline reader. Two of the longest, one in each dialect, fit in 10 s.
-_PROBE_PAUSES = (1.0, 2.0, 4.0, 4.7)
+# Seconds between probes of an offline reader. Two of the longest, one in each dialect, fit in 10 s
+# even if each must wait for a scan.
+_PROBE_PAUSES = (1.0, 2.0, 4.0, 4.4)
 # However many readers are offline, their probes take no more of the line than this.
 _PROBE_SHARE = 0.25
 
@@ -38,10 +40,6 @@ class State(Enum):
     READY = auto()
     DOUBTED = auto()  # To be fenced before any command.
     OFFLINE = auto()
-
-
-def dialect_of(model: Model) -> Model:
-    return Model.RR3036 if model is Model.RR3036 else Model.RR9001
 
 
 class Health:
@@ -61,10 +59,15 @@ class Health:
         self.answered_late = False
         self.answered_twice = False
         self.backlog = Backlog()
+        # Whether it has been offline, and is not yet back in use.
+        self.is_recovering = False
+        self._trial = DialectTrial()
         self._identity: bytes | None = None
         self._latency = 0.0
         self._deserves_patience = True
         self._was_patient = False
+        # Whether something in the backlog met with silence. A garbled answer has come already.
+        self._may_be_late = False
         self._probes = 0
         self._garbles = 0
         self._refusals = 0
@@ -78,7 +81,8 @@ class Health:
         """Whether to send GetInfo though no job is waiting."""
         if self.online:
             return self.state is not State.READY
-        return self.wanted and (self.state is not State.UNKNOWN or self.misses > 0)
+        has_begun = self.state is not State.UNKNOWN or self.misses or self._trial.awaited
+        return self.wanted and bool(has_begun)
 
     def look_after(self, wanted: bool) -> None:
         self.wanted = wanted
@@ -92,40 +96,59 @@ class Health:
         if self.info is not None:
             self.info = attrs.evolve(self.info, **changes)
 
-    def begin_check(self, address: int, likely: Model, *, patient: bool | None) -> InfoExchange:
-        """Make the next GetInfo. With `patient=None`, its deadline follows the reader's history."""
+    def begin_check(self, address: int, likely: Model, patience: float | None) -> InfoExchange:
+        """Make the next GetInfo. Without a `patience`, its deadline follows the reader's past."""
+        timing = self._timing
         if self.named_model:
             self.dialect = dialect_of(self.named_model)
         self.dialect = self.dialect or likely
-        if patient is None:
-            patient = self._deserves_patience
-        self._was_patient = patient
+        if self.dialect is self._trial.awaited or (patience is None and self._deserves_patience):
+            patience = timing.timeout
+        patience = max(patience or 0, timing.probe, min(2 * self._latency, timing.timeout))
+        self._was_patient = patience >= timing.timeout
         self.answered_late = False
         self.backlog.requests.append(self.dialect)
-        short = max(self._timing.probe, min(2 * self._latency, self._timing.timeout))
-        patience = max(self._timing.timeout, short) if patient else short
-        check = InfoExchange(address, _GET_INFO, self.dialect, patience, self._timing)
+        check = InfoExchange(address, _GET_INFO, self.dialect, patience, timing)
         if self.state is State.DOUBTED:
             check.expected_identity = self._identity
         return check
 
     def end_check(self, check: InfoExchange, now: float) -> bool:
         """Learn from a GetInfo. Return whether the reader said who it is."""
-        reply = check.reply
+        reply, is_certain = check.reply, self.backlog.has_only(check.model)
         if reply is not None:
             if reply.status == SUCCESS:
-                self._learn(reply, now - check.sent_at)
+                self._learn(reply, check.model, now - check.sent_at)
                 return True
             self.backlog.settle_oldest()
             self._refusals += 1
         self._garbles += check.garbled
+        self._may_be_late |= not (self.online and check.garbled)
         if self.state is not State.DOUBTED and self.state is not State.READY:
-            self.dialect = Model.RR9001 if self.dialect is Model.RR3036 else Model.RR3036
+            self._trial.missed(check.model, refused=reply is not None, is_certain=is_certain)
+            self.dialect = other_than(check.model)
         return False
+
+    @property
+    def may_speak_f0(self) -> bool:
+        """Whether this seeming RR3036 may be an F0 reader that answers any GetInfo."""
+        return not (self.named_model or self._trial.excludes_f0)
+
+    def confirm_rr3036(self) -> None:
+        self._trial.excludes_f0 = True
+
+    def rule_out_rr3036(self) -> None:
+        assert self.info is not None
+        self._trial.decide(Model.RR9001)
+        self.dialect = Model.RR9001
+        self.amend_info(model=f0_model(self.info.reader_type))
+        self.generation += 1
 
     def count_miss(self, check: InfoExchange, now: float, offline_readers: int) -> None:
         """Decide when to ask again after a check that told us nothing."""
         self.misses += 1
+        if check.garbled:
+            now += self._timing.stagger(self.misses)
         # A refusal proves life, and that the other dialect is worth a whole deadline.
         was_refused = check.answered and self.state is State.UNKNOWN
         self._deserves_patience = was_refused or self.answered_late
@@ -134,7 +157,8 @@ class Health:
             self.not_before = now + _CHECK_PAUSES[self.misses - 1] * self._timing.timeout
             return
         if self.state is not State.OFFLINE:
-            self.state, self.online = State.OFFLINE, False
+            self.state, self.online, self.is_recovering = State.OFFLINE, False, True
+            self._trial = DialectTrial()
         pause = _PROBE_PAUSES[min(self._probes, len(_PROBE_PAUSES) - 1)]
         fair_pause = offline_readers * self._timing.probe / _PROBE_SHARE
         # One refusal is the cue to try the other dialect at once. A second would be a loop.
@@ -150,16 +174,19 @@ class Health:
     def answered(self) -> None:
         """A command got its reply, so nothing older can follow."""
         self.backlog.requests.clear()
+        self._may_be_late = False
 
-    def left_unanswered(self, dialect: Model | None = None) -> None:
+    def left_unanswered(self, dialect: Model | None = None, *, garbled: bool = False) -> None:
         """A command went unanswered, or with `dialect`, a GetInfo that was no check of ours."""
         self.backlog.requests.append(dialect)
+        self._may_be_late |= not garbled
         self.doubt()
 
     def forget(self) -> None:
         """Learn the reader afresh, at once. One that was offline gets no second whole deadline."""
         self._deserves_patience = self.state is not State.OFFLINE and not self.misses
-        self.state, self.online = State.UNKNOWN, False
+        self.state, self.online, self.is_recovering = State.UNKNOWN, False, False
+        self._trial = DialectTrial()
         self.not_before = 0.0
         self.misses = 0
         self.clear_signs()
@@ -170,6 +197,13 @@ class Health:
 
     def is_spare(self, data: bytes) -> bool:
         return len(data) == 8 and identity_of(data) == self._identity
+
+    def may_owe(self, reply: Reply) -> bool:
+        """Tell whether an unanswered request of ours is likely to have caused this frame."""
+        if not self._may_be_late:
+            return False
+        answers_get_info = reply.status != SUCCESS or len(reply.data) == 8
+        return self.backlog.has_command or (answers_get_info and bool(self.backlog.requests))
 
     def overhear(self, reply: Reply, now: float) -> None:
         """Take note of a frame from this reader that no exchange wanted."""
@@ -188,27 +222,40 @@ class Health:
     def error(self) -> ReaderTimeoutError:
         """Say why the reader cannot be used."""
         if self._garbles >= 2 and 4 * self._garbles >= self.misses:
-            hint = f"{TWINS_HINT} If not, check the baud rate, the wiring and the termination."
+            hint = (
+                f"{TWINS_HINT} If not, check the baud rate and the wiring, and for a second host."
+            )
             return CollisionError("the reader's replies are garbled", hint=hint)
         if self._refusals >= 2:
             return ReaderTimeoutError("the reader refuses GetInfo", hint="Check its model.")
         hint = "Check its address, power and wiring. It is used again once it answers."
         return ReaderTimeoutError("the reader does not answer, and is offline", hint=hint)
 
-    def _learn(self, reply: Reply, latency: float) -> None:
-        info = _GET_INFO.decode(reply)
-        self.info = attrs.evolve(info, model=self.named_model) if self.named_model else info
-        identity, own_dialect = identity_of(reply.data), dialect_of(self.info.model)
-        if self._identity in (None, identity):
+    def _learn(self, reply: Reply, asked: Model, latency: float) -> None:
+        info, identity = _GET_INFO.decode(reply), identity_of(reply.data)
+        is_same, is_certain = self._identity in (None, identity), self.backlog.has_only(asked)
+        if is_same:
             self.backlog.settle_info()
-            needs_fence = not self.backlog.has_only(own_dialect)
         else:
             # Another reader, or else some late reply of 8 bytes.
             self.backlog.settle_oldest()
-            needs_fence = True
+            self._trial = DialectTrial()
         if not self.online or identity != self._identity:
             self.generation += 1
-        self._identity, self.dialect, self._latency = identity, own_dialect, latency
+        self._identity, self._latency = identity, latency
+        suggested = dialect_of(info.model)
+        if self.named_model:
+            self._trial.decide(dialect_of(self.named_model))
+        if self._trial.verdict is None and self._trial.awaited is None and asked is not suggested:
+            # The misses of a whole trial add up, so that it ends.
+            self.misses = 0
+        dialect = self._trial.answered(asked, suggested, is_certain=is_certain)
+        if self._trial.verdict is None:
+            self.state, self.dialect, self.not_before = State.UNKNOWN, dialect, 0.0
+            return
+        detected = Model.RR3036 if dialect is Model.RR3036 else f0_model(info.reader_type)
+        self.info, self.dialect = attrs.evolve(info, model=self.named_model or detected), dialect
+        needs_fence = not (is_same and self.backlog.has_only(dialect))
         # After a miss, this may answer the earlier check, and the reader be slower than it seems.
         self._deserves_patience = needs_fence and self.misses > 0
         self.misses = 0
@@ -216,6 +263,6 @@ class Health:
         if needs_fence:
             self.state = State.DOUBTED
         else:
-            self.state, self.online = State.READY, True
+            self.state, self.online, self.is_recovering = State.READY, True, False
             self._probes = 0
             self.clear_signs()

@@ -1,8 +1,9 @@
 """Whether a line takes more jobs."""
 
+import asyncio
 from typing import Any
 
-from rr_async.errors import BusOverloadedError, LinkError
+from rr_async.errors import BusOverloadedError, LinkError, SecondHostError, WrongLoopError, located
 from rr_async.line.jobs.base import Job
 
 _NOT_OPEN = LinkError("the bus is not open", hint="Use `async with Bus(...)`, or await open().")
@@ -12,14 +13,18 @@ CLOSED = LinkError("the bus is closed", hint="Finish all calls before closing it
 class Admission:
     """Counts the jobs of all queues, and refuses new ones while they could not be done."""
 
-    def __init__(self, max_pending: int) -> None:
+    def __init__(self, port: str, max_pending: int) -> None:
+        self._port = port
         self._max_pending = max_pending
         self.pending = 0
+        # The event loop that has the bus open.
+        self.loop: asyncio.AbstractEventLoop | None = None
         # Why nothing can be sent, or None if the port is open or on its first attempt.
         self.outage: LinkError | None = _NOT_OPEN
 
     def admit(self, job: Job[Any]) -> None:
         """Count a job until its `release`, or raise."""
+        self.check_loop()
         if self.outage is not None and self._stops(job):
             raise self.outage_error()
         if self.pending >= self._max_pending and not job.is_owed:
@@ -27,10 +32,24 @@ class Admission:
             raise BusOverloadedError(f"{self.pending} commands are waiting already", hint=hint)
         self.pending += 1
 
+    def check_loop(self) -> None:
+        if self.loop is asyncio.get_running_loop() or self.loop is None:
+            return
+        if self.loop.is_closed():
+            problem = "the event loop that opened this bus has ended"
+            hint = "Open and close the bus inside each asyncio.run(), or keep one loop running."
+        else:
+            problem = "this bus is open on another event loop"
+            hint = "Hand the call to that loop, with asyncio.run_coroutine_threadsafe()."
+        raise located(WrongLoopError(problem, hint=hint), self._port)
+
+    def use_loop(self, loop: asyncio.AbstractEventLoop | None) -> None:
+        self.loop = loop
+
     def _stops(self, job: Job[Any]) -> bool:
-        if self.outage is CLOSED:
-            return not job.is_owed
-        return job.needs_port or self.outage is _NOT_OPEN
+        if job.is_owed:
+            return not (self.outage is CLOSED or isinstance(self.outage, SecondHostError))
+        return job.needs_port or self.outage in (_NOT_OPEN, CLOSED)
 
     def release(self) -> None:
         self.pending -= 1
@@ -44,4 +63,4 @@ class Admission:
     def outage_error(self) -> LinkError:
         """Give a new error for the outage, as each caller's is stamped with its own command."""
         assert self.outage is not None
-        return LinkError(self.outage.problem, hint=self.outage.hint)
+        return type(self.outage)(self.outage.problem, hint=self.outage.hint)

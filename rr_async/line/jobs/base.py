@@ -5,10 +5,10 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, cast
 
-from rr_async.commands.base import Command, Effect
+from rr_async.commands.base import Command, Effect, Mode
 from rr_async.commands.inventory import Scan
 from rr_async.commands.reader import ReaderInfo, SetMode
-from rr_async.commands.status import SUCCESS, WRONG_MODE, status_error
+from rr_async.commands.status import SUCCESS, UNKNOWN_COMMAND, WRONG_MODE, status_error
 from rr_async.errors import (
     CollisionError,
     OutcomeUnknownError,
@@ -121,17 +121,19 @@ class Probe(InfoJob):
     # An address change must not wait on a hold of the reader at the wanted address.
     passes_holds = True
 
-    def __init__(self, *, patient: bool) -> None:
+    def __init__(self, patience: float) -> None:
         super().__init__()
-        # Whether the next check gets a whole deadline.
-        self.patient = patient
+        self._least_patience = patience
+        # Seconds that the next check waits.
+        self.patience = patience
         self.misses = 0
         self._heard_something = False
 
-    def note(self, check: Exchange, *, answered_late: bool) -> None:
-        # A whole deadline is worth spending only on a sign of life.
-        self.patient = check.answered or answered_late
-        self._heard_something |= self.patient or check.garbled
+    def note(self, check: Exchange, timeout: float, *, answered_late: bool) -> None:
+        # A sign of life is worth a whole deadline.
+        lives = check.answered or answered_late
+        self.patience = timeout if lives else self._least_patience
+        self._heard_something |= lives or check.garbled
 
     def gives_up(self) -> bool:
         """Count a miss, and tell whether it was the last."""
@@ -154,13 +156,16 @@ class ExchangeJob(Job[R]):
     def begin(self, device: Device, info: ReaderInfo) -> Exchange:
         check_support(self.command, info.model)
         mode = self.command.needs_mode
-        if mode is not device.mode and mode is not None and info.model is Model.RR3036:
+        if info.model is Model.RR3036 and mode is not None and self._must_switch(device):
             device.doubt_mode()
             exchange = self._mode_switch = device.exchange_for(SetMode(mode), info, Exchange)
         else:
             exchange = self._exchange(device, info)
         exchange.is_repeat, self._is_repeat = self._is_repeat, False
         return exchange
+
+    def _must_switch(self, device: Device) -> bool:
+        return self.command.needs_mode is not device.mode
 
     def conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         if exchange is not self._mode_switch:
@@ -169,6 +174,9 @@ class ExchangeJob(Job[R]):
             self._repeat_or_fail(device, exchange)
         elif exchange.reply.status == SUCCESS:
             device.follow(exchange.command, exchange.reply, now)
+        elif self._shows_f0_dialect(device, exchange.reply):
+            device.health.rule_out_rr3036()
+            device.listeners.report_health()
         else:
             self.fail(status_error(exchange.reply))
 
@@ -181,6 +189,11 @@ class ExchangeJob(Job[R]):
             unknown.__cause__ = error
             error = unknown
         super().fail(error)
+
+    def _shows_f0_dialect(self, device: Device, refusal: Reply) -> bool:
+        """Every RR3036 can be set to ISO15693."""
+        is_basic = self.command.needs_mode is Mode.ISO15693
+        return is_basic and refusal.status == UNKNOWN_COMMAND and device.health.may_speak_f0
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         raise NotImplementedError
@@ -203,7 +216,9 @@ class ExchangeJob(Job[R]):
         if self._losses <= device.timing.retries:
             return
         if self._garbled_losses == self._losses > 1:
-            hint = f"{TWINS_HINT} If not, check the wiring and the termination."
+            hint = (
+                f"{TWINS_HINT} If not, check the wiring and the termination, and for a second host."
+            )
             self.fail(CollisionError(f"all {self._losses} replies were garbled", hint=hint))
         else:
             tries = f", in {self._losses} tries" if self._losses > 1 else ""

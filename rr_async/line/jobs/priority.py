@@ -13,11 +13,12 @@ _CALLER_TURNS = 4
 
 class Priority(IntEnum):
     URGENT = 0  # A poll that has a deadline. Whoever asks for it must ration it.
-    CALLER = 1
-    BACKGROUND = 2
+    RECOVERY = 1  # The checks of an offline reader, which its `Health` rations.
+    CALLER = 2
+    BACKGROUND = 3
 
 
-URGENT, CALLER, BACKGROUND = Priority
+URGENT, RECOVERY, CALLER, BACKGROUND = Priority
 
 task_priority: ContextVar[Priority] = ContextVar("rr_async.task_priority", default=CALLER)
 
@@ -30,9 +31,10 @@ class Rota(Generic[T]):
 
     def __init__(self) -> None:
         self.urgent: OrderedDict[T, None] = OrderedDict()
+        self.recovery: OrderedDict[T, None] = OrderedDict()
         self.callers: OrderedDict[T, None] = OrderedDict()
         self.background: OrderedDict[T, None] = OrderedDict()
-        self.by_priority = self.urgent, self.callers, self.background
+        self.by_priority = self.urgent, self.recovery, self.callers, self.background
         self.last_served = BACKGROUND
         self._caller_turns = 0
 
@@ -43,6 +45,8 @@ class Rota(Generic[T]):
     def next_priority(self) -> Priority | None:
         if self.urgent and not (self.last_served is URGENT and self.callers):
             return URGENT
+        if self.recovery:
+            return RECOVERY
         if self.background and (not self.callers or self.owes_background):
             return BACKGROUND
         return CALLER if self.callers else None

@@ -58,7 +58,7 @@ class JobQueue:
 
     def priority_for(self, first: Job[Any]) -> Priority:
         """The `first` job gets the priority of any that waits for it to end."""
-        urgent, callers, _ = self._counts
+        urgent, _, callers, _ = self._counts
         return URGENT if urgent else min(first.priority, CALLER) if callers else first.priority
 
     def is_open_to(self, holds: tuple[Hold, ...]) -> bool:

@@ -32,6 +32,10 @@ class _RoundsJob(ExchangeJob[R]):
 
     command: Scan
 
+    def _must_switch(self, device: Device) -> bool:
+        # A stream's first frame would pass for a whole packed reply. A switch proves the dialect.
+        return device.health.may_speak_f0 or super()._must_switch(device)
+
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         form = PackedScan if info.model is Model.RR3036 else StreamedScan
         exchange = device.exchange_for(self.command, info, form)
@@ -115,15 +119,15 @@ class ScanJob(_RoundsJob[None]):
         self._rounds = 0
         self._barren_rounds = 0
         # The listeners' `unheard_count` when the present pass was last known to be sound.
-        self.unheard_mark: int | None = None
+        self._unheard_mark: int | None = None
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
-        if self.unheard_mark not in (None, device.listeners.unheard_count):
+        if self._unheard_mark not in (None, device.listeners.unheard_count):
             # A broadcast came between two rounds.
             if not self._first.renew:
                 raise _incomplete("a broadcast silenced tags during the scan", _RENEW)
             self._start_new_pass()
-        self.unheard_mark = device.listeners.unheard_count
+        self._unheard_mark = device.listeners.unheard_count
         self._in_pass_before_round = len(self._in_pass)
         self._rounds += 1
         if self._rounds > _MOST_ROUNDS:
@@ -176,7 +180,7 @@ class ScanJob(_RoundsJob[None]):
         self.command = self._first
         self._in_pass.clear()
         self._heard_before_pass = len(self.heard)
-        self.unheard_mark = None
+        self._unheard_mark = None
 
 
 class PollJob(ScanJob):

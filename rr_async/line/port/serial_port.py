@@ -11,6 +11,7 @@ from serial_asyncio import SerialTransport
 
 from rr_async.errors import LinkError
 from rr_async.line.port.connector import Connector, port_error
+from rr_async.line.port.grips import unlock
 
 _READ_SIZE = 4096
 
@@ -64,6 +65,8 @@ def _close(port: serial.Serial) -> None:
     # Closing would wait for unsent bytes, which a stuck adapter never takes.
     with contextlib.suppress(Exception):
         port.reset_output_buffer()
+    if os.name == "posix":
+        unlock(port.fileno())
     port.close()
 
 

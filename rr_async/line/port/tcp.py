@@ -1,20 +1,9 @@
 """`socket://`: IP readers and serial device servers."""
 
 import asyncio
-import contextlib
-import socket
 
 from rr_async.line.port.connector import CONNECT_TIMEOUT, Connector, network_error
-
-# With these, the system drops a connection whose peer is gone after about 10 s, idle or not.
-_TCP_OPTIONS = {
-    "TCP_NODELAY": 1,
-    "TCP_KEEPIDLE": 4,
-    "TCP_KEEPALIVE": 4,  # The name of TCP_KEEPIDLE on macOS.
-    "TCP_KEEPINTVL": 2,
-    "TCP_KEEPCNT": 3,
-    "TCP_USER_TIMEOUT": 10_000,
-}
+from rr_async.line.port.grips import SocketGrip
 
 
 class TcpConnector(Connector):
@@ -23,6 +12,7 @@ class TcpConnector(Connector):
     def __init__(self, host: str, port: int) -> None:
         self._host = host
         self._port = port
+        self._socket: SocketGrip | None = None
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         loop = asyncio.get_running_loop()
@@ -33,19 +23,12 @@ class TcpConnector(Connector):
                 )
         except OSError as error:
             raise network_error(error) from error
-        _tune(transport.get_extra_info("socket"))
+        self._socket = SocketGrip(transport)
         return transport
 
     async def release(self) -> None:
+        grip, self._socket = self._socket, None
+        if grip is not None:
+            grip.release()
         # An aborted transport closes its socket on the next pass of the loop.
         await asyncio.sleep(0)
-
-
-def _tune(connection: socket.socket) -> None:
-    options = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)]
-    for name, value in _TCP_OPTIONS.items():
-        if hasattr(socket, name):
-            options.append((socket.IPPROTO_TCP, getattr(socket, name), value))
-    for option in options:
-        with contextlib.suppress(OSError):
-            connection.setsockopt(*option)

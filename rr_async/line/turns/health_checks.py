@@ -24,15 +24,15 @@ class HealthChecks:
         self._probe: Probe | None = None
 
     def open(self, job: InfoJob | None) -> InfoExchange:
-        health, patient = self._health, None
+        health, patience = self._health, None
         self._probe = job if isinstance(job, Probe) and not health.online else None
         if self._probe is not None:
             if not self._probe.misses:
                 health.clear_signs()
-            patient = self._probe.patient
+            patience = self._probe.patience
         elif job is not None and health.state is State.READY and not self._line.seems_dead:
-            patient = True
-        check = health.begin_check(self._device.address, self._line.likely_dialect, patient=patient)
+            patience = self._device.timing.timeout
+        check = health.begin_check(self._device.address, self._line.likely_dialect, patience)
         check.is_repeat = job is not None and health.state is State.DOUBTED and health.misses > 0
         return check
 
@@ -42,7 +42,7 @@ class HealthChecks:
         was_online, generation, missed_before = health.online, health.generation, health.misses > 0
         more_may_come = False
         if probe is not None:
-            probe.note(check, answered_late=health.answered_late)
+            probe.note(check, device.timing.timeout, answered_late=health.answered_late)
         if health.end_check(check, now):
             if health.generation != generation:
                 device.assume_restart()

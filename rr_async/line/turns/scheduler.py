@@ -3,20 +3,14 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from enum import Enum, auto
 from typing import Protocol
 
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.exchange.transceiver import TICK, Transceiver
+from rr_async.line.exchange.transceiver import TICK, Transceiver, clock_slack
 from rr_async.line.jobs.priority import BACKGROUND, CALLER, URGENT, Priority, Rota
 
-
-class Ahead(Enum):
-    OF_CALLERS = auto()  # For probes of offline readers, which are rationed.
-
-
 # How much the line is wanted, or when to ask again, or None if it is not wanted.
-Claim = Priority | Ahead | float | None
+Claim = Priority | float | None
 
 
 class Contender(Protocol):
@@ -64,13 +58,15 @@ class Scheduler:
     def has_spare_time(self) -> bool:
         """Whether a background job would be sent now."""
         rota = self._rota
-        if rota.background or rota.urgent or self._awaits_follow_up or not self._is_free:
+        if rota.background or rota.urgent or rota.recovery:
+            return False
+        if self._awaits_follow_up or not self._is_free:
             return False
         return self._takes_polls and (not rota.callers or rota.owes_background)
 
     def is_idle_for(self, priority: Priority) -> bool:
         rota = self._rota
-        if rota.callers or rota.background or rota.urgent or self.broadcasts:
+        if any(rota.by_priority) or self.broadcasts:
             return False
         return self._is_free and not (self._awaits_follow_up and priority is BACKGROUND)
 
@@ -93,6 +89,7 @@ class Scheduler:
 
     def use_loop(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop, self._has_loop = loop, True
+        self._alarm_delay = TICK + clock_slack(loop)
 
     def cut_turn(self) -> None:
         """The port is gone, and the present turn with it."""
@@ -134,12 +131,10 @@ class Scheduler:
         elif isinstance(claim, Priority):
             place = rota.by_priority[claim]
             place[contender] = None
-        elif isinstance(claim, Ahead):
-            place = rota.callers
-            place[contender] = None
-            place.move_to_end(contender, last=False)
         else:
-            self._alarms[contender] = self.loop.call_at(claim + TICK, self.update, contender)
+            self._alarms[contender] = self.loop.call_at(
+                claim + self._alarm_delay, self.update, contender
+            )
         for waiting in rota.by_priority:
             if waiting and waiting is not place:
                 waiting.pop(contender, None)

@@ -15,12 +15,12 @@ from rr_async.line.health.reader import State
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import Admission
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, Probe, R, check_support
-from rr_async.line.jobs.priority import BACKGROUND, Priority, task_priority
+from rr_async.line.jobs.priority import BACKGROUND, RECOVERY, Priority, task_priority
 from rr_async.line.jobs.queue import Hold, JobQueue, held
 from rr_async.line.settings import Timing
 from rr_async.line.stats import Tally
 from rr_async.line.turns.health_checks import HealthChecks
-from rr_async.line.turns.scheduler import Ahead, Claim, Scheduler
+from rr_async.line.turns.scheduler import Claim, Scheduler
 
 
 @frozen
@@ -133,12 +133,13 @@ class Station:
             queue.grant(job)
             job = queue.first()
 
-        claim: Claim
         if job is not None:
             claim = queue.priority_for(job)
+            if health.is_recovering and not isinstance(job, Probe):
+                claim = min(claim, RECOVERY)
         elif health.needs_check:
             is_routine = health.online or health.state is State.UNKNOWN
-            claim = BACKGROUND if is_routine else Ahead.OF_CALLERS
+            claim = BACKGROUND if is_routine and not health.is_recovering else RECOVERY
         else:
             return gate_opens
         start = self.device.deaf_until
@@ -168,7 +169,7 @@ class Station:
                 self._scheduler.keep_quiet(now + device.timing.probe)
             return
         if exchange.reply is None:
-            health.left_unanswered()
+            health.left_unanswered(garbled=exchange.garbled)
         else:
             health.answered()
             if isinstance(exchange, AddressChange) and exchange.reply.status == SUCCESS:
