@@ -84,7 +84,7 @@ async def _move_tags(site: Site, readers: list[SimReader], waves: int) -> int:
 async def measure(client_count: int, waves: int, history: int) -> list[str]:
     line = SimLine(timing=Timing.INSTANT)
     readers = [line.add_reader(address, "rr9001") for address in range(READERS)]
-    site = Site.from_url(line.url, range(READERS), interval=0.02)
+    site = Site.from_url(line.url, range(READERS), interval=0.02, leave_after=0)
     gateway = Gateway(site, history=history)
     async with asyncio.timeout(DEADLINE), AsyncExitStack() as stack:
         listener = stack.enter_context(server.listen("127.0.0.1", 0, None))

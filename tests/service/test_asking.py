@@ -108,6 +108,16 @@ async def test_where_a_tag_is_or_was(client, rig):
     assert await whereabouts(PALLET.lower()) == [True, "desk", ["door", "desk"], came["time"], None]
 
 
+async def test_an_app_may_change_which_readers_are_followed(client, rig):
+    site, readers = client.gateway.site, client.gateway._state.feed.readers
+    rig.line.add_reader(3, "rr9001").add(Iso15693Tag(CRATE))
+    site.monitor.remove(site.reader("door"))
+    site.monitor.add(site.buses["dock"].reader(3))
+    await until(lambda: "dock-3" in readers and readers["dock-3"].tags)
+    assert [tag["reader"] for tag in (await client.get("/api/tags")).json()] == ["dock-3"]
+    assert (await client.get("/metrics")).status_code == 200
+
+
 async def test_an_app_may_take_parameters_of_its_own(rig):
     async def check(tenant: str, key: str = Depends(APIKeyQuery(name="key"))):
         pass

@@ -3,6 +3,8 @@
 import { get } from "./link.js";
 
 const MOST_EVENTS = 2000;
+// Nearly all tags would match these.
+const UNSEARCHED = new Set(["Record", "part", "parts", "usage", "format"]);
 const UID_DIGITS = [8, 14, 16, 20];
 
 // Readers are by name, as /api/readers gives them, but each one's `tags` maps a UID to its arrival.
@@ -113,7 +115,7 @@ export class Search {
     return [...present, ...gone.values()].filter(
       ({ uid, contents }) =>
         (this.digits && uid.includes(this.digits)) ||
-        fieldsOf(contents).some(([label, text]) => label !== "Record" && this.isIn(text)),
+        fieldsOf(contents).some(([label, text]) => !UNSEARCHED.has(label) && this.isIn(text)),
     );
   }
 

@@ -69,12 +69,12 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
         if reader is not None:
             find_reader(gateway, reader)
         wanted = None if uid is None else _canonical(uid)
-        names = list(site.readers) if reader is None else [reader]
-        states = (await informed_feed(gateway, names)).readers
+        feed = await informed_feed(gateway, list(site.readers) if reader is None else [reader])
         return [
-            models.TagState(**arrival, since=arrival["time"], stale=states[name].stale)
-            for name in names
-            for arrival in states[name].tags.values()
+            models.TagState(**arrival, since=arrival["time"], stale=state.stale)
+            for name, state in feed.readers.items()
+            if reader in (None, name)
+            for arrival in state.tags.values()
             if wanted in (None, arrival["uid"])
         ]
 
