@@ -31,3 +31,18 @@ def test_a_host_at_the_wrong_baud_rate_is_ignored(start):
     assert cli("info", url, "-a", 1, "--timeout", 0.1).status == 1
     assert cli("info", url, "-a", 1, "--baudrate", 57600).status == 0
     assert "does not go with TCP" in cli("sim", "--tcp", "--strict-baudrate").err
+
+
+def test_the_next_new_reader_waits_while_address_0_is_taken():
+    outcome = cli("sim", "--tcp", "--new", 3, "--visitors", "--seconds", 1.1)
+    assert outcome.err.splitlines() == [
+        "Serving 3 readers. Ctrl-C stops.",
+        "Plugged in a new rr9001 at address 0.",
+    ]
+
+
+@posix_only
+def test_a_rate_that_a_terminal_cannot_tell_is_refused():
+    outcome = cli("sim", "--baudrate", 12345, "--strict-baudrate")
+    assert (outcome.status, outcome.out) == (2, "")
+    assert "use a standard rate" in outcome.err

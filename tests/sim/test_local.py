@@ -6,8 +6,17 @@ from types import SimpleNamespace
 import pytest
 
 from rr_async.sim import SimLine, demo_site
-from tests.sim.host import END_OF_SCAN, GET_INFO, INFO, RENEWED_SCAN, WIRE_UID, Host, site
-from tests.support import frame, virtual_time
+from tests.sim.host import (
+    END_OF_SCAN,
+    GET_INFO,
+    INFO,
+    RENEWED_SCAN,
+    WIRE_UID,
+    Host,
+    site,
+    tag_frame,
+)
+from tests.support import frame, run_in_virtual_time, virtual_time
 
 pytestmark = virtual_time
 
@@ -101,3 +110,15 @@ async def test_visitors_move_only_while_the_demo_site_is_in_use():
     assert len(seen) > 10
     assert all(resting <= tags for tags in seen)
     assert [reader.model for reader in line.readers] == ["rr9001", "lite", "rr3036", "rr9001"]
+
+
+async def test_a_fade_does_not_outlast_its_event_loop():
+    line = SimLine()
+    reader = line.add_reader(1)
+    (tag,) = reader.add_tags(1)
+
+    async def fade():
+        reader.fade(tag, 1000)
+
+    await asyncio.to_thread(run_in_virtual_time, fade())
+    assert await Host(line).exchange(RENEWED_SCAN) == tag_frame(tag) + END_OF_SCAN

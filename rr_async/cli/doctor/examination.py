@@ -127,15 +127,10 @@ class Examination:
 
     async def _explain_silence(self, absences: list[Finding]) -> None:
         is_heard = any(finding.cause in ("split_frames", "shared_address") for finding in absences)
-        baudrate = (
-            None
-            if is_heard
-            else await find_baudrate(
-                self._bus.url,
-                self._line.settings.baudrate,
-                lambda rate: self._order.new_bus(baudrate=rate, record=None),
-            )
-        )
+        baudrate = None
+        if not is_heard:
+            new_bus = partial(self._order.new_bus, record=None)
+            baudrate = await find_baudrate(self._bus.url, self._line.settings.baudrate, new_bus)
         self.report.findings += [baudrate] if baudrate else absences
         if not self.report.has_problem:
             self._tell(Finding("no_answer", "No reader answers at any address that was tried."))
@@ -144,7 +139,7 @@ class Examination:
         self.progress.addresses = range(len(self._subjects) + 2)
         self.progress.begin(self._order.name or "Examining")
         try:
-            async with self._step(0.65) as limit:
+            async with self._step(0.8) as limit:
                 await self._survey()
             if limit.expired():
                 text = f"Time ran out after {self.progress.tried} of {len(self._subjects)} readers."
@@ -159,7 +154,7 @@ class Examination:
             intruder = self._judge()
         if self._is_jammed():
             return
-        if self.report.findings and (intruder := intruder or await self._listen()):
+        if self.report.has_problem and (intruder := intruder or await self._listen()):
             # It began meanwhile, and all else that was found may be its doing.
             kept = [it for it in self.report.findings if it.cause == "not_restored"]
             self.report.findings[:], self.report.verdicts = [intruder, *kept], {}
@@ -179,9 +174,8 @@ class Examination:
             except RRError as error:
                 text = f"It could not be examined: {error.command}: {error.problem}."
                 finding = Finding("reader_error", text, subject.address).with_remedy(error.hint)
-                (self.report.findings if isinstance(error, StatusError) else self._failures).append(
-                    finding
-                )
+                is_refusal = isinstance(error, StatusError)
+                (self.report.findings if is_refusal else self._failures).append(finding)
             self._advance()
             if self._is_jammed():
                 return
@@ -231,8 +225,8 @@ class Examination:
 
     async def _put_back(self) -> None:
         """Leave each field as it was found, and each RR3036 as it is after power-on."""
-        for subject in self._subjects:
-            if subject.reader.online and subject.report.tags is not None:
+        for subject in sorted(self._subjects, key=lambda subject: not subject.was_field_off):
+            if subject.was_field_off or subject.report.tags is not None:
                 with suppress(RRError):
                     if subject.model is Model.RR3036:
                         await subject.reader.execute(SetMode(Mode.ISO15693))

@@ -18,6 +18,7 @@ from rr_async.wire.frames import BROADCAST
 
 # Each costs a whole timeout or two, which a line with no sign of life is not worth.
 _CALLS_ON_A_DEAD_LINE = 2
+_SECONDS_A_RATE = 3.0
 
 
 class RollCall:
@@ -75,12 +76,11 @@ class RollCall:
         return sorted({*self._expected, *self._garbled} - self.found.keys())
 
 
-async def find_baudrate(url: str, tried: int, new_bus: Callable[[int], Bus]) -> Finding | None:
+async def find_baudrate(url: str, tried: int, new_bus: Callable[..., Bus]) -> Finding | None:
     rates = baudrates_of(url)
     for rate in [rate for rate in rates if rate != tried] if len(rates) > 1 else ():
-        # A noisy line seems to answer at any speed, but then it did at the first one too.
         with suppress(RRError, TimeoutError):
-            async with asyncio.timeout(3), opened(bus := new_bus(rate)):
+            async with asyncio.timeout(_SECONDS_A_RATE), opened(bus := new_bus(baudrate=rate)):
                 if await is_anyone_there(bus):
                     text = f"Nothing answers at {tried} baud, but something does at {rate}."
                     return Finding("baudrate", text, setting=f"baudrate = {rate}")

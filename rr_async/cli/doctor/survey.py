@@ -20,7 +20,7 @@ from rr_async.wire.uid import Uid
 _PAUSES = (0.0, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25)
 _PAIRS = 5
 _TWIN_LAG = 0.1
-_SAMPLES = 5
+_SAMPLES = 3
 # One more sample is not worth this many seconds.
 _SLOW = 0.25
 _UNKNOWN_COMMAND = 0x02
@@ -126,11 +126,7 @@ async def time_exchanges(subject: Subject) -> None:
     await subject.reader.open_rf()
     await _time(subject, "command", OpenRf())
     if subject.model is not Model.LITE:
-        readable = [uid for uid in subject.tags[:3] if await subject.ask(_read(uid))]
-        if readable:
-            await _time(subject, "read", _read(readable[0]))
-        elif await subject.send(_read(NO_ONE)):
-            subject.seconds["missed read"] = subject.last_turn.seconds
+        await _time_read(subject)
     if subject.scans_badly:
         return
     await _time(subject, "look", Scan(renew=False), NO_TAG)
@@ -142,8 +138,13 @@ async def time_exchanges(subject: Subject) -> None:
         await _time(subject, "renewal", Scan(_NO_FAMILY), NO_TAG)
 
 
-def _read(uid: Uid) -> iso15693.ReadBlock:
-    return iso15693.ReadBlock(uid, 0)
+async def _time_read(subject: Subject) -> None:
+    for uid in subject.tags[:_SAMPLES]:
+        await _time(subject, "read", iso15693.ReadBlock(uid, 0))
+        if "read" in subject.seconds:
+            return
+    if await subject.send(iso15693.ReadBlock(NO_ONE, 0)):
+        subject.seconds["missed read"] = subject.last_turn.seconds
 
 
 async def _time(subject: Subject, name: str, command: Command[Any], status: int = 0) -> None:

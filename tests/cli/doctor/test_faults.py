@@ -65,6 +65,12 @@ async def test_scans_that_are_endless_for_a_while(model):
     assert causes(await examine(line)) == {"endless_scan"}
 
 
+async def test_a_late_reply_that_meets_a_fence_is_not_taken_for_damage():
+    line = line_of("rr9001", tags=0)
+    soon(lambda: line.inject(Fault.LATE_REPLY, cmd=0x02, state=0xF0, delay=1.048))
+    assert causes(await examine(line)) == {"late_replies"}
+
+
 async def test_the_error_rate_is_that_of_the_line():
     line = line_of("rr9001", tags=0)
     line.inject_randomly(0.1, [Fault.DAMAGED_REPLY])

@@ -61,10 +61,13 @@ async def test_tags_that_come_and_go_are_no_fault(seed):
     assert causes(await examine(demo_site(seed=seed))) <= {"fade"}
 
 
-async def test_the_reference_line_is_searched_and_examined_within_the_minute():
-    report = await examine(line_of(*["rr9001"] * 16, tags=20), [])
-    assert report.findings == []
-    assert [reader.address for reader in report.readers] == list(range(1, 17))
+@pytest.mark.parametrize(("count", "searches"), [(16, True), (32, False)])
+async def test_a_full_line_behind_a_slow_adapter_is_examined_within_the_minute(count, searches):
+    line = line_of(*["rr9001"] * count, tags=20)
+    line.delay = 0.016
+    report = await examine(line, [] if searches else None)
+    assert causes(report) == {"slow_link"}
+    assert [it.address for it in report.readers if it.arrival] == list(range(1, count + 1))
     assert report.exchanges >= 300
 
 
