@@ -89,6 +89,13 @@ ASSUMPTIONS = (
         None,
     ),
     Assumption(
+        "An RR3036 takes SetMode for ISO15693, and a State F0 reader refuses it with 02",
+        reader_trials.set_mode_tells_dialect,
+        "a reader that reports ISO14443 among its protocols",
+        "Name the reader's model.",
+        'model = "{model}"',
+    ),
+    Assumption(
         "A Transparent answer may exceed `response_length`, up to 100 bytes",
         card_trials.long_transparent_answer,
         "an RR3036 with an ISO14443-4 type B card",

@@ -15,7 +15,9 @@ from rr_async.commands.status import SUCCESS, is_listed
 from rr_async.wire.frames import MAX_LEN, MIN_LEN, REPLY_OVERHEAD, SHORTEST_FRAME
 
 # How many later commands a late reply is looked for among.
-_LATE_TURNS = 20
+_LATE_TURNS = 200
+# How many frames such a reply may have.
+_LATE_FRAMES = 64
 # Frames closer together than this did not come straight off the wire.
 _AT_ONCE = 0.0003
 _MOSTLY = 0.6
@@ -52,9 +54,7 @@ class ErrorRate:
             key = _kind_of(turn)
             self._quickest[key] = min(turn.seconds, self._quickest.get(key, math.inf))
         # What follows a reader's last reply has a cause of its own, such as a power cut.
-        ends = {
-            it.exchange.address: at for at, it in enumerate(turns) if it.of_kind("reply", "noise")
-        }
+        ends = {it.exchange.address: at for at, it in enumerate(turns) if _shows_life(it)}
         self._counted: list[Turn] = []
         self._by_cause: defaultdict[str, list[Turn]] = defaultdict(list)
         for index, turn in enumerate(turns):
@@ -132,7 +132,7 @@ class ErrorRate:
         ]
         for at, piece in enumerate(frames):
             if piece.kind == "unasked" and _answers_a_command(piece):
-                self._late.update(frames)
+                self._late.update(frames[at : at + _LATE_FRAMES])
                 self._longest_wait = max(self._longest_wait, piece.time - turn.exchange.sent_at)
                 if not frames[at + 1 :]:
                     return "late or held"
@@ -142,15 +142,16 @@ class ErrorRate:
             # Readers answer in order, so nothing older follows the reply to a later command.
             if piece.kind == "reply" and piece not in turn.pieces:
                 break
-        # The late reply may have met one of the fences that followed.
-        fences = takewhile(
-            lambda later: later.is_check and later.timed_out,
+        # The late reply may have collided with what was sent meanwhile.
+        meanwhile = takewhile(
+            lambda it: not (it.exchange.answered and it.exchange.address == turn.exchange.address),
             self._turns[index + 1 : index + _LATE_TURNS],
         )
-        for fence in fences:
-            if fence.noise and len(fence.noise) != GetInfo().reply_size + REPLY_OVERHEAD:
-                self._talked_over.add(fence)
-                waited = fence.exchange.sent_at - turn.exchange.sent_at
+        for other in meanwhile:
+            is_damaged_fence = len(other.noise) == GetInfo().reply_size + REPLY_OVERHEAD
+            if other.noise and not (other.is_check and is_damaged_fence):
+                self._talked_over.add(other)
+                waited = other.exchange.sent_at - turn.exchange.sent_at
                 self._longest_wait = max(self._longest_wait, waited)
                 return "late or held"
         return "unanswered"
@@ -189,6 +190,11 @@ def _cause_of_noise(turn: Turn, noise: bytes) -> str:
         return "damaged_replies"
     # With the length of a whole frame, it may be one whose Len is damaged.
     return "cut or damaged" if len(noise) - 1 in lens else "cut_replies"
+
+
+def _shows_life(turn: Turn) -> bool:
+    is_garbled = turn.noise and _cause_of_noise(turn, turn.noise) == "damaged_replies"
+    return bool(turn.of_kind("reply") or is_garbled)
 
 
 def _has_one_reply(turn: Turn) -> bool:

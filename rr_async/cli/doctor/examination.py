@@ -111,7 +111,7 @@ class Examination:
                 await persist(self._bus.reader(BROADCAST), roll.run)
         for address, info in sorted(roll.found.items()):
             self._admit(info, wanted.get(address) or Wanted(address, model=self._order.model))
-        return list(roll.findings())
+        return list(roll.findings(self._line.timing.timeout))
 
     def _admit(self, info: ReaderInfo, wanted: Wanted) -> None:
         report = ReaderReport(
@@ -126,7 +126,7 @@ class Examination:
         self._subjects.append(Subject(reader, self._witness, wanted, info, info.model, report))
 
     async def _explain_silence(self, absences: list[Finding]) -> None:
-        is_heard = any(finding.cause in ("split_frames", "shared_address") for finding in absences)
+        is_heard = any(finding.cause not in ("no_answer", "unfinished") for finding in absences)
         baudrate = None
         if not is_heard:
             new_bus = partial(self._order.new_bus, record=None)
@@ -195,7 +195,7 @@ class Examination:
         self._bus.reader(subject.address, subject.model)
         subject.report.model = subject.model
         self.report.findings += survey.check_wishes(subject)
-        await persist(subject.reader, partial(survey.take_stock, subject, self._tell))
+        await persist(subject.reader, partial(survey.take_stock, subject))
         await persist(subject.reader, partial(survey.time_exchanges, subject))
 
     async def _allow_for_turnaround(self, subject: Subject) -> None:
@@ -241,6 +241,11 @@ class Examination:
             turns = turns[: turns.index(jam)]
         else:
             report.findings += filter(None, (subject.bad_scan for subject in self._subjects))
+        report.findings += (
+            Finding("field_off", "Its field is off, so it sees no tags.", subject.address)
+            for subject in self._subjects
+            if subject.was_field_off
+        )
         report.findings += map(symptoms.shared, sorted(self._twins))
         rate = ErrorRate(turns, {it.address for it in self._subjects} - self._twins, timing.timeout)
         report.exchanges, report.errors = rate.exchanges, rate.errors

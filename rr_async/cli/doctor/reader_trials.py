@@ -1,10 +1,11 @@
 """Trials of what is assumed of every reader, and of ISO15693 tags."""
 
 from rr_async.cli.doctor.findings import Verdict
-from rr_async.cli.doctor.subject import NO_ONE, Subject
+from rr_async.cli.doctor.subject import NO_ONE, UNKNOWN_COMMAND, Subject
 from rr_async.commands import iso15693
+from rr_async.commands.base import Mode
 from rr_async.commands.inventory import FULL_PACK, Inventory
-from rr_async.commands.reader import GetInfo, WriteAddress
+from rr_async.commands.reader import GetInfo, SetMode, WriteAddress
 from rr_async.commands.status import NO_TAG, SUCCESS, TAG_SPOKE, is_listed
 from rr_async.errors import FieldOffError, ReaderTimeoutError
 from rr_async.wire.model import Model
@@ -33,6 +34,15 @@ async def foreign_get_info(subject: Subject) -> Verdict | None:
             raise
         return Verdict("fails", "the reader falls silent")
     return HOLDS
+
+
+async def set_mode_tells_dialect(subject: Subject) -> Verdict | None:
+    # The driver sends it to no other reader of the F0 dialect, and so neither does this.
+    if not subject.claims_cards or (reply := await subject.send(SetMode(Mode.ISO15693))) is None:
+        return None
+    if reply.status == (SUCCESS if subject.model is Model.RR3036 else UNKNOWN_COMMAND):
+        return HOLDS
+    return Verdict("fails", f"this {subject.model} answers it with status {reply.status:02X}")
 
 
 async def write_address(subject: Subject) -> Verdict | None:

@@ -1,6 +1,7 @@
 """Find out who is on a line, or why no one seems to be."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
@@ -11,8 +12,10 @@ from rr_async.cli.doctor.subject import ATTEMPTS, persist
 from rr_async.cli.doctor.witness import Witness
 from rr_async.cli.shared.discovery import Search, baudrates_of, is_anyone_there
 from rr_async.cli.shared.event_loop import at_once
+from rr_async.cli.shared.printing import as_ranges
 from rr_async.cli.shared.target import opened
 from rr_async.commands.reader import ReaderInfo
+from rr_async.commands.status import is_listed
 from rr_async.errors import CollisionError, ReaderTimeoutError, RRError
 from rr_async.wire.frames import BROADCAST
 
@@ -54,23 +57,38 @@ class RollCall:
                 self.found[address] = await persist(reader, reader.info)
                 return
             # One whose replies come late is there, and worth waiting for.
-            late = (piece for turn in self._witness.turns for piece in turn.of_kind("unasked"))
-            if all(piece.reply.address != address for piece in late):
+            if address not in self._late_addresses():
                 return
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self, timeout: float) -> Iterator[Finding]:
         turns, tried = self._witness.turns, self._search.tried
         if split := symptoms.of_split_frames(turns):
             yield split
             return
-        for address in self._missing():
-            if symptoms.is_garbled(address, turns):
-                yield symptoms.shared(address)
-            elif address in self._expected:
-                yield Finding("no_answer", "No reader answers at this address.", address)
+        garbled = [address for address in self._missing() if symptoms.is_garbled(address, turns)]
+        if len(garbled) > 1 and not self.found:
+            yield Finding("damaged_replies", "All replies are garbled, at several addresses.")
+        else:
+            yield from map(symptoms.shared, garbled)
+        if late := self._late_addresses() & (set(self._search.addresses) - self.found.keys()):
+            text = f"Replies from address {as_ranges(late)} come too late to be used."
+            yield Finding("late_replies", text, setting=f"timeout = {4 * timeout:g}")
+        for address in sorted({*self._expected} - {*self.found, *garbled, *late}):
+            yield Finding("no_answer", "No reader answers at this address.", address)
         if tried < len(self._search.addresses):
             text = f"Time ran out after {tried} of {len(self._search.addresses)} addresses."
             yield Finding("unfinished", text)
+
+    def _late_addresses(self) -> set[int]:
+        """Give those whose replies came when none was awaited."""
+        heard = Counter(
+            piece.reply.address
+            for turn in self._witness.turns
+            for piece in turn.of_kind("unasked")
+            if is_listed(piece.reply.status)
+        )
+        # One such frame may be a foreign one.
+        return {address for address, count in heard.items() if count > 1}
 
     def _missing(self) -> list[int]:
         return sorted({*self._expected, *self._garbled} - self.found.keys())

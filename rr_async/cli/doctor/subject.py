@@ -14,7 +14,7 @@ from rr_async.commands import iso15693
 from rr_async.commands.base import Command, Effect, Mode
 from rr_async.commands.inventory import FULL_PACK, Scan, ScanRound
 from rr_async.commands.reader import ReaderInfo
-from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED
+from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED, is_listed
 from rr_async.errors import NoTagError, OutcomeUnknownError, RRError, StatusError
 from rr_async.monitor.options import Options
 from rr_async.reader import Reader
@@ -27,6 +27,10 @@ R = TypeVar("R")
 # No maker has the code 00.
 NO_ONE = Uid("E000000000000000")
 ATTEMPTS = 3
+UNKNOWN_COMMAND = 0x02
+_ISO14443_BITS = 0x06
+# A scan that ran out of time was not busy with its tags, if it had this long for each.
+_AMPLE = 0.25
 # The bus tries an offline reader or a lost port again within about this long.
 _RECOVERY = 1.2
 
@@ -98,6 +102,11 @@ class Subject:
         return self.looks_slowly or self.bad_scan is not None
 
     @property
+    def claims_cards(self) -> bool:
+        """Whether it has the protocol bits of an RR3036, as some of the other dialect do too."""
+        return bool(self.info.protocols & _ISO14443_BITS)
+
+    @property
     def other_dialect(self) -> Model:
         return Model.RR9001 if self.model is Model.RR3036 else Model.RR3036
 
@@ -120,21 +129,24 @@ class Subject:
     async def send(
         self, command: Command[Any], *, dialect: Model | None = None, counts: bool = False
     ) -> Reply | None:
-        """Send a command once, and give whatever frame comes back, even one that the bus skips."""
+        """Send a command once, and give its reply, even a refusal or one that no manual lists."""
         counting = nullcontext() if counts else self.witness.aside()
         with counting, suppress(StatusError, OutcomeUnknownError):
             await self.reader.execute(_Once(command, dialect or self.model))
         turn = self.last_turn
-        frames = [piece.reply for piece in turn.of_kind("reply") or turn.of_kind("unasked")]
-        return next((frame for frame in frames if frame.address == self.address), None)
+        unasked = (piece.reply for piece in turn.of_kind("unasked"))
+        unlisted = (it for it in unasked if it.address == self.address and not is_listed(it.status))
+        return turn.exchange.reply or next(unlisted, None)
 
     async def scan(self, *, renew: bool) -> ScanRound:
         """Make one round of a scan, and note if it ends as no sound one does."""
         found = await self.reader.execute(Scan(renew=renew))
         if found.status in (NOTHING_DECODED, SCAN_UNFINISHED):
-            has_time_left = self.last_turn.seconds < self.info.scan_time / 2
+            took = self.last_turn.seconds
+            has_time_left = took < self.info.scan_time / 2
+            was_idle = not has_time_left and took > _AMPLE * len(found.tags)
             repeats = len(found.tags) - len(set(found.tags))
-            if found.status == NOTHING_DECODED or not (found.tags or has_time_left):
+            if found.status == NOTHING_DECODED or was_idle:
                 self.bad_scan = symptoms.faint(self.address)
             elif repeats > FULL_PACK or (has_time_left and len(found.tags) < FULL_PACK):
                 self.bad_scan = symptoms.endless(self.address)

@@ -5,8 +5,8 @@ from statistics import median
 from typing import Any
 
 from rr_async.cli.doctor import symptoms
-from rr_async.cli.doctor.findings import Finding, Tell
-from rr_async.cli.doctor.subject import NO_ONE, Subject
+from rr_async.cli.doctor.findings import Finding
+from rr_async.cli.doctor.subject import NO_ONE, UNKNOWN_COMMAND, Subject
 from rr_async.commands import iso15693
 from rr_async.commands.base import Command
 from rr_async.commands.inventory import Scan
@@ -23,7 +23,7 @@ _TWIN_LAG = 0.1
 _SAMPLES = 3
 # One more sample is not worth this many seconds.
 _SLOW = 0.25
-_UNKNOWN_COMMAND = 0x02
+_FIELD_OFF = 0x05
 # Reserved by the standard, so that a scan for it finds the field empty.
 _NO_FAMILY = 0xFF
 
@@ -75,11 +75,17 @@ async def needed_pause(subject: Subject) -> float:
 
 
 async def prove_model(subject: Subject) -> None:
-    """Tell a Lite from an RR9001 by whether it knows how to read, whatever its type byte says."""
-    if subject.model is not Model.RR3036:
-        reply = await subject.send(iso15693.ReadBlock(NO_ONE, 0))
-        if reply is not None:
-            subject.model = Model.LITE if reply.status == _UNKNOWN_COMMAND else Model.RR9001
+    """Tell the model by what the reader can do, whatever it says of itself."""
+    read = await subject.send(iso15693.ReadBlock(NO_ONE, 0))
+    subject.was_field_off |= read is not None and read.status == _FIELD_OFF
+    if subject.claims_cards:
+        own = await subject.send(OpenRf())
+        if own is not None and own.status == UNKNOWN_COMMAND:
+            other = await subject.send(OpenRf(), dialect=subject.other_dialect)
+            if other is not None and other.status == SUCCESS:
+                subject.model = subject.other_dialect
+    if subject.model is not Model.RR3036 and read is not None and is_listed(read.status):
+        subject.model = Model.LITE if read.status == UNKNOWN_COMMAND else Model.RR9001
 
 
 def check_wishes(subject: Subject) -> list[Finding]:
@@ -97,13 +103,11 @@ def check_wishes(subject: Subject) -> list[Finding]:
     return findings
 
 
-async def take_stock(subject: Subject, tell: Tell) -> None:
+async def take_stock(subject: Subject) -> None:
     """Learn the tags, and how long a whole renewed scan takes."""
     try:
         await _sweep(subject)
     except FieldOffError:
-        if not subject.was_field_off:
-            tell(Finding("field_off", "Its field is off, so it sees no tags.", subject.address))
         subject.was_field_off = True
         await subject.reader.open_rf()
         await _sweep(subject)
@@ -116,7 +120,7 @@ async def _sweep(subject: Subject) -> None:
         found, before = await subject.scan(renew=renew), len(heard)
         seconds, renew = seconds + subject.last_turn.seconds, False
         heard.update(dict.fromkeys(tag.uid for tag in found.tags))
-        if found.complete or len(heard) == before:
+        if found.complete or len(heard) == before or subject.bad_scan:
             break
     subject.tags, subject.report.tags = list(heard), len(heard)
     subject.seconds["sweep"] = seconds

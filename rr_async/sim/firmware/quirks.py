@@ -12,6 +12,7 @@ from rr_async.wire.model import Model
 Outcome = Step | Iterator[Step] | None
 
 # Cmd and State.
+_SET_ISO15693_MODE = (0x00, 0x06)
 _REQUEST_A = (0x41, 0x10)
 _ANTICOLLS = ((0x42, 0x10), (0x71, 0x10))
 _LONG_ANTICOLL = (0x7A, 0x10)
@@ -48,6 +49,11 @@ def _harmed_by_foreign_get_info(call: Call) -> Outcome:
         call.reader.rf_on = False
         call.antenna.cycle()
     return call.do(call.data)
+
+
+def _takes_foreign_set_mode(call: Call) -> Outcome:
+    is_foreign = call.code == _SET_ISO15693_MODE and call.reader.model is not Model.RR3036
+    return Step(0.0, OK) if is_foreign else call.do(call.data)
 
 
 def _mute_write_address(call: Call) -> Outcome:
@@ -166,6 +172,7 @@ QUIRKS: dict[str, Callable[[Call], Outcome]] = {
     quirk.__name__.lstrip("_"): quirk
     for quirk in (
         _harmed_by_foreign_get_info,
+        _takes_foreign_set_mode,
         _mute_write_address,
         _unlisted_no_tag,
         _drops_overflow,

@@ -17,6 +17,7 @@ DOCS = Path(__file__).parents[3] / "docs"
 # The trials that each quirk must fail. Some faults break more than one assumption.
 BROKEN = {
     "harmed_by_foreign_get_info": "foreign_get_info",
+    "takes_foreign_set_mode": "set_mode_tells_dialect",
     "mute_write_address": "write_address",
     "unlisted_no_tag": "unlisted_status",
     "drops_overflow": "full_frame",
@@ -71,7 +72,7 @@ async def test_what_is_not_tried_says_what_it_needs():
         assert verdict.outcome == "holds" or verdict.detail == f"needs {it.needs}"
 
 
-@pytest.mark.parametrize("quirk", BROKEN)
+@pytest.mark.parametrize("quirk", [it for it in BROKEN if it != "takes_foreign_set_mode"])
 async def test_a_quirk_fails_its_own_trials_and_no_others(quirk):
     line = line_of("rr9001", "rr3036")
     reader = line.add_reader(3, "rr3036", quirk=quirk)
@@ -90,6 +91,15 @@ async def test_a_quirk_fails_its_own_trials_and_no_others(quirk):
 async def test_quirks_in_the_other_dialect(quirk, model):
     report = await examine(line_of(model, quirk=quirk))
     assert (trials(report, "fails"), causes(report)) == ({BROKEN[quirk]}, {"assumption"})
+
+
+@pytest.mark.parametrize("quirk", [None, "takes_foreign_set_mode"])
+async def test_a_reader_that_may_pass_for_an_rr3036(quirk):
+    line = line_of("rr9001", protocols=0x0C, foreign_get_info="answer", quirk=quirk)
+    report = await examine(line)
+    assert "set_mode_tells_dialect" in trials(report, "fails" if quirk else "holds")
+    assert {it.setting for it in report.findings} == ({'model = "rr9001"'} if quirk else set())
+    assert (report.readers[0].model, report.readers[0].tags) == ("rr9001", 3)
 
 
 async def test_a_classic_alone_shows_the_order_of_uids():

@@ -71,6 +71,24 @@ async def test_a_late_reply_that_meets_a_fence_is_not_taken_for_damage():
     assert causes(await examine(line)) == {"late_replies"}
 
 
+async def test_damage_to_every_reply_is_not_put_down_to_shared_addresses():
+    line = line_of(*MODELS)
+    line.inject_randomly(1, [Fault.DAMAGED_REPLY])
+    assert causes(await examine(line)) == {"damaged_replies"}
+
+
+@pytest.mark.parametrize("delay", [0.7, 1.5])
+async def test_a_tunnel(delay):
+    line = line_of(*MODELS)
+    line.delay = delay
+    report = await examine(line)
+    if delay > 1:
+        late = next(it for it in report.findings if it.cause == "late_replies")
+        report = await examine(line, **tomllib.loads(late.setting))
+    assert causes(report) - {"unfinished"} == {"slow_link"}
+    assert len(report.readers) == 3
+
+
 async def test_the_error_rate_is_that_of_the_line():
     line = line_of("rr9001", tags=0)
     line.inject_randomly(0.1, [Fault.DAMAGED_REPLY])
@@ -206,10 +224,10 @@ async def test_a_field_that_is_off_is_named_and_stays_off(model):
     assert not line.readers[0].rf_on
 
 
-@pytest.mark.parametrize("tags", [0, 3])
+@pytest.mark.parametrize(("tags", "scan_time"), [(0, 3), (20, 3), (3, 25.5)])
 @pytest.mark.parametrize("model", MODELS)
-async def test_a_faint_tag(model, tags):
-    line = line_of(model, tags=tags)
+async def test_a_faint_tag(model, tags, scan_time):
+    line = line_of(model, tags=tags, scan_time=scan_time)
     line.readers[0].add(Iso15693Tag("E004015000000001", faint=True))
     assert causes(await examine(line)) == {"faint_tag"}
 
