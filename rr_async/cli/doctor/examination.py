@@ -23,7 +23,7 @@ from rr_async.cli.shared.printing import counted
 from rr_async.cli.shared.target import opened
 from rr_async.commands.base import Mode
 from rr_async.commands.reader import ReaderInfo, SetMode
-from rr_async.errors import LinkError, RRError, StatusError
+from rr_async.errors import LinkError, RRError, SecondHostError, StatusError
 from rr_async.line.capture.file import CaptureError
 from rr_async.reader import handle_of
 from rr_async.wire.frames import BROADCAST
@@ -74,17 +74,20 @@ class Examination:
         try:
             async with opened(self._bus):
                 # Whatever was sent now would disturb the other host, or be drowned.
-                if occupied := await self._listen():
+                if occupied := await self._listen(_LISTENING):
                     self._tell(occupied)
                     return
                 absences = await self._call_roll()
-                if self._subjects:
+                # With too short a timeout, nothing else that is seen can be trusted.
+                if self._subjects and all(it.cause != "late_replies" for it in absences):
                     self.report.findings += absences
                     await self._examine_readers()
                     return
             await self._explain_silence(absences)
         except CaptureError:
             raise
+        except SecondHostError:
+            self._tell(Finding("second_host", "Answers keep coming that nobody here asked for."))
         except LinkError as error:
             cause = "port_lost" if self._witness.turns else "port"
             finding = Finding(cause, f"{error.problem[:1].upper()}{error.problem[1:]}.")
@@ -93,8 +96,8 @@ class Examination:
             if symptoms.has_echo(self._witness.turns):
                 self._tell(Finding("echo", "The adapter gives back what is sent."))
 
-    async def _listen(self) -> Finding | None:
-        return symptoms.of_idle_line(await self._witness.listen(_LISTENING))
+    async def _listen(self, seconds: float) -> Finding | None:
+        return symptoms.of_idle_line(await self._witness.listen(seconds))
 
     @asynccontextmanager
     async def _step(self, share: float) -> AsyncIterator[asyncio.Timeout]:
@@ -154,7 +157,8 @@ class Examination:
             intruder = self._judge()
         if self._is_jammed():
             return
-        if self.report.has_problem and (intruder := intruder or await self._listen()):
+        is_troubled = self.report.has_problem or self._failures
+        if is_troubled and (intruder := intruder or await self._listen(2 * _LISTENING)):
             # It began meanwhile, and all else that was found may be its doing.
             kept = [it for it in self.report.findings if it.cause == "not_restored"]
             self.report.findings[:], self.report.verdicts = [intruder, *kept], {}

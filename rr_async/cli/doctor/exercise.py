@@ -1,13 +1,14 @@
 """A few hundred exchanges like the monitor's, for the witness to find the line's errors in."""
 
 import asyncio
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 
 from rr_async.cli.doctor.findings import Finding, Tell
 from rr_async.cli.doctor.subject import Subject, persist
+from rr_async.cli.doctor.symptoms import ENOUGH
 from rr_async.cli.shared.printing import listed
 from rr_async.commands import iso15693
 from rr_async.errors import RRError
@@ -16,7 +17,7 @@ from rr_async.wire.uid import Uid
 
 EXCHANGES = 300
 # A tag that is not back after these checks was carried away.
-_FADE_CHECKS, _FADE_PAUSE = 6, 0.05
+_FADE_CHECKS, _FADE_PAUSE = 7, 0.05
 _ROUNDS_A_RENEWAL = 8
 _EXTRA_WAKES = 10
 
@@ -47,7 +48,7 @@ class _Drill:
         self._rounds = count()
         self._tags = list(subject.tags)
         self._missed: set[Uid] = set()
-        self._faded: set[Uid] = set()
+        self._fades = Counter[Uid]()
 
     async def run_round(self) -> None:
         subject, number = self.subject, next(self._rounds)
@@ -75,21 +76,20 @@ class _Drill:
         found = await self.subject.scan(renew=True)
         lacking = set(self._tags) - {tag.uid for tag in found.tags}
         if found.complete:
-            for uid in lacking & await self.subject.listen():
-                self._note_miss(uid)
+            self._missed |= lacking & await self.subject.listen()
 
     async def _read(self, uid: Uid) -> None:
         subject = self.subject
         if await subject.reaches(uid):
             return
-        if await subject.reaches(uid):
-            self._note_miss(uid)
-            return
         for _ in range(_FADE_CHECKS):
-            await asyncio.sleep(_FADE_PAUSE)
             if await subject.reaches(uid):
-                self._note_fade(uid)
+                # If it is still Quiet, it kept its power, and so was not taken away meanwhile.
+                self._fades[uid] += 1
+                if uid not in await subject.listen() or self._fades[uid] >= ENOUGH:
+                    self._missed.add(uid)
                 return
+            await asyncio.sleep(_FADE_PAUSE)
         self._tags.remove(uid)
 
     async def _wake(self, uid: Uid) -> None:
@@ -99,24 +99,14 @@ class _Drill:
             turn = subject.last_turn
             turn.was_executed = uid in await subject.listen()
 
-    def _note_fade(self, uid: Uid) -> None:
-        """Once, it may have been taken away and put back."""
-        if uid in self._faded:
-            self._note_miss(uid)
-        else:
-            self._faded.add(uid)
-
-    def _note_miss(self, uid: Uid) -> None:
-        self._missed.add(uid)
-
     def findings(self) -> Iterator[Finding]:
         if self._missed:
             text = f"These tags are there, but do not always answer: {_listed(self._missed)}."
             yield Finding("missed_tag", text, self.subject.address)
-        elif self._faded:
-            text = f"These tags went unheard once, for a moment: {_listed(self._faded)}."
+        elif self._fades:
+            text = f"These tags left the field for a moment: {_listed(self._fades)}."
             yield Finding("fade", text, self.subject.address)
 
 
-def _listed(uids: set[Uid]) -> str:
+def _listed(uids: Iterable[Uid]) -> str:
     return listed(map(str, sorted(uids)))

@@ -1,12 +1,12 @@
 """Trials of what is assumed of every reader, and of ISO15693 tags."""
 
 from rr_async.cli.doctor.findings import Verdict
-from rr_async.cli.doctor.subject import NO_ONE, UNKNOWN_COMMAND, Subject
+from rr_async.cli.doctor.subject import NO_ONE, Subject
 from rr_async.commands import iso15693
 from rr_async.commands.base import Mode
 from rr_async.commands.inventory import FULL_PACK, Inventory
 from rr_async.commands.reader import GetInfo, SetMode, WriteAddress
-from rr_async.commands.status import NO_TAG, SUCCESS, TAG_SPOKE, is_listed
+from rr_async.commands.status import NO_TAG, SUCCESS, TAG_SPOKE, UNKNOWN_COMMAND, is_listed
 from rr_async.errors import FieldOffError, ReaderTimeoutError
 from rr_async.wire.model import Model
 

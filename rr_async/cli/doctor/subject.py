@@ -27,7 +27,6 @@ R = TypeVar("R")
 # No maker has the code 00.
 NO_ONE = Uid("E000000000000000")
 ATTEMPTS = 3
-UNKNOWN_COMMAND = 0x02
 _ISO14443_BITS = 0x06
 # A scan that ran out of time was not busy with its tags, if it had this long for each.
 _AMPLE = 0.25

@@ -6,12 +6,12 @@ from typing import Any
 
 from rr_async.cli.doctor import symptoms
 from rr_async.cli.doctor.findings import Finding
-from rr_async.cli.doctor.subject import NO_ONE, UNKNOWN_COMMAND, Subject
+from rr_async.cli.doctor.subject import NO_ONE, Subject
 from rr_async.commands import iso15693
 from rr_async.commands.base import Command
 from rr_async.commands.inventory import Scan
 from rr_async.commands.reader import GetInfo, OpenRf
-from rr_async.commands.status import NO_TAG, SUCCESS, is_listed
+from rr_async.commands.status import NO_TAG, SUCCESS, UNKNOWN_COMMAND, is_listed
 from rr_async.errors import FieldOffError
 from rr_async.line.jobs.scans import MOST_TAGS
 from rr_async.wire.model import Model
@@ -84,6 +84,11 @@ async def prove_model(subject: Subject) -> None:
             other = await subject.send(OpenRf(), dialect=subject.other_dialect)
             if other is not None and other.status == SUCCESS:
                 subject.model = subject.other_dialect
+                # The bus makes sure of the dialect only at the first scan. See what it finds.
+                with subject.witness.aside():
+                    await subject.listen()
+                    await asyncio.sleep(_TWIN_LAG)
+                subject.info = await subject.reader.info()
     if subject.model is not Model.RR3036 and read is not None and is_listed(read.status):
         subject.model = Model.LITE if read.status == UNKNOWN_COMMAND else Model.RR9001
 

@@ -12,6 +12,7 @@ from rr_async.sim import Fault, Iso15693Tag, SimLine
 from rr_async.sim.firmware.dispatch import Firmware
 from rr_async.sim.firmware.replies import CommandError
 from tests.cli.doctor.support import causes, examine, finding, line_of
+from tests.line.test_second_host import other_host
 from tests.support import MODELS, virtual_time
 
 pytestmark = virtual_time
@@ -35,7 +36,7 @@ CAUSES = {
 
 def soon(action, *arguments):
     """Act in the middle of the examination."""
-    asyncio.get_running_loop().call_later(3, action, *arguments)
+    asyncio.get_running_loop().call_later(4, action, *arguments)
 
 
 async def assert_remedy_works(line, found):
@@ -83,7 +84,7 @@ async def test_a_tunnel(delay):
     line.delay = delay
     report = await examine(line)
     if delay > 1:
-        late = next(it for it in report.findings if it.cause == "late_replies")
+        (late,) = report.findings
         report = await examine(line, **tomllib.loads(late.setting))
     assert causes(report) - {"unfinished"} == {"slow_link"}
     assert len(report.readers) == 3
@@ -155,12 +156,14 @@ async def test_a_second_host_is_named_and_not_disturbed():
     assert {record.address for record in line.log} == {1}
 
 
-async def test_a_second_host_that_comes_later():
+@pytest.mark.parametrize("start", [1.3, 4])
+@pytest.mark.parametrize("pause", [0.05, 1])
+async def test_a_second_host_that_comes_later(start, pause):
     line = line_of(*MODELS)
     line.max_hosts = 2
     examination = asyncio.create_task(examine(line))
-    await asyncio.sleep(3)
-    async with rr.Bus(line.url) as bus, rr.Monitor([bus.reader(1)]):
+    await asyncio.sleep(start)
+    async with other_host(line, line.readers[0].tags[0], pause):
         assert causes(await examination) == {"second_host"}
 
 
@@ -232,13 +235,21 @@ async def test_a_faint_tag(model, tags, scan_time):
     assert causes(await examine(line)) == {"faint_tag"}
 
 
-@pytest.mark.parametrize(("fades", "cause"), [(1, "fade"), (2, "missed_tag")])
-async def test_a_fading_tag(fades, cause):
+async def test_a_fading_tag():
     line = line_of("rr9001", tags=1)
     (tag,) = line.readers[0].tags
-    for number in range(fades):
-        asyncio.get_running_loop().call_later(3 + number, line.readers[0].fade, tag, 0.3)
-    assert str(tag.uid) in finding(await examine(line), cause).text
+    soon(line.readers[0].fade, tag, 0.3)
+    assert str(tag.uid) in finding(await examine(line), "missed_tag").text
+
+
+@pytest.mark.parametrize(("times", "cause"), [(1, "fade"), (4, "missed_tag")])
+async def test_a_tag_that_loses_its_power(times, cause):
+    line = line_of("rr9001", tags=1)
+    (reader,), loop = line.readers, asyncio.get_running_loop()
+    for number in range(times):
+        loop.call_later(4 + number, reader.remove, *reader.tags)
+        loop.call_later(4.3 + number, reader.add, *reader.tags)
+    assert causes(await examine(line)) == {cause}
 
 
 async def test_a_scan_that_was_endless_before_the_doctor_came():
