@@ -2,6 +2,7 @@ import asyncio
 import json
 import os
 import threading
+from contextlib import suppress
 
 import pytest
 
@@ -141,6 +142,54 @@ async def test_no_fault_shows_the_key_in_a_reply(line, desk, path, fault):
             await program(bus)
 
 
+@pytest.mark.parametrize("echo", [False, True])
+@pytest.mark.parametrize("fault", Fault)
+async def test_no_fault_shows_a_key_either_way(line, desk, path, fault, echo):
+    line.delivery, line.echo = "bytes", echo
+    line.inject_randomly(0.2, faults=[fault])
+    trailer = iso14443a.Write(7, KEY + bytes.fromhex("FF078069") + KEY)
+    async with rr.Bus(line.url, record=path) as bus:
+        for _ in range(6):
+            with suppress(rr.RRError):
+                async with bus.reader(1).card(keys=Key(KEY)) as card:
+                    await card.authenticate(1)
+                    for command in (iso14443a.Read(7), iso14443a.Read(4), trailer):
+                        await bus.reader(1).execute(command)
+                await scanned(bus.reader(1))
+            line.plug()
+            await asyncio.sleep(3)
+    entries = read_capture(path).entries
+    assert line.injected[fault]
+    assert any("**" in entry.text for entry in entries)
+    for kind in ("sent", "received"):
+        stream = b"".join(entry.data for entry in entries if entry.kind == kind)
+        assert not any(KEY[at : at + 3] in stream for at in range(4))
+
+
+@pytest.mark.parametrize("echo", [False, True])
+async def test_a_reply_that_a_stalled_host_took_is_not_passed_over(line, path, echo):
+    async def found(bus):
+        return [about.address async for about in bus.discover(range(3))]
+
+    line.echo = echo
+    line.add_reader(1)
+    line.inject(Fault.HELD_REPLY, address=1, delay=0.15)
+    assert await both_ways(line, path, found, probe_timeout=0.2) == [1]
+    async with rr.Bus(f"replay://{path}") as bus:
+        with pytest.raises(rr.LinkError, match=r"05 01 00 F0 .* took 0\.1\d+ s.*longer timeout"):
+            await found(bus)
+
+
+async def test_what_came_in_a_pause_is_left_out_with_the_pause(line, desk, path):
+    line.inject(Fault.STRAY_AFTER, cmd=0x20, data=frame("04 01 20"))
+    line.delivery = "bytes"
+    for url, record, pause in ((line.url, path, 1), (f"replay://{path}", None, 0)):
+        async with rr.Bus(url, record=record) as bus:
+            await bus.reader(1).execute(iso15693.ReadBlock(UID, 0))
+            await asyncio.sleep(pause)
+            assert await scanned(bus.reader(1)) == [rr.Uid(UID)]
+
+
 async def test_bytes_that_were_never_judged_are_hidden(line, desk, path):
     line.delivery = "bytes"
     async with rr.Bus(line.url, record=path) as bus:
@@ -238,6 +287,10 @@ async def test_recording_overwrites_nothing(line, desk, path, tmp_path):
     first = path.read_bytes()
     await both_ways(line, path, lambda bus: bus.reader(1).info())
     assert (tmp_path / "line.jsonl.old").read_bytes() == first
+    second = path.read_bytes()
+    with pytest.raises(CaptureError, match="is the capture to replay"):
+        await rr.Bus(f"replay://{path}#1", record=path).open()
+    assert path.read_bytes() == second
 
 
 async def test_recording_stops_at_its_size(line, desk, path, monkeypatch, caplog):

@@ -9,41 +9,64 @@ from rr_async.errors import LinkError
 from rr_async.line.capture.file import HIDDEN, CaptureError, Entry, Turn, read_captures
 from rr_async.line.port.connector import Connector
 from rr_async.wire.hexadecimal import spaced_hex
+from rr_async.wire.parser import FrameParser
 
 # Len, address, Cmd and State: what a capture shows of a command with a key.
 _HEAD = 4
 _SAME_PROGRAM = "Replay it to the program, and with the options, that it was recorded from."
 
 
+class ReplayEndedError(LinkError):
+    """The port is gone for good, unlike one that was lost in the capture."""
+
+
 class _Script:
     """What is still to be played.
 
     Requests are matched by their bytes, and equal ones in their order. Two tasks need not take
-    their turns in the same order twice.
+    their turns in the same order twice. No answer is played twice: a monitor would get further,
+    but with events that never happened.
     """
 
     def __init__(self, turns: list[Turn]) -> None:
         self.openings: deque[Turn] = deque()
         self._answers: dict[str, deque[Turn]] = defaultdict(deque)
-        # Why the replay cannot go on.
-        self.failure: LinkError | None = None
+        self.failure: ReplayEndedError | None = None
+        self._reached = 0.0
+        self._length = max((turn.request.time for turn in turns), default=0.0)
         for turn in turns:
             is_request = turn.request.kind == "sent"
             (self._answers[turn.request.text] if is_request else self.openings).append(turn)
 
     def answer(self, frame: bytes) -> Turn:
-        # Only the head is quoted, as the rest may be a key.
-        head = spaced_hex(frame[:_HEAD])
-        request = f"{head} ... (Cmd {frame[2]:02X}, State {frame[3]:02X}, to reader {frame[1]})"
-        forms = spaced_hex(frame), head + f" {HIDDEN}" * (len(frame) - _HEAD)
+        request = _quoted(frame)
+        forms = spaced_hex(frame), spaced_hex(frame[:_HEAD]) + f" {HIDDEN}" * (len(frame) - _HEAD)
         for turns in filter(None, map(self._answers.get, forms)):
             turn = _with_echo_restored(turns.popleft(), frame)
+            self._reached = turn.request.time
             if any(HIDDEN in entry.text for entry in turn.heard if entry.kind == "received"):
                 problem = f"the capture hides the reply to {request}, as it may hold a key"
-                raise LinkError(problem, hint="Leave that call out of the replay.")
+                raise self.end(problem, "Leave that call out of the replay.")
             return turn
         further = "further " if any(form in self._answers for form in forms) else ""
-        raise LinkError(f"the capture has no {further}request {request}", hint=_SAME_PROGRAM)
+        raise self.end(f"the capture has no {further}request {request}", _SAME_PROGRAM)
+
+    def end(self, cause: str, hint: str) -> ReplayEndedError:
+        problem = f"the replay ends at {self._reached:.1f} s of {self._length:.1f} s, as {cause}"
+        self.failure = ReplayEndedError(problem, hint=hint)
+        return self.failure
+
+
+def _quoted(frame: bytes) -> str:
+    """Name a request by its head, as the rest may be a key."""
+    head = spaced_hex(frame[:_HEAD])
+    return f"{head} ... (Cmd {frame[2]:02X}, State {frame[3]:02X}, to reader {frame[1]})"
+
+
+def _holds_reply(entries: list[Entry], request: bytes) -> bool:
+    parser, stream = FrameParser(), b"".join(it.data for it in entries if it.kind == "received")
+    frames = (piece for piece in parser.feed(stream) + parser.flush() if isinstance(piece, bytes))
+    return any(frame != request and frame[1] == request[1] for frame in frames)
 
 
 def _with_echo_restored(turn: Turn, frame: bytes) -> Turn:
@@ -66,13 +89,15 @@ class _Player(asyncio.Transport):
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._is_closing = False
+        self._request = b""
         self._play(opening)
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         try:
-            self._play(self._script.answer(bytes(data)))
-        except LinkError as error:
-            self._script.failure = error
+            self._check_reply_was_heard()
+            self._request = bytes(data)
+            self._play(self._script.answer(self._request))
+        except ReplayEndedError as error:
             self._end(error)
 
     def is_closing(self) -> bool:
@@ -83,22 +108,33 @@ class _Player(asyncio.Transport):
 
     abort = close
 
+    def _check_reply_was_heard(self) -> None:
+        """A host that was held up while it recorded took a reply that seems too late now."""
+        if self._unplayed and self._request:
+            heard, request = self._turn.heard, self._request
+            played = heard[: -len(self._unplayed)]
+            if _holds_reply(heard, request) and not _holds_reply(played, request):
+                took = self._unplayed[0].time - self._turn.request.time
+                cause = f"the reply to {_quoted(request)} took {took:.3f} s, and was not awaited"
+                raise self._script.end(cause, "Replay it with a longer timeout or probe timeout.")
+
     def _play(self, turn: Turn) -> None:
         # What is left of the turn before came while the line was idle, so it answered nothing.
         self._stop_playing()
-        self._cue(deque(turn.heard), self._loop.time() - turn.request.time)
+        self._turn, self._unplayed = turn, deque(turn.heard)
+        self._cue(self._loop.time() - turn.request.time)
 
-    def _cue(self, entries: deque[Entry], shift: float) -> None:
-        if entries:
-            self._timer = self._loop.call_at(entries[0].time + shift, self._deliver, entries, shift)
+    def _cue(self, shift: float) -> None:
+        if self._unplayed:
+            self._timer = self._loop.call_at(self._unplayed[0].time + shift, self._deliver, shift)
 
-    def _deliver(self, entries: deque[Entry], shift: float) -> None:
-        entry = entries.popleft()
+    def _deliver(self, shift: float) -> None:
+        entry = self._unplayed.popleft()
         if entry.kind == "lost":
             self._end(LinkError(entry.text, hint="It is so in the capture."))
         else:
             # First, as these bytes may bring on the next request.
-            self._cue(entries, shift)
+            self._cue(shift)
             self._protocol.data_received(entry.data)
 
     def _stop_playing(self) -> None:
@@ -124,9 +160,9 @@ class ReplayConnector(Connector):
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         script = self._script = self._script or await asyncio.to_thread(self._load)
         if script.failure is not None:
-            raise LinkError(script.failure.problem, hint=script.failure.hint)
+            raise ReplayEndedError(script.failure.problem, hint=script.failure.hint)
         if not script.openings:
-            raise LinkError("the capture does not open the port again", hint=_SAME_PROGRAM)
+            raise script.end("the capture does not open the port again", _SAME_PROGRAM)
         opening = script.openings.popleft()
         if opening.request.kind == "refused":
             raise LinkError(opening.request.text, hint="It is so in the capture.")

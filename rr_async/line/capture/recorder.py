@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from rr_async.line.capture.file import (
 )
 from rr_async.wire.hexadecimal import spaced_hex
 
-logger = logging.getLogger("rr_async")
+logger = logging.getLogger("rr_async.capture")
 
 # Also the bound on what waits for a slow disk.
 MOST_BYTES = 64_000_000
@@ -30,7 +31,7 @@ class Recorder:
     """Holds a chunk back until the trace has said which of its bytes may be shown."""
 
     def __init__(self, path: Path, url: str, *, baudrate: int, networked: bool) -> None:
-        self._path = path
+        self._path, self._url = path, url
         self._facts = {"url": url, "baudrate": baudrate, "networked": networked}
         self._began: float | None = None
         self._room = MOST_BYTES - _ROOM_FOR_LAST_ENTRY
@@ -46,7 +47,7 @@ class Recorder:
         self._loop = asyncio.get_running_loop()
         if self._began is None:
             header = header_line(**self._facts, started=datetime.now(UTC).isoformat())
-            await asyncio.to_thread(_create, self._path, header)
+            await asyncio.to_thread(_create, self._path, header, self._url)
             self._began = self._loop.time()
             self._room -= len(header)
         if self._writer is None:
@@ -128,8 +129,11 @@ def _masked(data: bytes, shown: int, mark: str) -> list[str]:
     return [*spaced_hex(data[:shown]).split(), *[mark] * (len(data) - shown)]
 
 
-def _create(path: Path, header: bytes) -> None:
+def _create(path: Path, header: bytes, url: str) -> None:
+    played = re.fullmatch(r"replay://(.+?)(#\d+)?", url.strip(), re.IGNORECASE)
     try:
+        if played and Path(played[1]).resolve() == path.resolve():
+            raise CaptureError(f"{path} is the capture to replay", hint="Record to another path.")
         if path.exists() and (not path.is_file() or path.stat().st_size):
             if not (path.is_file() and starts_like_a_capture(path)):
                 problem = f"{path} exists and is not a capture, so it is left as it is"
