@@ -89,7 +89,7 @@ def test_a_reader_that_turns_up_at_the_offered_address(line, commission):
 @pytest.mark.parametrize("models", [("rr9001", "rr9001"), ("rr3036", "rr9001"), ("lite", "rr3036")])
 def test_two_new_readers_together_are_explained_and_left_alone(line, commission, models):
     def unplug_one_later():
-        asyncio.get_running_loop().call_later(60, unplug_one)
+        asyncio.get_running_loop().call_later(10, unplug_one)
 
     def unplug_one():
         assert not sent(line, WRITE_ADDRESS, 0xF0) + sent(line, 0x00, WRITE_ADDRESS)

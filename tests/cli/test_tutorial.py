@@ -1,4 +1,4 @@
-"""Type the tutorial's commands, in order, as real processes."""
+"""Type the tutorial's commands, in order. Those that run until Ctrl-C are real processes."""
 
 import re
 import shlex
@@ -9,11 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.shell import posix_only
+from rr_async.sim import SimLine
+from rr_async.sim.demo import add_visitors
+from tests.cli.shell import cli, posix_only
 from tests.service.support import free_port, http, python, wait_for
 
 DOCS = Path(__file__).parents[2] / "docs"
 MODULES = {"rr-async": "rr_async", "uvicorn": "uvicorn"}
+# Flags that spare only waiting. Other tests have all addresses and real timings, in virtual time.
+HURRY = {"sim": ["--instant"], "init": ["--address", "0-8"]}
 
 
 def steps():
@@ -43,18 +47,22 @@ class Person:
             return
         if name in ("serve", "uvicorn"):
             words += ["--port", free_port()]
-        log = self._folder / f"{len(self.did)}.log"
-        program = python(log, "-m", MODULES[words[0]], *words[1:], **environment)
-        program = self._stack.enter_context(program)
-        getattr(self, f"_after_{name}", self._await_success)(program)
-        assert [line for line in shown if line not in program.output] == [], program.output
-
-    def _await_success(self, program):
-        assert program.process.wait() == 0, program.output
+        words += HURRY.get(name, [])
+        if attend := getattr(self, f"_after_{name}", None):
+            log = self._folder / f"{len(self.did)}.log"
+            program = python(log, "-m", MODULES[words[0]], *words[1:], **environment)
+            attend(program := self._stack.enter_context(program))
+            output = program.output
+        else:
+            outcome = cli(*words[1:])
+            output = outcome.out + outcome.err
+            assert outcome.status == 0, output
+        assert [line for line in shown if line not in output] == [], output
+        assert name != "history" or re.search(r"left +bus-\d", output)
 
     def _ctrl_c(self, program):
         program.process.send_signal(signal.SIGINT)
-        self._await_success(program)
+        assert program.process.wait() == 0, program.output
 
     def _after_sim(self, program):
         program.says("Plugged in")
@@ -73,10 +81,6 @@ class Person:
             assert "<html" in client.get("/").text
             wait_for(lambda: client.get("/api/history?type=tag_left").json()["events"])
         self._ctrl_c(program)
-
-    def _after_history(self, program):
-        self._await_success(program)
-        assert re.search(r"left +bus-\d", program.output)
 
     def _after_uvicorn(self, program):
         self._server = program.url
@@ -101,3 +105,12 @@ def test_the_tutorial(tmp_path, monkeypatch):
         for command, shown in steps():
             person.type(command, shown)
     assert {"commission", "init", "doctor", "serve", "curl"} <= set(person.did)
+
+
+def test_the_doctor_passes_the_tutorials_line_at_real_timings(virtual_clock):
+    line = SimLine()
+    add_visitors(line, 0)
+    for address, model in enumerate(["rr9001", "rr3036"] * 2, 1):
+        line.add_reader(address, model).add_tags(3)
+    outcome = cli("doctor", line.url, "--address", "1-4")
+    assert outcome.status == 0, outcome.out
