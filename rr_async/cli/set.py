@@ -73,6 +73,8 @@ def set_(
             else:
                 await reader.execute(command)
             done.append(f"Reader {at}: set {flag.removeprefix('--')}.")
+        if line.site_file is not None and new_address not in (None, at):
+            done.append(f"{line.site_file} still has address {at}: change it to {new_address}.")
 
     try:
         line.run_on_reader(address, change)

@@ -1,6 +1,7 @@
 """`--record` and `decode --capture`."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,29 @@ def test_a_recorded_command_replays(line, command):
     live = cli(*command.split(), line.url, "-a", 1, "--record", FILE)
     replayed = cli(*command.split(), f"replay://{FILE}", "-a", 1)
     assert (live.status, replayed) == (0, live)
+
+
+@pytest.mark.parametrize("address", [[], ["-a", 1]])
+def test_a_replayed_watch_ends_with_its_capture(line, address):
+    live = cli("watch", line.url, *address, "--seconds", 3, "--record", FILE)
+    replayed = cli("watch", f"replay://{FILE}", *address)
+    events = [[(it["type"], it["uid"]) for it in run.records] for run in (live, replayed)]
+    assert events[0] == [("reader_online", None), ("tag_arrived", UID)]
+    assert events[1] == [*events[0], ("reader_offline", None)]
+    assert replayed.status == 1
+    assert re.search(r"the replay ends at (\d)\.0 s of \1\.0 s, as .* no further", replayed.err)
+
+
+def test_a_port_that_the_capture_loses_does_not_end_a_watch(line):
+    line.inject(Fault.PORT_LOST, cmd=0x01, delay=1)
+    cli("watch", line.url, "-a", 1, "--seconds", 5, "--record", FILE)
+    assert UID in cli("watch", f"replay://{FILE}", "-a", 1).out
+
+
+def test_watch_says_when_recording_stops(line, monkeypatch):
+    monkeypatch.setattr("rr_async.line.capture.recorder.MOST_BYTES", 2000)
+    outcome = cli("watch", line.url, "-a", 1, "--seconds", 3, "--record", FILE)
+    assert (outcome.status, outcome.err.count("the capture is full")) == (0, 1)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from click.shell_completion import ShellComplete
 from rr_async.cli import main
 from rr_async.cli.shared.discovery import Search
 from rr_async.cli.shared.printing import as_ranges
-from rr_async.sim import Iso15693Tag, SimLine
+from rr_async.sim import Fault, Iso15693Tag, SimLine
 from tests.cli.shell import cli, posix_only, site_file
 from tests.support import sent
 
@@ -142,6 +142,37 @@ def test_no_address_on_a_line_of_several_lists_them(command, advice):
     assert (outcome.status, outcome.out) == (1, "")
     assert "rr9001 at 1-2; rr3036 at 3; lite at 200" in outcome.err
     assert advice in outcome.err
+
+
+def test_the_usual_addresses_are_listed_before_the_rest_are_tried(line):
+    for address in (1, 32, 33):
+        line.add_reader(address)
+    early, _, late = cli("scan", line.url).err.partition("Trying the addresses from 33 up")
+    assert "several readers seem to answer" in early
+    assert "For these, add --address 1,32\n" in early
+    assert "For these, add --address 1,32-33\n" in late
+
+
+@pytest.mark.parametrize(("times", "searches"), [(1, False), (2, True)])
+def test_noise_does_not_end_the_watch_of_an_only_reader(line, times, searches):
+    line.add_reader(7).add(Iso15693Tag(GATE))
+    line.inject(Fault.DAMAGED_REPLY, times=times)
+    outcome = cli("watch", line.url, "--seconds", 3)
+    assert (outcome.status, [event["uid"] for event in outcome.records]) == (0, [None, GATE])
+    assert ("Looking for" in outcome.err) == searches
+
+
+def test_noise_is_not_called_a_crowd(line):
+    line.add_reader(7)
+    line.inject(Fault.DAMAGED_REPLY)
+    outcome = cli("scan", line.url)
+    assert outcome.status == 1
+    assert "yet no two readers were found" in outcome.err
+
+
+def test_a_new_address_is_missing_from_the_site_file(site):
+    outcome = cli("set", site, "--reader", "gate", "--new-address", 9, "--yes")
+    assert f"{site} still has address 1: change it to 9." in outcome.out
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,13 @@ _BAUDRATES = (19200, 9600, 38400, 57600, 115200)
 # Behind these, the speed is the converter's or the capture's, and not ours to choose.
 _FIXED_SPEED = ("socket://", "replay://")
 
-_NOISE = "Yet no address answers. Check the baud rate, the wiring and the termination."
+# Those of a line of 32 readers and a Lite take an eighth of the search, so they are told first.
+_USUAL_ADDRESSES = 33
+
+_NOISE = (
+    "the answer to a broadcast was garbled, yet no two readers were found. "
+    "Check the baud rate, the wiring and the termination, or give --address."
+)
 
 
 @define
@@ -43,8 +49,8 @@ class Search:
         self.label, self.tried = label, 0
         self.on_change()
 
-    async def run(self, bus: Bus) -> None:
-        async for about in bus.discover(self.addresses, progress=self._advance):
+    async def run(self, bus: Bus, part: Sequence[int] = ()) -> None:
+        async for about in bus.discover(part or self.addresses, progress=self._advance):
             self._found[about.address] = about
             self.on_change()
 
@@ -96,13 +102,14 @@ async def progress_bars(searches: Sequence[Search], *, trace: bool) -> AsyncIter
     )
 
     def add_bar(search: Search) -> None:
-        bar = bars.add_task(printable(search.label), total=len(search.addresses), found=0)
+        bar = bars.add_task("", total=len(search.addresses), found=0)
         search.on_change = lambda: bars.update(
             bar,
             description=printable(search.label),
             completed=search.tried,
             found=len(search.found),
         )
+        search.on_change()
 
     for search in searches:
         add_bar(search)
@@ -123,29 +130,46 @@ async def listing_readers_if_several(
     except CollisionError as error:
         if error.address != BROADCAST:
             raise
-        await say("Looking for the readers' addresses. Ctrl-C lists those found so far.")
-        search, shared = Search(range(BROADCAST)), tuple[int, ...]()
+        listing = await list_crowd(bus, only_one=only_one, trace=trace)
+        raise click.ClickException(listing or f"{bus.url}: {_NOISE}") from None
+
+
+async def list_crowd(bus: Bus, *, only_one: bool, trace: bool) -> str | None:
+    """After a garbled broadcast, say who is on the line and what to add. None if no crowd is."""
+    search, shared = Search(range(BROADCAST)), list[int]()
+
+    async def look_at(addresses: range) -> None:
         try:
             async with progress_bars([search], trace=trace):
-                await search.run(bus)
+                await search.run(bus, addresses)
         except CollisionError as twins:
-            shared = twins.addresses
-        except asyncio.CancelledError:
-            if search.found:
-                await say(f"Found so far: {_by_model(search.found)}.")
-                await say(_what_to_add(search.found, only_one))
-            raise
-        problem = f"{bus.url}: {error.problem}."
-        if search.found:
-            problem += f"\nThis line has {_by_model(search.found)}."
-        advice = _what_to_add(search.found, only_one), advice_on_shared(bus.url, shared)
-        advice_lines = list(filter(None, advice)) or [_NOISE]
-        raise click.ClickException("\n".join([problem, *advice_lines])) from None
+            shared.extend(twins.addresses)
+
+    def findings(heading: str) -> list[str]:
+        lines = [advice_on_shared(bus.url, shared)] if shared else []
+        if found := search.found:
+            lines[:0] = f"{heading} {_by_model(found)}.", _what_to_add(found, only_one)
+        return lines
+
+    await say(f"{bus.url}: several readers seem to answer. Looking for their addresses.")
+    try:
+        await look_at(range(_USUAL_ADDRESSES))
+        rest = f"Trying the addresses from {_USUAL_ADDRESSES} up, which Ctrl-C stops."
+        await say("\n".join([*findings("Found so far:"), rest]))
+        await look_at(range(_USUAL_ADDRESSES, BROADCAST))
+    except asyncio.CancelledError:
+        if lines := findings("Found so far:"):
+            await say("\n".join(lines))
+        raise
+    if len(search.found) < 2 and not shared:
+        return None
+    problem = f"{bus.url}: several readers answered the broadcast."
+    return "\n".join([problem, *findings("This line has")])
 
 
 def advice_on_shared(url: str, addresses: Sequence[int]) -> str:
     if 0 not in addresses:
-        return f"Several readers seem to share address {as_ranges(addresses)}." if addresses else ""
+        return f"Several readers seem to share address {as_ranges(addresses)}."
     return (
         "Several readers seem to have address 0, as new ones do. Disconnect them, "
         f"and give each its own with: rr-async commission {shlex.quote(url)}"
@@ -160,8 +184,6 @@ def _by_model(found: Sequence[ReaderInfo]) -> str:
 
 
 def _what_to_add(found: Sequence[ReaderInfo], only_one: bool) -> str:
-    if not found:
-        return ""
     if only_one:
         return f"Add the address of one, as in --address {found[0].address}"
     return f"For these, add --address {as_ranges(about.address for about in found)}"
