@@ -209,9 +209,9 @@ def test_resting_tags_name_nothing_until_they_are_lifted(line, init_with):
 
     def lift_and_hold():
         loop = asyncio.get_running_loop()
-        loop.call_later(30, reader.remove, tag)
-        loop.call_later(60, reader.add, tag)
-        lifted.append(loop.time() + 60)
+        loop.call_later(5, reader.remove, tag)
+        loop.call_later(10, reader.add, tag)
+        lifted.append(loop.time() + 10)
 
     def check_time():
         assert asyncio.get_running_loop().time() >= lifted[0]

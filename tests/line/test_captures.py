@@ -201,9 +201,9 @@ async def test_a_faulty_line_is_no_fault_of_the_driver(tmp_path, seed):
         line.add_reader(address, model).add_tags(3)
     line.echo = bool(seed)
     line.inject_randomly(0.2)
-    async with rr.Bus(line.url, record=path) as bus:
-        async with rr.Monitor(map(bus.reader, range(3)), cards=True):
-            await asyncio.sleep(30)
+    bus = rr.Bus(line.url, record=path)
+    async with bus, rr.Monitor(map(bus.reader, range(3)), cards=True):
+        await asyncio.sleep(30)
     assert await check_capture(path, tmp_path / "one.jsonl") > 20
 
 
