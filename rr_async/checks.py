@@ -10,8 +10,6 @@ Validator = Callable[[Any, "Attribute[Any]", Any], None]
 
 
 def check_int(name: str, value: object, low: int, high: int) -> int:
-    if type(value) is int and low <= value <= high:
-        return value
     if not isinstance(value, int) or isinstance(value, bool):
         raise TypeError(f"{name} must be an int, not {type(value).__name__}")
     if not low <= value <= high:
@@ -30,7 +28,8 @@ def check_seconds(name: str, value: object, low: float = 0, high: float = math.i
 
 def int_in(low: int, high: int) -> Validator:
     def validate(_: object, attribute: "Attribute[Any]", value: object) -> None:
-        check_int(attribute.name, value, low, high)
+        if not (type(value) is int and low <= value <= high):
+            check_int(attribute.name, value, low, high)
 
     return validate
 

@@ -32,6 +32,9 @@ from rr_async.wire.uid import Uid
 
 R = TypeVar("R")
 
+# Looking an enum's member up is slow in Python 3.11, which matters once for each command.
+_READS = Effect.READS
+
 
 class Reader:
     """A handle on one reader, from `Bus.reader`. Any number of tasks may share it.
@@ -83,7 +86,7 @@ class Reader:
         """
         if not isinstance(command, Command):
             raise TypeError(f"expected a command such as GetInfo(), not {type(command).__name__}")
-        if command.effect is not Effect.READS:
+        if command.effect is not _READS:
             # Inside a cancelled anyio scope, nothing that changes anything may start.
             await checkpoint_if_cancelled()
         station = self._handle.station or await self._handle.find()

@@ -34,10 +34,19 @@ class Command(Generic[R_co]):
     """A frozen value that `Reader.execute` turns into its result type.
 
     A command's arguments are public. The members below are the line's, and may change. Subclasses
-    override a property with a plain class attribute wherever the value is fixed.
+    give each as a plain class attribute where its value is fixed, and else as a property.
     """
 
     __slots__ = ()
+
+    # Seconds that the reader may work on this beyond the bus's `timeout`.
+    work_time = 0.0
+    # Whether the reader may also work on this for its whole scan time.
+    takes_scan_time = False
+    # Whether the request or the reply may hold a key, and so must stay out of logs.
+    secret = False
+    # Whether this may send ISO15693 tags Quiet, which hides them from continued scans.
+    silences_tags = False
 
     @property
     def models(self) -> frozenset[Model]:
@@ -58,29 +67,9 @@ class Command(Generic[R_co]):
         return 0
 
     @property
-    def work_time(self) -> float:
-        """Seconds that the reader may work on this beyond the bus's `timeout`."""
-        return 0.0
-
-    @property
-    def takes_scan_time(self) -> bool:
-        """Whether the reader may also work on this for its whole scan time."""
-        return False
-
-    @property
     def deaf_time(self) -> float:
         """Seconds for which the reader may hear nothing after it has answered."""
         return 0.0
-
-    @property
-    def secret(self) -> bool:
-        """Whether the request or the reply may hold a key, and so must stay out of logs."""
-        return False
-
-    @property
-    def silences_tags(self) -> bool:
-        """Whether this may send ISO15693 tags Quiet, which hides them from continued scans."""
-        return False
 
     def request(self, model: Model) -> Request:
         raise NotImplementedError

@@ -160,7 +160,7 @@ class Read(TypeACommand[bytes]):
     reply_size = 16
 
     @property
-    def secret(self) -> bool:
+    def secret(self) -> bool:  # type: ignore[override]
         pages = range(self.block, self.block + 4)
         return mifare.is_trailer(self.block) or not mifare.PASSWORD_PAGES.isdisjoint(pages)
 
@@ -195,7 +195,7 @@ class Write(TypeACommand[None]):
         return Effect.ACTS if controls else Effect.SETS
 
     @property
-    def secret(self) -> bool:
+    def secret(self) -> bool:  # type: ignore[override]
         return mifare.is_trailer(self.block) or self.block in mifare.PASSWORD_PAGES
 
     def _data(self) -> bytes:
@@ -216,7 +216,7 @@ class UltralightWrite(TypeACommand[None]):
         return Effect.ACTS if self.page in mifare.CONTROL_PAGES else Effect.SETS
 
     @property
-    def secret(self) -> bool:
+    def secret(self) -> bool:  # type: ignore[override]
         return self.page in mifare.PASSWORD_PAGES
 
     def _data(self) -> bytes:

@@ -157,7 +157,7 @@ class Transparent(_TypeBCommand[bytes]):
     secret = True
 
     @property
-    def work_time(self) -> float:
+    def work_time(self) -> float:  # type: ignore[override]
         m, n = self._timer()
         return (m << n) / CARRIER_HZ
 

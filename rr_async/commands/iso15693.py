@@ -43,7 +43,8 @@ __all__ = [
 
 MOST_BLOCKS: Final = {4: 28, 8: 15}  # In one read, by block size.
 
-_NO_UID, _EIGHT_BYTES, _TYPE_B = 1, 4, 8  # The bits of State.
+_NO_UID, _TYPE_B = 1, 8  # Bits of State.
+_SIZE_BITS = {4: 0, 8: 4}  # Its bit for each block size.
 _TYPE_A_MAKERS = (0x07, 0x16)  # Texas Instruments, EM Microelectronic.
 _INFO_FIELD_SIZES = (1, 1, 2, 1)  # DSFID, AFI, memory size, IC reference.
 
@@ -87,6 +88,8 @@ def _uid(uid: Uid | str | bytes) -> Uid:
 
 
 def _uid_or_selected(uid: Uid | str | bytes | Literal[_Target.SELECTED]) -> Uid | _Target:
+    if type(uid) is Uid:
+        return iso15693_uid(uid)
     return uid if uid is SELECTED else _uid(uid)
 
 
@@ -95,6 +98,8 @@ def _uid_or_all(uid: Uid | str | bytes | Literal[_Target.ALL]) -> Uid | _Target:
 
 
 def check_block_size(size: int) -> int:
+    if type(size) is int and size in MOST_BLOCKS:
+        return size
     if check_int("block_size", size, 1, 32) not in MOST_BLOCKS:
         raise ValueError(f"block_size must be 4 or 8, not {size}")
     return size
@@ -104,10 +109,6 @@ def _block_data(data: bytes | bytearray | memoryview) -> bytes:
     if len(data := as_bytes(data)) not in MOST_BLOCKS:
         raise ValueError(f"data must have 4 or 8 bytes, not {len(data)}")
     return data
-
-
-def _size_bit(block_size: int) -> int:
-    return _EIGHT_BYTES if block_size == 8 else 0
 
 
 def _block(data: bytes) -> Block:
@@ -182,7 +183,7 @@ class ReadBlock(_TagCommand[Block]):
         return 1 + self.block_size
 
     def _state(self) -> int:
-        return _size_bit(self.block_size)
+        return _SIZE_BITS[self.block_size]
 
     def _data(self) -> bytes:
         return bytes([self.block])
@@ -202,7 +203,7 @@ class WriteBlock(_Write):
     _cmd = 0x21
 
     def _state(self) -> int:
-        return super()._state() | _size_bit(len(self.data))
+        return super()._state() | _SIZE_BITS[len(self.data)]
 
     def _data(self) -> bytes:
         return bytes([self.block]) + self.data
@@ -242,7 +243,7 @@ class ReadBlocks(_TagCommand[tuple[Block, ...]]):
         return self.count * (1 + self.block_size)
 
     def _state(self) -> int:
-        return _size_bit(self.block_size)
+        return _SIZE_BITS[self.block_size]
 
     def _data(self) -> bytes:
         return bytes([self.first, self.count])

@@ -1,6 +1,7 @@
 """Build a line from its parts, open and close it, and know which station has which address."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -154,23 +155,26 @@ class Line:
         finally:
             keeper.stop()
             self.port_lost(CLOSED)
-            for relay in self._relays.values():
-                relay.bus_closed()
             await asyncio.wait([keeper.task])
-            if recorder := self._trace.recorder:
-                await recorder.stop()
-            self._closing = None
-            self.admission.use_loop(None)
+            await self._finish_closing()
+
+    async def _finish_closing(self) -> None:
+        for relay in self._relays.values():
+            relay.bus_closed()
+        if recorder := self._trace.recorder:
+            await recorder.stop()
+        self._closing = None
+        self.admission.use_loop(None)
 
     async def _take_from_ended_loop(self) -> None:
         """Count a bus as closed if its loop ended while it was open. Refuse any other loop's."""
         if self.admission.loop is not None and self.admission.loop.is_closed():
-            # Cancelling its tasks, as asyncio.run does, has freed the port.
-            self._keeper = self._closing = None
-            self.admission.use_loop(None)
+            self._keeper = None
             self.port_lost(CLOSED)
-            if recorder := self._trace.recorder:
-                await recorder.stop()
+            # The port is still open only if that loop's tasks were never cancelled.
+            with contextlib.suppress(RuntimeError):
+                await self._connector.release()
+            await self._finish_closing()
         self.admission.check_loop()
 
     async def _release_relays(self) -> None:
@@ -257,7 +261,7 @@ class Line:
             return
         if self.health.is_half_open(now):
             self._keeper.drop("no reader answers through it any more")
-        elif self.health.seems_dead:
+        elif self.health.seems_dead():
             for station in self._stations.values():
                 self.scheduler.refile(station)
 

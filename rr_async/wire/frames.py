@@ -38,4 +38,5 @@ class Reply(NamedTuple):
 
     @classmethod
     def from_frame(cls, frame: bytes) -> "Reply":
-        return cls(frame[1], frame[2], frame[3:-2])
+        # Twice as fast as calling the class.
+        return tuple.__new__(cls, (frame[1], frame[2], frame[3:-2]))

@@ -11,7 +11,7 @@ import rr_async as rr
 from rr_async.commands import reader as commands
 from rr_async.line.exchange.transceiver import Transceiver
 from rr_async.sim import Fault, SimLine, Timing
-from tests.support import scanned
+from tests.support import scanned, until
 
 CALLS = {
     "relay": lambda bus: bus.reader(1).set_relay(True),
@@ -72,6 +72,26 @@ def test_a_bus_whose_loop_has_ended_says_so_and_opens_again(closes_first):
 
     asyncio.run(again())
     assert site.relay
+
+
+def test_a_pulse_that_its_loop_left_behind_is_released_on_reopening():
+    line = SimLine(timing=Timing.INSTANT)
+    site, bus = line.add_reader(1), rr.Bus(line.url)
+
+    async def leave_behind():
+        await bus.open()
+        pulse = asyncio.create_task(bus.reader(1).pulse_relay(60))
+        await until(lambda: site.relay)
+        pulse.cancel()
+
+    async def again():
+        async with bus:
+            await until(lambda: not site.relay)
+            await bus.reader(1).pulse_relay(0.01)
+
+    asyncio.run(leave_behind())
+    asyncio.run(again())
+    assert not site.relay
 
 
 class CoarseLoop(asyncio.SelectorEventLoop):

@@ -65,7 +65,6 @@ class Transceiver:
     def crc_errors(self) -> int:
         return self._parser.crc_errors
 
-    @property
     def is_free(self) -> bool:
         """Whether a command may go now. What began to arrive before it cannot be its reply."""
         return (

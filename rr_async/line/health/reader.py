@@ -42,6 +42,10 @@ class State(Enum):
     OFFLINE = auto()
 
 
+# Looking a member up is slow in Python 3.11, which matters once for each command.
+READY = State.READY
+
+
 class Health:
     def __init__(self, timing: Timing) -> None:
         self._timing = timing
@@ -80,7 +84,7 @@ class Health:
     def needs_check(self) -> bool:
         """Whether to send GetInfo though no job is waiting."""
         if self.online:
-            return self.state is not State.READY
+            return self.state is not READY
         has_begun = self.state is not State.UNKNOWN or self.misses or self._trial.awaited
         return self.wanted and bool(has_begun)
 
@@ -124,7 +128,7 @@ class Health:
             self._refusals += 1
         self._garbles += check.garbled
         self._may_be_late |= not (self.online and check.garbled)
-        if self.state is not State.DOUBTED and self.state is not State.READY:
+        if self.state is not State.DOUBTED and self.state is not READY:
             self._trial.missed(check.model, refused=reply is not None, is_certain=is_certain)
             self.dialect = other_than(check.model)
         return False
@@ -168,7 +172,7 @@ class Health:
 
     def doubt(self) -> None:
         """Have the reader fenced before its next command."""
-        if self.state is State.READY:
+        if self.state is READY:
             self.state = State.DOUBTED
 
     def answered(self) -> None:
@@ -209,7 +213,7 @@ class Health:
         """Take note of a frame from this reader that no exchange wanted."""
         is_info = reply.status == SUCCESS and len(reply.data) == 8
         was_owed = self.is_spare(reply.data) and is_info and self.backlog.settle_info()
-        if self.state is State.READY:
+        if self.state is READY:
             self.answered_twice |= is_info and not was_owed
             return
         if is_info and self.state is not State.DOUBTED:
@@ -263,6 +267,6 @@ class Health:
         if needs_fence:
             self.state = State.DOUBTED
         else:
-            self.state, self.online, self.is_recovering = State.READY, True, False
+            self.state, self.online, self.is_recovering = READY, True, False
             self._probes = 0
             self.clear_signs()

@@ -19,7 +19,6 @@ class LineHealth:
         # Readers on one line tend to be alike, so a new one is first asked as the last one was.
         self.likely_dialect = Model.RR9001
 
-    @property
     def seems_dead(self) -> bool:
         """Whether a reader that was online did not answer, and not a byte has come since."""
         return self._went_silent is not None and self._transceiver.last_heard <= self._went_silent
@@ -35,15 +34,15 @@ class LineHealth:
 
     def note_silence(self, exchange: Exchange) -> None:
         """A reader that was online did not answer this."""
-        if not self.seems_dead:
+        if not self.seems_dead():
             self._went_silent = exchange.sent_at
 
     def is_half_open(self, now: float) -> bool:
         """A reader is offline. Tell whether the connection is to blame, or doubt the others."""
         witnesses = [health for health in self._readers() if health.online and health.wanted]
         if not witnesses:
-            return self.seems_dead or now - self._transceiver.last_heard > _SILENT_CONNECTION_LIFE
-        if self.seems_dead:
+            return self.seems_dead() or now - self._transceiver.last_heard > _SILENT_CONNECTION_LIFE
+        if self.seems_dead():
             for witness in witnesses:
                 witness.doubt()
         return False

@@ -3,7 +3,7 @@
 import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
 from rr_async.commands.base import Command, Effect, Mode
 from rr_async.commands.inventory import Scan
@@ -26,6 +26,7 @@ from rr_async.wire.model import Model
 
 R = TypeVar("R")
 
+_RR3036 = Model.RR3036  # Looking it up is slow in Python 3.11.
 _DIALECTS = 2
 _MOST_WRONG_MODES = 2
 _LINE_HINT = "Check the wiring and the termination. A slow reader needs `timeout` or `turnaround`."
@@ -96,7 +97,7 @@ class Job(Generic[R]):
 
     def outcome(self, port: str, address: int) -> R:
         if self.error is None:
-            return cast("R", self.result)
+            return self.result  # type: ignore[return-value]
         self.locate_error(port, address)
         raise self.error
 
@@ -147,16 +148,20 @@ class ExchangeJob(Job[R]):
     _losses = _garbled_losses = _wrong_modes = 0
 
     def __init__(self, command: Command[Any]) -> None:
-        super().__init__(type(command).__name__)
+        Job.__init__(self, type(command).__name__)
         self.command = command
         self._unanswered = 0
         self._is_repeat = False
         self._mode_switch: Exchange | None = None
 
     def begin(self, device: Device, info: ReaderInfo) -> Exchange:
-        check_support(self.command, info.model)
-        mode = self.command.needs_mode
-        if info.model is Model.RR3036 and mode is not None and self._must_switch(device):
+        if info.model not in self.command.models:
+            check_support(self.command, info.model)
+        if (
+            info.model is _RR3036
+            and (mode := self.command.needs_mode)
+            and self._must_switch(device)
+        ):
             device.doubt_mode()
             exchange = self._mode_switch = device.exchange_for(SetMode(mode), info, Exchange)
         else:

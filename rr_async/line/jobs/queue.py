@@ -52,7 +52,6 @@ class JobQueue:
     def is_held(self) -> bool:
         return len(self._stack) > 1
 
-    @property
     def is_empty(self) -> bool:
         return not (self.current or self.waiting or len(self._stack) > 1)
 

@@ -26,7 +26,7 @@ class SerialxConnector(Connector):
         try:
             serialx = await asyncio.to_thread(importlib.import_module, "serialx")
         except ImportError as error:
-            hint = "Install it with `pip install 'rr-async[serialx]'`."
+            hint = 'In a clone of rr-async, run: pip install ".[serialx]"'
             raise LinkError("this port needs serialx", hint=hint) from error
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT):

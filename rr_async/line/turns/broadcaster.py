@@ -105,7 +105,7 @@ class Broadcaster:
             patience += max([_FACTORY_SCAN_TIME, *known]) + SCAN_OVERRUN
         return BroadcastExchange(BROADCAST, command, job.model, patience, timing)
 
-    def close_exchange(self, exchange: Exchange, now: float) -> None:
+    def close_exchange(self, exchange: Exchange, now: float) -> bool:
         job, self._current = self._current, None
         assert job is not None
         assert isinstance(exchange, BroadcastExchange)
@@ -128,6 +128,7 @@ class Broadcaster:
         moved = had_one_listener and result.replies[0].error is None
         if moved and isinstance(job.command, WriteAddress):
             self._commons.move(online[0], job.command.address)
+        return True
 
     def _next_job(self) -> BroadcastJob[Any] | None:
         held = [station.queue for station in self._stations if station.queue.is_held]

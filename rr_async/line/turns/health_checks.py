@@ -30,7 +30,7 @@ class HealthChecks:
             if not self._probe.misses:
                 health.clear_signs()
             patience = self._probe.patience
-        elif job is not None and health.state is State.READY and not self._line.seems_dead:
+        elif job is not None and health.state is State.READY and not self._line.seems_dead():
             patience = self._device.timing.timeout
         check = health.begin_check(self._device.address, self._line.likely_dialect, patience)
         check.is_repeat = job is not None and health.state is State.DOUBTED and health.misses > 0

@@ -19,7 +19,8 @@ class Contender(Protocol):
     def open_exchange(self) -> Exchange | None:
         """Use the turn, or pass if the work has just been cancelled."""
 
-    def close_exchange(self, exchange: Exchange, now: float) -> None: ...
+    def close_exchange(self, exchange: Exchange, now: float) -> bool:
+        """End the turn. Return False only if nothing more is wanted."""
 
 
 class Broadcasts(Contender, Protocol):
@@ -60,19 +61,17 @@ class Scheduler:
         rota = self._rota
         if rota.background or rota.urgent or rota.recovery:
             return False
-        if self._awaits_follow_up or not self._is_free:
+        if self._awaits_follow_up or not self._is_free():
             return False
         return self._takes_polls and (not rota.callers or rota.owes_background)
 
     def is_idle_for(self, priority: Priority) -> bool:
-        rota = self._rota
-        if any(rota.by_priority) or self.broadcasts:
+        if any(self._rota.by_priority) or self.broadcasts:
             return False
-        return self._is_free and not (self._awaits_follow_up and priority is BACKGROUND)
+        return self._is_free() and not (self._awaits_follow_up and priority is BACKGROUND)
 
-    @property
     def _is_free(self) -> bool:
-        return self._running and self._speaker is None and self._transceiver.is_free
+        return self._running and self._speaker is None and self._transceiver.is_free()
 
     def start(self, *, polls: bool = True) -> None:
         self._running, self._takes_polls = True, polls
@@ -142,11 +141,11 @@ class Scheduler:
     def pump(self) -> None:
         """Start the next exchange, if the transceiver is free and anyone wants it."""
         rota = self._rota
-        while True:
+        while self.on_spare_time or any(rota.by_priority):
             if self.on_spare_time and not self._is_polling:
                 self._offer_spare_time()
             priority = rota.next_priority()
-            if priority is None or not self._is_free:
+            if priority is None or not self._is_free():
                 return
             if priority is BACKGROUND and self._awaits_follow_up and not rota.callers:
                 return
@@ -166,9 +165,10 @@ class Scheduler:
         speaker, rota = self._speaker, self._rota
         assert speaker is not None
         # It keeps the line meanwhile, so that what listeners submit cannot start in the middle.
-        speaker.close_exchange(exchange, now)
+        may_want_more = speaker.close_exchange(exchange, now)
         self._speaker = None
-        self.refile(speaker)
+        if may_want_more or self.broadcasts:
+            self.refile(speaker)
         if not self._running:
             self._last_turn_ended.set()
             return

@@ -11,7 +11,7 @@ from rr_async.commands.status import SUCCESS
 from rr_async.errors import ReaderTimeoutError, RRError
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import AddressChange, Exchange, InfoExchange
-from rr_async.line.health.reader import State
+from rr_async.line.health.reader import READY, State
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import Admission
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, Probe, R, check_support
@@ -80,9 +80,12 @@ class Station:
             isinstance(job, ExchangeJob)
             and health.wanted
             and (info := self._info_if_ready())
-            and self.queue.is_empty
+            and self.queue.is_empty()
             and self._scheduler.is_idle_for(job.priority)
-            and max(self.device.deaf_until, health.not_before) <= self._scheduler.loop.time()
+            and not health.not_before
+            and not (
+                self.device.deaf_until and self.device.deaf_until > self._scheduler.loop.time()
+            )
         ):
             # The commonest case. Queueing would only cost time.
             if exchange := self._begin(job, info):
@@ -157,22 +160,22 @@ class Station:
         # The job that claimed this turn may have been cancelled since.
         return self._checks.open(None) if self.health.needs_check else None
 
-    def close_exchange(self, exchange: Exchange, now: float) -> None:
+    def close_exchange(self, exchange: Exchange, now: float) -> bool:
         device, health = self.device, self.health
         self.tally.add(exchange, now)
         if device.listeners:
             device.listeners.report_exchange(exchange.command, exchange.sent_at, now)
         if not exchange.answered and health.online:
             self._commons.health.note_silence(exchange)
-        if isinstance(exchange, InfoExchange):
+        if type(exchange) is InfoExchange:
             if self._checks.close(exchange, now):
                 self._scheduler.keep_quiet(now + device.timing.probe)
-            return
+            return True
         if exchange.reply is None:
             health.left_unanswered(garbled=exchange.garbled)
         else:
             health.answered()
-            if isinstance(exchange, AddressChange) and exchange.reply.status == SUCCESS:
+            if type(exchange) is AddressChange and exchange.reply.status == SUCCESS:
                 self._commons.move(self, exchange.command.address)
         job = self.queue.current
         assert job is not None
@@ -183,11 +186,12 @@ class Station:
         self.queue.end_exchange()
         if device.field_closed:
             self.settle_field()
+        return health.state is not READY or not self.queue.is_empty()
 
     def _info_if_ready(self) -> ReaderInfo | None:
         """Say who the reader is, unless a check must come before its next command."""
         # If the whole line may be dead, a short check finds out sooner than a whole deadline.
-        is_ready = self.health.state is State.READY and not self._commons.health.seems_dead
+        is_ready = self.health.state is READY and not self._commons.health.seems_dead()
         return self.health.info if is_ready else None
 
     def _begin(self, job: ExchangeJob[Any], info: ReaderInfo) -> Exchange | None:
