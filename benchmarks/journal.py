@@ -114,15 +114,17 @@ async def _load(site: Site, feed: Feed, rate: float, seconds: float) -> tuple[fl
     posted: list[float] = []
     delays: list[float] = []
     stalls: list[float] = []
+    problems: set[str | None] = set()
 
     async def listen() -> None:
         while len(delays) < total:
             for message in await subscription.take(64):
+                problems.add(feed.journal and feed.journal.problem)
                 assert message.record["uid"]
                 delays.append(time.perf_counter() - posted[len(delays)])
 
     listener = asyncio.create_task(listen())
-    started = time.perf_counter()
+    started, cpu = time.perf_counter(), time.process_time()
     while len(posted) < total:
         before = time.perf_counter()
         due = min(total, (before - started) * rate, len(posted) + 200)
@@ -134,8 +136,11 @@ async def _load(site: Site, feed: Feed, rate: float, seconds: float) -> tuple[fl
         await asyncio.sleep(TICK)
         stalls.append(time.perf_counter() - before - TICK)
     await listener
-    assert feed.journal is None or not feed.journal.problem, feed.journal.problem
+    # Then events were sent unstored, and their rate says nothing.
+    for problem in filter(None, problems):
+        return 0, f"MISSED, as {problem}"
     return total / (time.perf_counter() - started), (
+        f"{(time.process_time() - cpu) / total * 1e6:.0f} us of CPU each; "
         f"sent after {percentile(delays, 0.5) * 1000:.1f} ms (99%: "
         f"{percentile(delays, 0.99) * 1000:.0f} ms); a timer on the loop is late by "
         f"{percentile(stalls, 0.99) * 1000:.1f} ms (99%), at worst {max(stalls) * 1000:.0f} ms"
