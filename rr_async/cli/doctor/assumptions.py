@@ -8,6 +8,7 @@ from rr_async.cli.doctor import card_trials, reader_trials
 from rr_async.cli.doctor.findings import PROBLEMS, Finding, Verdict
 from rr_async.cli.doctor.subject import ATTEMPTS, Subject, persist
 from rr_async.cli.shared.printing import as_ranges
+from rr_async.commands.status import is_listed
 from rr_async.errors import RRError
 from rr_async.wire.model import Model
 
@@ -163,6 +164,7 @@ class Trials:
         needs_cards = assumption.trial.__module__ == card_trials.__name__
         if needs_cards and subject.model is not Model.RR3036:
             return None
+        first = len(subject.witness.turns)
         # A lost byte or a moving tag can make a trial fail once, but not every time.
         for _ in range(ATTEMPTS):
             try:
@@ -171,7 +173,12 @@ class Trials:
                 self._disturbed.add(assumption)
                 return None
             if verdict is None or verdict.outcome == "holds":
-                break
+                return verdict
+        # Replies that come late can, as silence is all that some trials have to go by.
+        unasked = (it for turn in subject.witness.turns[first:] for it in turn.of_kind("unasked"))
+        if any(is_listed(piece.reply.status) for piece in unasked):
+            self._disturbed.add(assumption)
+            return None
         return verdict
 
     def verdicts(self) -> dict[str, Verdict]:

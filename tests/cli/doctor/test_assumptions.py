@@ -5,7 +5,7 @@ import pytest
 import rr_async as rr
 from rr_async.cli.doctor.assumptions import ASSUMPTIONS
 from rr_async.cli.doctor.subject import Wanted
-from rr_async.sim import ClassicCard, SimLine
+from rr_async.sim import ClassicCard, Fault, SimLine
 from rr_async.sim.firmware.quirks import QUIRKS
 from tests.cli.doctor.support import SRI, add_cards, causes, examine, finding, line_of
 from tests.support import virtual_time
@@ -100,6 +100,15 @@ async def test_a_reader_that_may_pass_for_an_rr3036(quirk):
     assert "set_mode_tells_dialect" in trials(report, "fails" if quirk else "holds")
     assert {it.setting for it in report.findings} == ({'model = "rr9001"'} if quirk else set())
     assert (report.readers[0].model, report.readers[0].tags) == ("rr9001", 3)
+
+
+async def test_late_replies_do_not_make_an_assumption_fail():
+    line = line_of("rr9001")
+    line.inject(Fault.HELD_REPLY, cmd=0x23, times=100, delay=1.2)
+    line.inject(Fault.HELD_REPLY, cmd=0x00, state=0x00, times=100, delay=3)
+    report = await examine(line)
+    assert trials(report, "fails") == set()
+    assert report.verdicts[ASSUMPTIONS[0].statement].detail == "needs a line with fewer errors"
 
 
 async def test_a_classic_alone_shows_the_order_of_uids():
