@@ -30,14 +30,13 @@ class Image:
 
 @frozen
 class Change:
-    """New bytes by offset. While the byte at `gate` is `shut`, no reader believes what follows."""
+    """New bytes by offset. While a byte of `gates` has its value there, readers stop at it."""
 
     new: Mapping[int, int]
-    gate: int
-    shut: int
+    gates: Mapping[int, int]  # Each in a block of its own.
 
     def steps(self, old: bytes, block_size: int) -> list[dict[int, bytes]]:
-        """Give the blocks to write, in steps: shut the gate, change the rest, open the gate."""
+        """Give the blocks to write, in steps: shut the gates, change the rest, open them."""
 
         def block(number: int, changes: Mapping[int, int]) -> bytes:
             offsets = range(number * block_size, (number + 1) * block_size)
@@ -47,14 +46,15 @@ class Change:
         changed = {number: block(number, self.new) for number in numbers}
         if len(changed) <= 1:  # A tag stores one block whole, or not at all.
             return [changed]
-        gate = self.gate // block_size
-        before_gate = {at: value for at, value in self.new.items() if at < self.gate}
-        shut, opened = block(gate, {**before_gate, self.gate: self.shut}), block(gate, self.new)
-        return [
-            {} if shut == block(gate, {}) else {gate: shut},
-            {number: data for number, data in changed.items() if number != gate},
-            {} if shut == opened else {gate: opened},
-        ]
+        shutting, opening = [], []
+        for gate, value in self.gates.items():
+            number = gate // block_size
+            before_gate = {at: new for at, new in self.new.items() if at < gate}
+            shut, opened = block(number, {**before_gate, gate: value}), block(number, self.new)
+            changed.pop(number, None)
+            shutting.append({} if shut == block(number, {}) else {number: shut})
+            opening.append({} if shut == opened else {number: opened})
+        return [*shutting, changed, *reversed(opening)]
 
 
 def is_blank(data: bytes) -> bool:

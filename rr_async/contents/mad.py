@@ -26,6 +26,13 @@ class Part:
         ids = (int.from_bytes(data[at : at + 2], "little") for at in range(2, len(data), 2))
         return dict(zip(self.listed, ids, strict=True))
 
+    def without_nfc(self, data: bytes) -> bytes:
+        """Undo a format that listed its sectors, and was cut before it wrote their CRC."""
+        ids = (data[at : at + 2] for at in range(2, len(data), 2))
+        nfc, free = NFC.to_bytes(2, "little"), FREE.to_bytes(2, "little")
+        before = data[:2] + b"".join(free if each == nfc else each for each in ids)
+        return before if before[0] == crc(before[1:]) else data
+
     def encode(self, ids: Mapping[int, int], info: int) -> bytes:
         listed = (ids.get(sector, NO_SUCH_SECTOR) for sector in self.listed)
         data = bytes([info]) + b"".join(number.to_bytes(2, "little") for number in listed)

@@ -75,6 +75,7 @@ class _Walk:
         self._reserved: set[int] = set()
         self._ahead = self.offsets_from(area.start)
         self.start = area.start  # Of the TLV in hand; at the end, of the room for another.
+        self.after_controls = area.start
 
     def offsets_from(self, start: int) -> Iterator[int]:
         return (at for at in range(start, self._area.stop) if at not in self._reserved)
@@ -98,6 +99,7 @@ class _Walk:
                 first = ((place >> 4) << (sizes & 0x0F)) + (place & 0x0F)
                 size = (count + 7) // 8 if kind == _LOCK_CONTROL else count
                 self._reserved.update(range(first, min(first + size, self._area.stop)))
+                self.after_controls = self.start
         return False
 
     def value(self) -> tuple[bytes, int]:
@@ -141,6 +143,14 @@ def message_offsets(image: Image, area: Area) -> list[int]:
     return list(walk.offsets_from(walk.start))
 
 
+def fresh_offsets(image: Image, area: Area) -> list[int]:
+    """Give the offsets after the control TLVs, which describe the chip and so always stay."""
+    walk = _Walk(image, area)
+    with suppress(NoContentError):
+        walk.find_message()
+    return list(walk.offsets_from(walk.after_controls))
+
+
 def capacity(room: int) -> int:
     """Give the longest message that fits in `room` bytes, with its type and length."""
     return max(min(room - 2, _LONG - 1), room - 4)
@@ -160,4 +170,4 @@ def place_message(message: bytes, offsets: list[int]) -> Change:
     length = bytes([size]) if size < _LONG else bytes([_LONG]) + size.to_bytes(2)
     tlvs = bytes([_MESSAGE]) + length + message + bytes([_END])
     # The end mark is left out if the message fills the area.
-    return Change(dict(zip(offsets, tlvs, strict=False)), gate=offsets[1], shut=0)
+    return Change(dict(zip(offsets, tlvs, strict=False)), gates={offsets[1]: 0})

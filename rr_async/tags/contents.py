@@ -46,11 +46,8 @@ async def write_contents(
     """Write a message, formatting if need be, or change an item's fields. Give what is stored."""
     async with tag._hold():
         if isinstance(update, tuple):
-            try:
-                await tag.write_ndef(update)
-            except NoContentError:
-                await tag._prepare(ndef.encode(update), allow_special, overwrite)
-                await tag.write_ndef(update)
+            await tag._prepare(ndef.encode(update), allow_special, overwrite, keeps_message=True)
+            await tag.write_ndef(update)
             return Contents(ndef=update)
         if not isinstance(tag, Tag):
             problem = f"{tag!r} is a card, and library items are for ISO15693 tags"

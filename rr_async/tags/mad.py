@@ -122,7 +122,9 @@ class MadCard(Card):
         return None
 
     async def _format(self, message: bytes, allow_special: bool, overwrite: bool) -> None:
-        directory = await self._directory()
+        directory = {
+            part: part.without_nfc(data) for part, data in (await self._directory()).items()
+        }
         try:
             ids = self._applications(directory)
         except BadContentError:
@@ -145,10 +147,12 @@ class MadCard(Card):
         # Sector 0 goes last: its blocks or its trailer's mark make all the rest count.
         for part in reversed(parts):
             data = part.encode(new_ids, directory[part][1] if ids else 0)
-            writes |= {b: data[i * _BLOCK : (i + 1) * _BLOCK] for i, b in enumerate(part.blocks)}
+            blocks = {b: data[i * _BLOCK : (i + 1) * _BLOCK] for i, b in enumerate(part.blocks)}
+            writes |= reversed(blocks.items())  # The CRC is in the first.
             if not ids:
-                if (old := await self._read_run(part.blocks))[:_BLOCK] != data[:_BLOCK]:
-                    check_blank(old, overwrite)
+                for block, new in blocks.items():
+                    if (old := await self.read_block(block)) != new:
+                        check_blank(old, overwrite)
                 mark = _DIRECTORY_MARK | len(parts)
                 writes |= await self._new_trailer(
                     part.sector, _DIRECTORY_KEY, _DIRECTORY_ACCESS, mark

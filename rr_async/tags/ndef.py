@@ -65,12 +65,14 @@ class NdefMemory(Memory):
         Cards need `allow_special`: this sets an Ultralight's one-time bits, and a Classic's keys.
         A tag that holds something else is a `ValueError`. With `overwrite`, any tag ends up empty.
         """
-        await self._prepare(b"", allow_special, overwrite)
+        await self._prepare(b"", allow_special, overwrite, keeps_message=not overwrite)
 
     async def _read_records(self, window: Window, area: tlv.Area) -> list[AnyRecord]:
         return await window.parse(lambda image: ndef.decode(tlv.read_message(image, area)))
 
-    async def _prepare(self, message: bytes, allow_special: bool, overwrite: bool) -> None:
+    async def _prepare(
+        self, message: bytes, allow_special: bool, overwrite: bool, *, keeps_message: bool
+    ) -> None:
         check_opt_in(allow_special)
         check_overwrite(overwrite)
         async with self._hold():
@@ -79,13 +81,14 @@ class NdefMemory(Memory):
             except (NoContentError, BadContentError):
                 await self._format(message, allow_special, overwrite)
                 return
-            if await window.parse(lambda image: tlv.has_message(image, area)) and not overwrite:
+            if keeps_message and await window.parse(lambda image: tlv.has_message(image, area)):
                 return
-            try:
-                offsets = await window.parse(lambda image: tlv.message_offsets(image, area))
-            except NoContentError:
-                check_blank((await window.load(area.stop))[area.start :], overwrite)
-                offsets = list(range(area.start, area.stop))
+            offsets = await window.parse(lambda image: tlv.fresh_offsets(image, area))
+            if not overwrite:
+                try:
+                    offsets = await window.parse(lambda image: tlv.message_offsets(image, area))
+                except NoContentError:
+                    check_blank((await window.load(area.stop))[area.start :], overwrite)
             tlv.check_fit(message, len(offsets))
             await self._store_message(window, area, b"", offsets)
 

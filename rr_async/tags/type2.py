@@ -10,6 +10,7 @@ from rr_async.tags.window import Steps, Window, read_only
 _PAGE, _MOST_PAGES = 4, 256
 _CONTAINER, _FIRST_USER, _FIRST_DYNAMIC = 3, 4, 16  # Pages.
 _STATIC_LOCKS = slice(10, 12)  # Bit n locks page n.
+_SIZE = 14  # The container's byte that counts the area, in units of 8 bytes.
 
 
 class Type2Card(Card):
@@ -33,7 +34,10 @@ class Type2Card(Card):
         static = int.from_bytes(window.image.data[_STATIC_LOCKS], "little")
         locked = {page for page in pages if static >> page & 1}
         locks = self._chip.lock_page or self._chip.user_blocks.stop
-        if locks < layout.blocks:
+        # A card that a password guards from reading passes for a smaller chip, whose locks and
+        # settings would be in pages that are the user's. The container still tells the true size.
+        is_larger = window.image.data[_SIZE] * 8 > len(self._chip.user_blocks) * _PAGE
+        if locks < layout.blocks and not is_larger:
             tail = await self._read_blocks(layout, range(locks, min(locks + 2, layout.blocks)))
             dynamic = int.from_bytes(tail[0][:2], "little")
             per_bit = self._chip.per_lock_bit
@@ -41,10 +45,10 @@ class Type2Card(Card):
                 # Where the meaning of the bits is not known, any of them may be this page's.
                 if dynamic >> (page - _FIRST_DYNAMIC) // per_bit & 1 if per_bit else dynamic:
                     locked.add(page)
-            if per_bit is not None and (guarded := tail[bool(per_bit)][3]) <= max(
-                pages, default=-1
-            ):
-                return f"a password guards the pages from {guarded} on"
+            if per_bit is not None:
+                guarded = tail[bool(per_bit)][3]
+                if any(page >= guarded for page in pages):
+                    return f"a password guards the pages from {guarded} on"
         return f"page {min(locked)} is locked" if locked else None
 
     async def _format(self, message: bytes, allow_special: bool, overwrite: bool) -> None:

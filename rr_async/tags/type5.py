@@ -68,6 +68,6 @@ class Type5Tag(NdefMemory):
             reads_many_blocks=not self._fallbacks.learnt.why_single_reads,
             needs_option_flag=self._writes_with_option_flag(),
         )
-        steps = await window.plan(Change(dict(enumerate(container + EMPTY_MESSAGE)), 0, 0))
+        steps = await window.plan(Change(dict(enumerate(container + EMPTY_MESSAGE)), {0: 0}))
         await self._check_writable(window, steps)
         await window.store(steps, NOT_FORMATTED_YET)

@@ -204,6 +204,32 @@ def test_random_bytes_are_no_item_even_if_they_start_like_one():
             decode((start + rng.randbytes(112))[: rng.choice([32, 112])])
 
 
+@pytest.mark.parametrize("start", ["41 02 2BA3", "11 02 0007", "31 02 0001", "21 01 AB"])
+def test_nor_is_a_number_before_zeros_that_no_writer_would_pack_so(start):
+    with pytest.raises(NoContentError):
+        decode(padded(start))
+
+
+def test_data_sets_whose_bytes_happen_to_be_a_right_crc():
+    start = bytes.fromhex("11 03 01E240  02 01 10  66 0B") + b"Shelf 123"
+    image = start + crc16(start.ljust(32, b"\0")).to_bytes(2, "little")
+    assert decode(image + bytes(20)).id == "123456"
+
+
+def test_a_long_index_shows_the_format_if_it_is_exact():
+    item = evolve(BARE, shelf="B4", unknown=[RawField(90, bytes(4), 6)])
+    assert decode(encode(item, 64)) == item
+
+
+def test_the_dsfid_decides_between_data_sets_and_a_damaged_basic_block():
+    sets = (b"\x61\x0c21B2B2 BAAB \x66\x12 11caba 1aaa a abc").ljust(112, b"\0")
+    assert decode(sets, dsfid=6).id == "21B2B2 BAAB "
+    damaged = (b"\x21\1\1" + "c ää".encode() + b"x" * 28).ljust(112, b"\0")
+    assert decode(damaged).id == "01"  # Only the DSFID can tell.
+    with pytest.raises(NoContentError):
+        decode(damaged, dsfid=0x3E)
+
+
 def test_the_isil_of_the_standard():
     assert compaction.pack_isil("DE-Heu1") == bytes.fromhex("21 40 8E 16 BF 1F")
 

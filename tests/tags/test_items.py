@@ -196,6 +196,26 @@ async def test_a_tag_pulled_away_after_each_command_gives_no_wrong_item(old, cha
     assert seen == {before, after}
 
 
+@pytest.mark.parametrize(
+    ("old", "changes"),
+    [(basic() + extension(4, b"Old") + VENDOR, {"title": "Newer"}), (DATA_SETS, {"owner": "Y-Z"})],
+)
+async def test_what_is_read_after_a_cut_write_is_not_taken_for_the_whole_item(old, changes):
+    refusals = 0
+    async for tag, _ in pulled_away(lambda: holding(old), lambda tag: write_contents(tag, changes)):
+        try:
+            assert (await write_contents(tag, changes)).item.unknown
+        except rr.BadContentError as error:
+            refusals += "cut short" in error.problem
+    assert refusals
+
+
+async def test_a_tag_whose_id_was_being_written_keeps_its_form():
+    async with using(holding(b"\x70" + DATA_SETS[1:], dsfid=6)) as (_, tag):
+        await tag.write_item(Item("8"))
+        assert (await tag.read_item()).format == SETS
+
+
 async def test_updates():
     async with using(holding(basic() + VENDOR)) as (_, tag):
         before = await tag.read_item()

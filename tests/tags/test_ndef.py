@@ -249,6 +249,16 @@ async def test_locks_beyond_the_message_do_not_matter(sim):
         assert await tag.read_ndef() == blob(100)
 
 
+@pytest.mark.parametrize(
+    ("chip", "settings", "guarded"),
+    [("ntag213", 41, 24), ("ntag213", 41, 41), ("ntag215", 131, 48), ("ntag216", 227, 227)],
+)
+async def test_nor_does_a_password_that_hides_the_later_pages(chip, settings, guarded):
+    async with using(changed(ntag(chip=chip), settings * 4 + 3, f"{guarded:02X}80")) as (_, card):
+        await card.write_ndef(LINK)
+        assert await card.read_ndef() == LINK
+
+
 async def test_a_second_directory_shows_that_a_1k_is_a_plus_2k():
     async with using(sim := ClassicCard(SHORT_UID, "plus-2k")) as (_, card):
         await card.authenticate(31)
@@ -334,12 +344,23 @@ async def test_formatting_with_overwrite(sim):
         assert await tag.read_ndef() == []
 
 
-async def test_formatting_a_classic_leaves_other_applications_alone():
+@pytest.mark.parametrize("junk", [b"Hello", b"w\xf0"], ids=["like a TLV", "like a cut one"])
+async def test_overwriting_frees_all_but_the_control_tlvs(junk):
+    async with using(sim := ntag("0103A00C34" + junk.hex())) as (_, card):
+        await write_contents(card, tuple(LINK), overwrite=True)
+    assert sim.memory[16:33] == hexa("0103A00C34" + LINK_TLV)
+
+
+def shared_classic(directory="0000 3412" + "0000" * 13):
     sim = ClassicCard(SHORT_UID)
-    sim.memory[16:48] = hexa("0001 0000 3412" + "0000" * 13)
+    sim.memory[16:48] = hexa("0001" + directory)
     sim.memory[16] = rr.contents.mad.crc(sim.memory[17:48])
     sim.set_trailer(0, key_a=DIRECTORY_KEY, access=hexa("787788C1"))
-    changed(sim, 128, "ABCD")
+    return sim
+
+
+async def test_formatting_a_classic_leaves_other_applications_alone():
+    sim = changed(shared_classic(), 128, "ABCD")
     others = bytes(sim.memory[48:192])
     async with using(sim) as (_, card):
         await write_contents(card, tuple(LINK), allow_special=True)
@@ -388,6 +409,11 @@ TORN = {
         262,
         20,
     ),
+    "type 5, blocks of 8": (
+        lambda old: type5("E1402801 0000" + old, blocks=40, block_size=8),
+        270,
+        262,
+    ),
     "type 2": (lambda old: ntag("0103A00C34" + old), 30, 60),
     "classic": (lambda old: classic("00" * 14 + old), 30, 262),
 }
@@ -418,6 +444,16 @@ async def test_a_format_that_was_cut_short_can_be_finished(make):
         assert await read_contents(tag) in (Contents(), Contents(()), Contents(tuple(LINK)))
         await work(tag)
         assert await tag.read_ndef() == LINK
+
+
+async def test_so_can_one_that_was_cut_within_a_directory_that_others_share():
+    taken = "3412" * 6 + "{0}{0}" + "3412" * 7
+    async for card, _ in pulled_away(
+        lambda: shared_classic(taken.format("0000")), lambda card: card.format_ndef(**SPECIAL)
+    ):
+        await card.format_ndef(**SPECIAL)
+        assert await card.read_ndef() == []
+        assert await card.read(18, 30) == hexa(taken.format("03E1"))
 
 
 async def test_a_cut_write_says_what_is_left():

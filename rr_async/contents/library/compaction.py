@@ -63,13 +63,21 @@ def _pack_as(compaction: int, text: str) -> bytes:
     return _bytes(bits, f"{padding:0{width}b}")
 
 
+def is_well_padded(compaction: int, data: bytes) -> bool:
+    """Tell whether a writer would give these bytes for their text: chance seldom does."""
+    if compaction == INTEGER:
+        return bool(data[0]) or len(data) == 1
+    text = unpack(compaction, data)
+    is_padding_code = compaction == FIVE_BITS and "@" in text
+    return _pack_as(compaction, text) == data and not is_padding_code
+
+
 def pack(text: str) -> tuple[int, bytes]:
     """Give the densest compaction that unpacks to `text`. Not 7 bits: its padding is unsettled."""
     for compaction in (INTEGER, DIGITS, FIVE_BITS, SIX_BITS, LATIN_1):
         with suppress(ValueError, OverflowError):
             data = _pack_as(compaction, text)
-            is_padding_code = compaction == FIVE_BITS and "@" in text
-            if unpack(compaction, data) == text and not is_padding_code:
+            if unpack(compaction, data) == text and is_well_padded(compaction, data):
                 return compaction, data
     return UTF_8, text.encode()
 

@@ -10,6 +10,7 @@ from rr_async.contents.library.compaction import (
     BY_FIELD,
     DIGITS,
     LATIN_1,
+    is_well_padded,
     pack,
     pack_isil,
     unpack,
@@ -20,8 +21,9 @@ from rr_async.contents.library.pieces import (
     CUT_WRITE,
     Piece,
     Pieces,
-    change_from_first_difference,
+    gate_at_first_difference,
     lay_out,
+    stranded,
     with_end_mark,
 )
 
@@ -71,7 +73,7 @@ class Found:
     pieces: Pieces
     # Without the DSFID, one of these must show the format.
     has_true_index: bool
-    ends_cleanly: bool
+    is_clean: bool
 
 
 def read(image: Image) -> Found | None:
@@ -87,7 +89,7 @@ def read(image: Image) -> Found | None:
         return None
     pieces = _walk(image, 0)
     # Fields before the damage may be out of step too, so only the id is sure.
-    is_damaged = pieces.problem and not pieces.problem.startswith(CUT_WRITE)
+    is_damaged = pieces.problem and not pieces.is_cut
     values: dict[str, Any] = {"id": item_id, "part": None, "parts": None, "usage": None}
     unknown = []
     for piece in [] if is_damaged else pieces.sound:
@@ -103,7 +105,8 @@ def read(image: Image) -> Found | None:
         _starts_with_true_index(_walk(image, start).sound)
         for start in {data_stop + pads, data_stop}
     )
-    return Found(item, pieces, has_true_index, _ends_cleanly(image, pieces))
+    is_clean = is_well_padded(first.compaction or 0, first.data) and _ends_cleanly(image, pieces)
+    return Found(item, pieces, has_true_index, is_clean)
 
 
 def _ends_cleanly(image: Image, pieces: Pieces) -> bool:
@@ -117,9 +120,12 @@ def _ends_cleanly(image: Image, pieces: Pieces) -> bool:
 
 def _starts_with_true_index(pieces: list[Piece]) -> bool:
     """Tell whether a content index comes first, and lists the one or two data sets after it."""
-    if not pieces or (index := pieces[0].field).number != _INDEX or len(index.data) > 4:
+    if not pieces or (index := pieces[0].field).number != _INDEX:
         return False
     listed = {_OWNER + bit for bit in range(8 * len(index.data)) if _has_bit(index.data, bit)}
+    # By chance, a long index lists half of all OIDs.
+    if len(index.data) > 4 and len(listed) != len(pieces) - 1:
+        return False
     following = {piece.field.number for piece in pieces[1:3]}
     is_complete = len(following) == min(len(listed), 2) > 0
     return index.compaction == BY_FIELD and is_complete and following <= listed
@@ -138,16 +144,21 @@ def _walk(image: Image, start: int) -> Pieces:
         if first == _SHUT:
             return Pieces([*pieces.values()], start, f"{CUT_WRITE} at byte {start}")
         try:
-            field, pads, stop = _data_set(image, start, image.size)
-            if field.number in pieces:
-                raise ValueError(f"repeats OID {field.number}")
-            if stop + pads > image.size or set(image.take(stop, stop + pads)) - {_END, _FILLER}:
-                raise ValueError("lacks the pad bytes that it announces")
+            piece = _piece_at(image, start)
+            if piece.field.number in pieces:
+                raise ValueError(f"repeats OID {piece.field.number}")
         except ValueError as fault:
             return Pieces([*pieces.values()], start, f"the data set at byte {start} {fault}")
-        pieces[field.number] = Piece(field, image.take(start, stop + pads), start)
-        start = stop + pads
+        pieces[piece.field.number] = piece
+        start += len(piece.stored)
     return Pieces([*pieces.values()], start)
+
+
+def _piece_at(image: Image, start: int) -> Piece:
+    field, pads, stop = _data_set(image, start, image.size)
+    if stop + pads > image.size or set(image.take(stop, stop + pads)) - {_END, _FILLER}:
+        raise ValueError("lacks the pad bytes that it announces")
+    return Piece(field, image.take(start, stop + pads), start)
 
 
 def _data_set(image: Image, position: int, longest: int) -> tuple[RawField, int, int]:
@@ -257,10 +268,22 @@ def _wanted_fields(item: Item, kept: dict[int, RawField]) -> dict[int, RawField]
             wanted[oid] = _field(oid, values)
         else:
             del wanted[oid]
-    listed = wanted.keys() - {_ID, _INDEX}
-    if listed != kept.keys() - {_ID, _INDEX} and (_INDEX in kept or len(kept) <= 1):
-        wanted[_INDEX] = _index(listed)
     return wanted
+
+
+def _stranded(item: Item, image: Image, start: int) -> list[Piece]:
+    wanted = _wanted_fields(item, {})
+    wanted[_INDEX] = _index(wanted.keys() - {_ID})
+
+    def piece_at(start: int) -> Piece:
+        piece = _piece_at(image, start)
+        found, ours = piece.field, wanted.get(piece.field.number)
+        # Its writer may have packed the same value in another way.
+        if found == ours or (ours and _values(found) == _values(ours)):
+            return piece
+        raise ValueError("is not the item's")
+
+    return stranded(image, start, piece_at)
 
 
 def write(item: Item, image: Image, old: Found | None) -> Change:
@@ -268,8 +291,15 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
     check_room_for(item, DATA_SETS, {name for names in _NAMES.values() for name in names})
     before = old.pieces if old else Pieces([], 0)
     before.check_whole()
-    kept = {piece.field.number: piece for piece in before.sound}
+    is_cut = image.take(before.stop, before.stop + 1) == bytes([_SHUT])
+    beyond = _stranded(item, image, before.stop) if is_cut else []
+    kept = {piece.field.number: piece for piece in before.sound + beyond}
     wanted = _wanted_fields(item, {oid: piece.field for oid, piece in kept.items()})
+    listed = wanted.keys() - {_ID, _INDEX}
+    is_index_stale = _INDEX in kept and listed != kept.keys() - {_ID, _INDEX}
+    # A tag that has done without an index for its fields gets none.
+    if is_index_stale or (listed and len(before.sound) <= 1):
+        wanted[_INDEX] = _index(listed)
     if not item.id.isprintable() or len(wanted[_ID].data) > _LONGEST_ID:
         raise ValueError(f"id must be printable, and pack into at most {_LONGEST_ID} bytes")
     # The id and the index lead. The others keep their order.
@@ -287,4 +317,4 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
     # Zeros at the end show the format where there is no DSFID and no index to do so.
     zeros = 0 if old and _INDEX in wanted else max(len(data) + _ZEROS, _SMALLEST_TAG)
     data = with_end_mark(data, max(before.stop, zeros), image.size)
-    return change_from_first_difference(image, data, starts, _SHUT)
+    return Change(dict(enumerate(data)), gate_at_first_difference(image, data, starts, _SHUT))

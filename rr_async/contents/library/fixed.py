@@ -2,7 +2,7 @@
 
 import re
 from binascii import crc_hqx
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import xor
 from typing import Any
@@ -15,9 +15,9 @@ from rr_async.contents.library.pieces import (
     CUT_WRITE,
     Piece,
     Pieces,
-    as_offsets,
-    change_from_first_difference,
+    gate_at_first_difference,
     lay_out,
+    stranded,
     with_end_mark,
 )
 from rr_async.errors import BadContentError, NoContentError
@@ -31,6 +31,8 @@ _VERSION, _UNSTATED = 1, 6
 _IN_EXTENSION, _NATIONAL_CODE, _LOCAL_CODE = b"\x01", b"\x02", b"\x03"
 _PLAUSIBLE_ID = re.compile(rb"(?=[^\0])[ -~]*[^ -~]?[ -~]*\0*")  # One byte may be odd.
 _PLAUSIBLE_OWNER = re.compile(rb"[A-Z][A-Z ][\x01-\x03 -~]+\0*")
+_ENOUGH_PARTS = 2
+_SHUT_CRCS = {1, 2, 3}  # While we write, the CRC starts with one that is neither old nor new.
 _ISIL = re.compile(r"([A-Za-z]{1,4})-([A-Za-z0-9:/-]+)")
 
 # An extension's first byte is its length, and its header has four.
@@ -58,6 +60,10 @@ class Found:
     @property
     def is_sound(self) -> bool:
         return self.basic[_CRC] == _crc(self.basic)
+
+    @property
+    def is_plausible(self) -> bool:
+        return _plausible_parts(self.basic) >= _ENOUGH_PARTS
 
     def item(self) -> Item:
         if not self.is_sound:
@@ -140,6 +146,10 @@ def _mirror(offset: int) -> int:
     return offset ^ 3
 
 
+def _mirrored(by_offset: Mapping[int, int]) -> dict[int, int]:
+    return {_mirror(offset): value for offset, value in by_offset.items()}
+
+
 class _Reversed(Image):
     """An image with each four bytes turned round."""
 
@@ -161,24 +171,31 @@ def _readings(image: Image) -> Iterator[tuple[Image, bytes]]:
             yield from ((view, view.take(0, size)) for size in (_FULL, _SHORT) if size <= view.size)
 
 
-def _is_plausible(basic: bytes) -> bool:
-    """Tell a damaged block from other bytes: damage seldom spoils more than one of its parts."""
+def _plausible_parts(basic: bytes) -> int:
+    """Tell a damaged block from other bytes: damage seldom spoils more than one part of three."""
     signs = (
         basic[2] <= basic[1] > 0,
         _PLAUSIBLE_ID.fullmatch(basic[_ID]),
         _PLAUSIBLE_OWNER.fullmatch(basic[_OWNER]),
     )
-    return sum(map(bool, signs)) >= 2 and any(basic[_CRC.start :])
+    return sum(map(bool, signs)) if any(basic[_CRC.start :]) else 0
 
 
-def read(image: Image) -> Found | None:
+def read(image: Image, dsfid: int | None) -> Found | None:
     """Give the reading whose CRC is right, or else one that only its CRC speaks against."""
+
+    def likelihood(reading: tuple[Image, bytes]) -> int:
+        is_cut = dsfid == DSFID and reading[1][_CRC.start] in _SHUT_CRCS
+        return _plausible_parts(reading[1]) + _ENOUGH_PARTS * is_cut
+
     readings = list(_readings(image))
-    sound = [(view, basic) for view, basic in readings if basic[_CRC] == _crc(basic)]
-    likely = [(view, basic) for view, basic in readings if _is_plausible(basic)]
-    if not (sound or likely):
+    if sound := [(view, basic) for view, basic in readings if basic[_CRC] == _crc(basic)]:
+        view, basic = sound[0]
+    elif readings and likelihood(best := max(readings, key=likelihood)) >= _ENOUGH_PARTS:
+        # Only a right CRC shows that a block on a larger tag is a short one.
+        view, basic = next(reading for reading in readings if reading[0] is best[0])
+    else:
         return None
-    view, basic = (sound or likely)[0]
     extensions = _walk(view) if len(basic) == _FULL else Pieces([], _SHORT)
     return Found(basic, extensions, is_reversed=view is not image)
 
@@ -190,15 +207,32 @@ def _walk(image: Image) -> Pieces:
         if size == _SHUT:
             return Pieces(pieces, start, f"{CUT_WRITE} at byte {start}")
         if size != _FILLER:
-            if size < _HEADER or start + size > image.size:
-                return Pieces(pieces, start, f"the extension at byte {start} has a wrong length")
-            stored = image.take(start, start + size)
-            if reduce(xor, stored):
-                return Pieces(pieces, start, f"the extension at byte {start} has a wrong checksum")
-            field = RawField(int.from_bytes(stored[1:3], "little"), stored[_HEADER:])
-            pieces.append(Piece(field, stored, start))
+            try:
+                pieces.append(_piece_at(image, start))
+            except ValueError as fault:
+                return Pieces(pieces, start, f"the extension at byte {start} {fault}")
         start += size
     return Pieces(pieces, start)
+
+
+def _piece_at(image: Image, start: int) -> Piece:
+    (size,) = image.take(start, start + 1)
+    if size < _HEADER or start + size > image.size:
+        raise ValueError("has a wrong length")
+    stored = image.take(start, start + size)
+    if reduce(xor, stored):
+        raise ValueError("has a wrong checksum")
+    return Piece(RawField(int.from_bytes(stored[1:3], "little"), stored[_HEADER:]), stored, start)
+
+
+def _stranded(item: Item, image: Image, start: int) -> list[Piece]:
+    def piece_at(start: int) -> Piece:
+        piece = _piece_at(image, start)
+        if piece.field.number in _SLOTS or piece.field in item.unknown:
+            return piece
+        raise ValueError("is not the item's")
+
+    return stranded(image, start, piece_at)
 
 
 def _piece(field: RawField) -> Piece:
@@ -308,26 +342,29 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
             raise ValueError(f"{name} has a control character that {FIXED} takes for a mark")
     if old is None:
         blank = bytes([_VERSION]).ljust(_FULL if image.size >= _FULL else _SHORT, b"\0")
-        change = _rewrite(item, image, Found(blank, Pieces([], 0), is_reversed=False))
-        return evolve(change, gate=0, shut=0)
+        change = _rewrite(item, image, Found(blank, Pieces([], _FULL), is_reversed=False))
+        return evolve(change, gates={0: 0})
     if old.is_sound:
         old.extensions.check_whole()
     if not old.is_reversed:
         return _rewrite(item, image, old)
     change = _rewrite(item, _Reversed(image), old)
-    mirrored = {_mirror(offset): value for offset, value in change.new.items()}
-    return Change(mirrored, _mirror(change.gate), change.shut)
+    return Change(_mirrored(change.new), _mirrored(change.gates))
 
 
 def _rewrite(item: Item, image: Image, old: Found) -> Change:
-    basic, slots = _update(item, old)
-    pieces = _extensions(item, old.extensions.sound, slots)
+    before = old.extensions
+    kept = before.sound + (_stranded(item, image, before.stop) if before.is_cut else [])
+    basic, slots = _update(item, evolve(old, extensions=Pieces(kept, before.stop)))
+    pieces = _extensions(item, kept, slots)
     data = basic + lay_out(pieces, _FULL, image.locked, _stretch)
     # What follows a basic block of 32 bytes is not the item's.
     room = image.size if len(basic) == _FULL else min(image.size, _SHORT)
-    data = with_end_mark(data, old.extensions.stop, room)
-    if basic == old.basic:
-        starts = [piece.start or 0 for piece in old.extensions.sound] + [old.extensions.stop]
-        return change_from_first_difference(image, data, [_FULL, *starts], _SHUT)
-    wrong = min({1, 2, 3} - {basic[_CRC.start], old.basic[_CRC.start]})
-    return Change(as_offsets(data), _CRC.start, wrong)
+    data = with_end_mark(data, before.stop, room)
+    gates = {}
+    if basic != old.basic:
+        gates[_CRC.start] = min(_SHUT_CRCS - {basic[_CRC.start], old.basic[_CRC.start]})
+    starts = [_FULL, *(piece.start or 0 for piece in before.sound), before.stop]
+    if len(basic) == _FULL:
+        gates |= gate_at_first_difference(image, data, starts, _SHUT)
+    return Change(dict(enumerate(data)), gates)

@@ -17,20 +17,26 @@ class Plan(NamedTuple):
 
 def _recognise(image: Image, dsfid: int | None) -> fixed.Found | data_sets.Found | Item | None:
     """Try the forms, from the strongest evidence to the weakest."""
-    as_fixed = fixed.read(image)
-    if as_fixed and as_fixed.is_sound:
+    as_fixed = fixed.read(image, dsfid)
+    # The CRC alone is not enough: one in 30,000 tags with data sets has it right by chance.
+    if as_fixed and as_fixed.is_sound and as_fixed.is_plausible:
         return as_fixed
     as_sets = data_sets.read(image)
-    if as_sets and as_sets.has_true_index:
+    is_vouched_for = dsfid == data_sets.DSFID
+    if as_sets and (as_sets.has_true_index or (as_sets.is_clean and is_vouched_for)):
         return as_sets
+    if as_fixed and as_fixed.is_sound:
+        return as_fixed
     if found := three_m.read(image) or as_fixed:
         return found
-    return as_sets if as_sets and (as_sets.ends_cleanly or dsfid == data_sets.DSFID) else None
+    # A basic block that is damaged past recognition can pass for data sets.
+    is_likely = as_sets and as_sets.is_clean and dsfid != fixed.DSFID
+    return as_sets if is_vouched_for or is_likely else None
 
 
 def needs_dsfid(image: Image) -> bool:
-    """Tell whether only the DSFID can tell this image from chance."""
-    return not _recognise(image, None) and bool(_recognise(image, data_sets.DSFID))
+    """Tell whether the DSFID has a say in what this image is."""
+    return _recognise(image, fixed.DSFID) != _recognise(image, data_sets.DSFID)
 
 
 def read_item(image: Image, dsfid: int | None) -> Item:
@@ -46,9 +52,15 @@ def plan_item(item: Item, image: Image, dsfid: int | None, overwrite: bool) -> P
     if not isinstance(item, Item):
         raise TypeError(f"item must be an Item, not {type(item).__name__}")
     if item.format == THREE_M:
-        raise ValueError(f"the 3M layout is only read: set format to {FIXED!r} or {DATA_SETS!r}")
+        raise ValueError("the 3M layout is only read: write a new one, as Item(item.id, owner)")
+    if item.problem and not overwrite:
+        raise BadContentError(
+            f"{item.problem}, and a write would lose what follows",
+            hint="Write an item that has all its fields, or pass overwrite=True to lose them.",
+        )
     old = _recognise(image, dsfid)
-    form = item.format or (DATA_SETS if isinstance(old, data_sets.Found) else FIXED)
+    has_data_sets = isinstance(old, data_sets.Found) if old else dsfid == data_sets.DSFID
+    form = item.format or (DATA_SETS if has_data_sets else FIXED)
     if form == FIXED and isinstance(old, fixed.Found):
         return Plan(fixed.write(item, image, None if overwrite else old), fixed.DSFID, True)
     if form == DATA_SETS and isinstance(old, data_sets.Found):

@@ -1,10 +1,11 @@
 """Lay out a list of fields of any length, around those that are locked in place."""
 
 from collections import deque
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
-from rr_async.contents.image import Change, Image
+from rr_async.contents.image import Image
 from rr_async.contents.library.item import RawField
 from rr_async.errors import BadContentError
 
@@ -18,6 +19,10 @@ class Piece(NamedTuple):
     stored: bytes
     start: int | None = None
 
+    def is_pinned(self, locked: Container[int]) -> bool:
+        at = self.start
+        return at is not None and any(at + i in locked for i in range(len(self.stored)))
+
 
 class Pieces(NamedTuple):
     """The sound fields on a tag, the offset after them, and what is wrong there."""
@@ -26,13 +31,33 @@ class Pieces(NamedTuple):
     stop: int
     problem: str | None = None
 
+    @property
+    def is_cut(self) -> bool:
+        return bool(self.problem and self.problem.startswith(CUT_WRITE))
+
     def check_whole(self) -> None:
-        """Refuse to write over damage, which may hide fields. Our own cut write hides none."""
-        if self.problem and not self.problem.startswith(CUT_WRITE):
+        """Refuse to write over damage, which may hide fields. A cut write may be made again."""
+        if self.problem and not self.is_cut:
             raise BadContentError(
                 f"{self.problem}, and a write would lose what follows",
                 hint="To replace all that the tag holds, pass overwrite=True.",
             )
+
+
+def stranded(image: Image, start: int, piece_at: Callable[[int], Piece]) -> list[Piece]:
+    """Find the fields in locked blocks after a cut, which the next write must lay out around.
+
+    `piece_at` raises `ValueError` where none of the item's fields starts.
+    """
+    image.take(start, image.size)  # The locks come with the bytes.
+    found, last_locked = [], max(image.locked, default=-1)
+    while start <= last_locked:
+        with suppress(ValueError):
+            if (piece := piece_at(start)).is_pinned(image.locked):
+                found.append(piece)
+                start += len(piece.stored) - 1
+        start += 1
+    return found
 
 
 def lay_out(
@@ -45,9 +70,8 @@ def lay_out(
     pinned: dict[int, bytes] = {}
     loose: deque[Piece] = deque()
     for piece in pieces:
-        at = piece.start
-        if at is not None and any(at + i in locked for i in range(len(piece.stored))):
-            pinned[at] = piece.stored
+        if piece.is_pinned(locked):
+            pinned[piece.start or 0] = piece.stored
         else:
             loose.append(piece)
     data = b""
@@ -68,15 +92,10 @@ def with_end_mark(data: bytes, old_stop: int, size: int) -> bytes:
     return data.ljust(min(max(len(data) + 1, old_stop), size), b"\0")
 
 
-def change_from_first_difference(
-    image: Image, data: bytes, starts: Iterable[int], shut: int
-) -> Change:
-    """Gate a change at the first field that differs, of those that start at `starts`."""
+def gate_at_first_difference(
+    image: Image, data: bytes, starts: list[int], shut: int
+) -> dict[int, int]:
+    """Give a gate at the first field that differs, if any, of those that start at `starts`."""
     old = image.take(0, len(data))
-    first = next((at for at, value in enumerate(data) if value != old[at]), 0)
-    gate = max((at for at in starts if at <= first), default=0)
-    return Change(as_offsets(data), gate, shut)
-
-
-def as_offsets(data: bytes) -> Mapping[int, int]:
-    return dict(enumerate(data))
+    first = next((at for at in range(min(starts), len(data)) if data[at] != old[at]), None)
+    return {} if first is None else {max(at for at in starts if at <= first): shut}
