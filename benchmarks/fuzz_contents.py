@@ -66,11 +66,11 @@ def item(data: bytes) -> None:
     new = evolve(old, shelf="B4", problem=None)
     image = Image(data + bytes(32), len(data) + 32, set(range(data[-1] & 0xFC, data[-1] | 3)))
     try:
-        change = plan_item(new, image, 6, overwrite=False).change
+        change, dsfid, _ = plan_item(new, image, 6, overwrite=False)
     except ValueError:
         return
     after = bytes(change.new.get(at, byte) for at, byte in enumerate(image.data))
-    stored = library.decode(after, dsfid=6)
+    stored = library.decode(after, dsfid=dsfid)
     # A data set that cannot be read as a shelf gives way to one that can.
     assert evolve(stored, unknown=()) == evolve(new, unknown=())
     assert {raw for raw in old.unknown if raw.number != 6} <= set(stored.unknown)
