@@ -31,7 +31,7 @@ from rr_async.service.schema import (
     ReaderEntry,
     SiteEntry,
 )
-from rr_async.service.toml_text import TomlError, read_toml
+from rr_async.service.toml_text import TomlError, character_hint, read_toml
 from rr_async.wire.addresses import parse_addresses_or_broadcast
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
@@ -88,11 +88,11 @@ def site_error(place: str, problem: str, hint: str = "") -> SiteError:
 
 
 @contextmanager
-def _blaming(place: str) -> Iterator[None]:
+def _blaming(place: str, hint: str = "") -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, OverflowError, ImportError) as error:
-        raise site_error(place, str(error)) from None
+        raise site_error(place, str(error), hint) from None
 
 
 @attrs.frozen(kw_only=True)
@@ -101,6 +101,14 @@ class _Range(ReaderEntry):
 
     addresses: str
     each: ReaderEntry
+
+    def readers(self, place: str) -> list[ReaderEntry]:
+        with _blaming(place, character_hint(self.addresses)):
+            addresses = parse_addresses_or_broadcast(self.addresses)
+        if self.each.name and len(addresses) > 1:
+            hint = "Give each a { } of its own, or leave the name out."
+            raise site_error(place, "the readers of a range cannot share a name", hint)
+        return [attrs.evolve(self.each, address=address) for address in addresses]
 
 
 def read_site_file(path: Path) -> SiteEntry:
@@ -183,12 +191,11 @@ def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str,
     seen: set[int] = set()
     for number, entry in enumerate(bus.readers, 1):
         here, readers = place and f"{place}, readers #{number}", [entry]
+        if isinstance(entry, _Range):
+            readers = entry.readers(here)
+            if earlier + len(seen) + len(readers) > _MOST_READERS_FROM_RANGES:
+                raise site_error(here, f"the site has over {_MOST_READERS_FROM_RANGES} readers")
         with _blaming(here):
-            if isinstance(entry, _Range):
-                addresses = parse_addresses_or_broadcast(entry.addresses)
-                readers = [attrs.evolve(entry.each, address=address) for address in addresses]
-                if earlier + len(seen) + len(readers) > _MOST_READERS_FROM_RANGES:
-                    raise ValueError(f"the site has over {_MOST_READERS_FROM_RANGES} readers")
             Options(**readers[0].options())
         for reader in readers:
             if reader.address == BROADCAST and len(bus.readers) > 1:

@@ -57,8 +57,7 @@ def _read(path: Path) -> bytes:
     try:
         # Even opening a serial port or a pipe can hang, or disturb its user.
         if not stat.S_ISREG(mode := path.stat().st_mode):
-            kind = "folder" if stat.S_ISDIR(mode) else "pipe" if stat.S_ISFIFO(mode) else "device"
-            raise TomlError(f"this is a {kind}, but a site file in TOML is needed", hint=_MAKE_ONE)
+            raise _no_plain_file(mode)
         with path.open("rb") as file:
             raw = file.read(_LARGEST_FILE + 1)
     except OSError as error:
@@ -67,6 +66,13 @@ def _read(path: Path) -> bytes:
     if len(raw) > _LARGEST_FILE:
         raise TomlError("this is over 1 MiB, too large for a site file")
     return raw
+
+
+def _no_plain_file(mode: int) -> TomlError:
+    kind, hint = "folder" if stat.S_ISDIR(mode) else "device", _MAKE_ONE
+    if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
+        kind, hint = "pipe", f"If it carries one, save that to a file first. If not, {_MAKE_ONE}"
+    return TomlError(f"this is a {kind}, but a site file in TOML is needed", hint=hint)
 
 
 def _decode(raw: bytes) -> str:
@@ -98,13 +104,14 @@ def _hint(problem: str, bare: str) -> str:
         return "Check that each [ and { is closed."
     at = sum(len(line) + 1 for line in bare.split("\n")[: int(place[1]) - 1]) + int(place[2]) - 1
     before, rest = bare[:at].rstrip(" \t"), bare[at:].lstrip(" \t")
-    return _character_hint(rest[0]) or _syntax_hint(before, rest)
+    return character_hint(rest[0]) or _syntax_hint(before, rest)
 
 
-def _character_hint(character: str) -> str | None:
+def character_hint(text: str) -> str:
+    """Name the first character beyond ASCII, if it only looks like a plain one."""
+    if not (character := next((each for each in text if not each.isascii()), "")):
+        return ""
     plain = unicodedata.normalize("NFKC", character.replace("\u3001", ","))
-    if character.isascii():
-        return None
     if unicodedata.category(character) in ("Zs", "Cf"):
         return "There is a no-break or invisible space, as pasted text may have: type a plain one."
     if plain.isascii():
@@ -112,7 +119,7 @@ def _character_hint(character: str) -> str | None:
         return (
             f"There is a full-width {name}, as East Asian keyboards give: type a plain {plain!r}."
         )
-    return None
+    return ""
 
 
 def _syntax_hint(before: str, rest: str) -> str:

@@ -109,3 +109,13 @@ def test_ids_differ_within_a_run_and_between_runs():
     site, event = Site.demo(), rr.EventsLost(1, NOON)
     encoders = [EventEncoder(site), EventEncoder(site)]
     assert len({encoder.encode(event)["id"] for encoder in encoders * 3}) == 6
+
+
+@virtual_time
+async def test_a_site_is_not_opened_twice_at_once():
+    async with Site.from_url("sim://", [1]) as site:
+        assert repr(site) == "<Site of 1 readers on bus>"
+        with pytest.raises(RuntimeError, match="open already"):
+            await site.__aenter__()
+        with pytest.raises(KeyError, match="on no bus of this site"):
+            site.bus_name_of(rr.Bus("sim://").reader(1))

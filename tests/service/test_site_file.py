@@ -184,6 +184,9 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (GOOD.replace("rr3036", "rr3063"), ["readers #3, model", "rr3036"]),
         (GOOD.encode("cp1252"), ["line 4", "Save the file as UTF-8"]),
         (BUS + "readers = []", ["no readers"]),
+        (BUS + 'readers = [{ address = 1, name = ".." }]', ["cannot be part of a URL"]),
+        (MQTT + 'username = "u"\npassword = "a"\npassword_env = "B"', ["both set"]),
+        (MQTT + 'tls = true\nkey_file = "key.pem"', ["add cert_file"]),
         (BUS + "readers = [1, 1]", ["readers #2: address 1 is listed twice"]),
         (BUS + "readers = [1, 256]", ["readers #2: address must be from 0 to 255"]),
         (BUS + "readers = [1, 255]", ["readers #2", "only reader"]),
@@ -193,7 +196,8 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (BUS + 'readers = [1, "gate"]', ["readers #2: 'gate' is no address"]),
         (BUS + 'readers = ["1-8", 8]', ["readers #2: address 8 is listed twice"]),
         (BUS + 'readers = ["250-255"]', ["255 is no reader's own address"]),
-        (BUS + 'readers = [{ address = "1-2", name = "a" }]', ["another reader is named 'a'"]),
+        (BUS + 'readers = [{ address = "1-2", name = "a" }]', ["cannot share a name"]),
+        (BUS + 'readers = "1-8\uff0c12"', ["readers #1", "full-width comma"]),
         (BUS + "readers = [1, { address = 2, afi = 300 }]", ["readers #2: afi must be from"]),
         (BUS + "readers = [{ address = 2, afi = true }]", ["afi: expected a whole number"]),
         (BUS + "readers = [{ address = 2, buffer_size = 1 }]", ["belongs under [monitor]"]),
@@ -372,6 +376,8 @@ def test_only_a_plain_file_is_read(tmp_path):
         for path, kind in kinds.items():
             with pytest.raises(SiteError, match=f"is a {kind}, but a site file .*rr-async init"):
                 Site.from_file(path)
+        with pytest.raises(SiteError, match="save that to a file first"):
+            Site.from_file(tmp_path / "pipe")
     finally:
         for end in ends:
             os.close(end)
