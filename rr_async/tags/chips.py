@@ -1,6 +1,7 @@
 """What is known of each chip, and from where. A test holds the table in docs/tags.md to this."""
 # ruff: noqa: E501
 
+from math import inf
 from operator import and_
 
 from attrs import field, frozen
@@ -69,6 +70,7 @@ ISO15693 = (
     Chip("NXP NTAG 5, 512 bytes",   "E0040118/18", 128, 4, range(127), _GUIDE),
     Chip("NXP NTAG 5, 2048 bytes",  "E0040118/18", 256, 4, range(256), _GUIDE, has_more=True),
     Chip("NXP ICODE 3",             "E0040120/78",  76, 4, range(75),  _GUIDE),
+    Chip("NXP ICODE SLI-S",         "E00402",       40, 4, range(40),  _GUIDE),
     Chip("NXP ICODE SLI-L",         "E00403",        8, 4, range(8),   _NXP_SHEET, reports=48),
     Chip("Infineon, 256 blocks",    "E005",        256, 4, range(250), _MANUALS),
     Chip("Infineon, 64 blocks",     "E005",         64, 4, range(58),  _MANUALS),
@@ -141,10 +143,10 @@ def user_area(chips: list[Chip], blocks: int) -> range:
     return range(fitting[0].user_blocks.start, min(fitting[0].user_blocks.stop, blocks))
 
 
-def ultralight_chips(uid: Uid) -> list[Chip]:
-    """Give the chips that a card may be, in the order in which to try them."""
+def ultralight_chips(uid: Uid) -> tuple[list[Chip], list[Chip]]:
+    """Give the chips that a card is likely to be, and those that it must prove to be, in order."""
     fitting = [chip for chip in ULTRALIGHT if chip.fits_uid(bytes(uid))]
-    if not (own := [chip for chip in fitting if chip.uid]):
-        return fitting
-    # Another maker's larger user area would take in this one's service pages.
-    return [chip for chip in fitting if chip.user_blocks.stop < own[0].user_blocks.stop] + own
+    # Another maker's larger user area would take in the service pages of this maker's own chips.
+    safe = min((chip.user_blocks.stop for chip in fitting if chip.uid), default=inf)
+    unlikely = [chip for chip in fitting if not chip.uid and chip.user_blocks.stop > safe]
+    return [chip for chip in fitting if chip not in unlikely], unlikely

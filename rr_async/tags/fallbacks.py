@@ -136,6 +136,8 @@ class Fallbacks:
             try:
                 await self._antenna.execute(make(type_a))
             except StatusError as error:
+                if is_in_doubt and error.name == "already_locked":
+                    return  # As after any repeat: the lock that went unanswered may be the cause.
                 if error.name not in _REFUSES_TYPE + _UNHEARD:
                     raise
                 # After silence the tag may have obeyed, which the caller must get to know.

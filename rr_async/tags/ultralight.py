@@ -1,7 +1,9 @@
 """A MIFARE Ultralight or NTAG."""
 
+from contextlib import suppress
+
 from rr_async.commands import iso14443a
-from rr_async.errors import StatusError
+from rr_async.errors import OutcomeUnknownError, RRError, StatusError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.chips import ultralight_chips
 from rr_async.tags.memory import Layout
@@ -21,7 +23,8 @@ class UltralightCard(Type2Card):
     def __init__(self, antenna: Antenna, seen: CardSighting, atqa: int, head: bytes) -> None:
         super().__init__(antenna, seen, atqa)
         self._uid_pages = head[: 2 * _PAGE]
-        self._untried = ultralight_chips(seen.uid)
+        likely, self._unlikely = ultralight_chips(seen.uid)
+        self._untried = likely + self._unlikely
         self._chip = self._untried[0]  # The largest that the card has shown itself to be.
 
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
@@ -47,11 +50,11 @@ class UltralightCard(Type2Card):
             await self._ensure_selected()
             if chip is self._chip:
                 self._chip = larger[0]  # The smallest has no password, so the card is not that.
-            self._untried = []
+            self._untried = [other for other in larger if other.blocks < chip.blocks]
             return
-        if data.startswith(mark):
-            self._chip = chip
         wraps = data[_PAGE:].startswith(self._uid_pages)
+        if data.startswith(mark) and (wraps or chip not in self._unlikely):
+            self._chip = chip
         self._untried = [other for other in larger if not wraps or other.blocks == chip.blocks]
 
     def _blocks_per_read(self, layout: Layout) -> int:
@@ -70,8 +73,16 @@ class UltralightCard(Type2Card):
         return pages
 
     async def _write_block(self, layout: Layout, block: int, data: bytes) -> None:
-        send = self._send_or_retry if block in layout.user_blocks else self._send_once
-        await send(iso14443a.UltralightWrite(block, data))
+        command = iso14443a.UltralightWrite(block, data)
+        if block not in layout.user_blocks:
+            return await self._send_once(command)
+        try:
+            await self._send_or_retry(command)
+        except OutcomeUnknownError:
+            # The line repeats no write to a page that is special on some chip. Here it is not.
+            with suppress(RRError):
+                return await self._send_or_retry(command)
+            raise
 
     async def _count_stored(self, layout: Layout, first: int, wanted: list[bytes]) -> int:
         checked = [page for page in range(first, first + len(wanted)) if page in layout.user_blocks]

@@ -91,3 +91,12 @@ async def test_a_session_that_a_scan_ended_is_not_restarted_unasked():
                 await card.exchange(b"1")
             await card.select()
             assert await card.exchange(b"2") == b"2pupi"
+
+
+async def test_a_search_among_too_many_cards_gives_up():
+    async with open_rig() as rig:
+        for number in range(17):
+            rig.add(signing(bytes([0, 0, 0, number])))
+        with pytest.raises(rr.IncompleteScanError, match="first 16"):
+            async with rig.reader.card_b(b"none"):
+                pass

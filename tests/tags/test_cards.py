@@ -354,3 +354,10 @@ async def test_bad_arguments_are_refused_at_the_call():
         ]:
             with pytest.raises(error, match=cause):
                 call()
+
+
+async def test_a_long_uid_that_misses_a_command_is_not_listed_as_a_short_one_with_88():
+    async with open_rig() as rig:
+        card = rig.add(sim.UltralightCard("04112233445580"))
+        rig.line.inject(Fault.MISSED_TAG, cmd=0x7A)
+        assert [seen.uid for seen in await rig.reader.cards()] == [card.uid]

@@ -48,6 +48,23 @@ class TestSizes:
                     await tag.write_block(block, b"oops")
             assert b"oops" not in label.memory
 
+    async def test_an_sli_s_that_does_not_tell_its_size_is_not_taken_for_an_sli(self):
+        async with open_rig() as rig:
+            label = rig.add(Iso15693Tag(uid_from("E00402"), blocks=40, system_info=False))
+            assert len(await rig.reader.tag(label.uid).read()) == 160
+
+    @pytest.mark.parametrize("block_size", [4, 8])
+    async def test_a_silent_stranger_is_there_whatever_its_block_size(self, block_size):
+        async with open_rig() as rig:
+            label = Iso15693Tag(
+                uid_from("E099"), block_size=block_size, system_info=False, silent=True
+            )
+            tag = rig.reader.tag(rig.add(label).uid)
+            assert (await tag.info()).blocks is None
+            rig.sim.remove(label)
+            with pytest.raises(rr.NoTagError):
+                await tag.info()
+
     async def test_chips_with_one_kind_of_uid_are_told_apart_by_their_size(self):
         async with open_rig() as rig:
             dna = rig.add(Iso15693Tag("E004011800000001", "icode-dna"))
@@ -169,6 +186,22 @@ class TestWriteTypes:
             await rig.reader.tag(label.uid).write(0, b"12345678")
             assert (label.memory[:8], rig.sent().count(WRITE)) == (b"12345678", 3)
             assert (await rig.reader.tag(label.uid).info()).notes == ()
+
+    @pytest.mark.parametrize(
+        ("change", "kind"),
+        [
+            ("lock_block", iso15693.LockBlock),
+            ("lock_afi", iso15693.LockAfi),
+            ("lock_dsfid", iso15693.LockDsfid),
+        ],
+    )
+    async def test_a_lock_whose_answer_was_missed_is_no_failure(self, silent, change, kind):
+        async with open_rig() as rig:
+            label = rig.add(Iso15693Tag(uid_from("E004"), write_types="AB", silent=silent))
+            rig.unacknowledged(kind, 0x0E)
+            await CHANGES[change](rig.reader.tag(label.uid))
+            with pytest.raises(rr.LockedError):
+                await CHANGES[change](rig.reader.tag(label.uid))
 
     async def test_a_counter_is_not_written_twice(self, silent):
         async with open_rig() as rig:

@@ -145,3 +145,12 @@ async def test_a_lost_slot_does_not_restart_the_search():
         uids = several(rig, 3)
         rig.line.inject(Fault.LOST_REPLY, cmd=SLOT_MARKER, state=0x11, times=5)
         assert await rig.reader.sri_tags() == uids
+
+
+async def test_a_system_block_that_does_not_take_its_bits_is_reported():
+    async with open_rig() as rig:
+        rig.add(SriTag(UID))
+        async with rig.reader.sri() as tag:
+            rig.line.inject(Fault.MISSED_TAG, cmd=WRITE)
+            with pytest.raises(IncompleteWriteError, match="system block"):
+                await tag.write_block(255, bytes(4), allow_special=True)

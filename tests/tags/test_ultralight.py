@@ -2,6 +2,7 @@ import pytest
 
 import rr_async as rr
 from rr_async import sim
+from rr_async.commands import iso14443a
 from rr_async.contents.ndef import Text
 from rr_async.errors import IncompleteWriteError
 from rr_async.sim import Fault
@@ -57,6 +58,40 @@ async def test_no_page_after_the_user_area_is_written_by_a_first_call(name):
                 with pytest.raises(ValueError, match=r"outside the user area|past the end"):
                     await card.write(page * 4 - 4, bytes(8))
         assert WRITE not in rig.sent()
+
+
+@pytest.mark.parametrize("name", [name for name in CHIPS if not name.startswith("st")])
+async def test_another_chip_with_a_uid_of_st_is_known_by_where_it_wraps(name):
+    pages, user_end = CHIPS[name]
+    async with open_rig() as rig:
+        chip = rig.add(sim.UltralightCard(ST_UID, name))
+        async with rig.reader.card() as card:
+            await card.write_block(user_end - 1, b"last")
+            assert await card.size() == pages * 4
+        assert chip.memory[(user_end - 1) * 4 :].startswith(b"last")
+
+
+async def test_an_st25tn_whose_last_page_goes_unread_is_not_taken_for_an_ntag():
+    async with open_rig() as rig:
+        rig.add(make("st25tn512"))
+        async with rig.reader.card() as card:
+            await card.write_block(15, b"data")
+            rig.before(iso14443a.Read, lambda: rig.line.inject("missed_tag", cmd=READ, times=2), 2)
+            with pytest.raises(ValueError, match="block must be from 0 to 19"):
+                await card.write_block(30, b"oops")
+
+
+@pytest.mark.parametrize("page", [17, 37, 50, 75])
+async def test_a_lost_write_is_repeated_on_a_page_that_is_special_on_other_chips(page):
+    async with open_rig() as rig:
+        chip = rig.add(make("ntag215"))
+        async with rig.reader.card() as card:
+            rig.line.inject(Fault.LOST_COMMAND, cmd=WRITE)
+            await card.write_block(page, b"data")
+            rig.line.inject(Fault.LOST_COMMAND, cmd=WRITE, times=2)
+            with pytest.raises(rr.OutcomeUnknownError):
+                await card.write_block(page, b"more")
+        assert chip.memory[page * 4 :].startswith(b"data")
 
 
 async def test_an_st25tn_that_does_not_name_itself_has_the_smaller_user_area():
@@ -122,9 +157,11 @@ async def test_a_lost_reply_is_settled_only_in_the_user_area():
         async with rig.reader.card() as card:
             rig.line.inject(Fault.LOST_REPLY, cmd=WRITE, times=2)
             await card.write_block(40, b"user")
+            assert rig.sent().count(WRITE) == 2
+            rig.line.inject(Fault.LOST_REPLY, cmd=WRITE)
             with pytest.raises(rr.OutcomeUnknownError):
                 await card.write_block(3, b"\0\0\0\1", allow_special=True)
-        assert (rig.sent().count(WRITE), chip.memory[160:164]) == (2, b"user")
+        assert (rig.sent().count(WRITE), chip.memory[160:164]) == (1, b"user")
 
 
 async def test_pages_behind_a_password_are_not_mistaken_for_the_first_pages():
