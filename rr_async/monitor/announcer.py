@@ -6,10 +6,11 @@ from attrs import evolve
 
 from rr_async.contents import Contents
 from rr_async.errors import RRError, located
-from rr_async.monitor.duty import Duty, Post
+from rr_async.monitor.duty import Context, Duty
 from rr_async.monitor.events import TagArrived, TagLeft
 from rr_async.monitor.policy import NEVER, Lane
 from rr_async.monitor.presence import Departure
+from rr_async.tags.contents import read_contents
 from rr_async.wire.uid import Uid
 
 _NOTICED_LATE = "this happened while the reader was not polled, so the time is that of noticing"
@@ -22,8 +23,8 @@ def is_card(uid: Uid) -> bool:
 class Announcer(Duty):
     looks = False
 
-    def __init__(self, post: Post) -> None:
-        super().__init__(post)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         self._unread: dict[Uid, TagArrived] = {}
 
     @property
@@ -36,9 +37,9 @@ class Announcer(Duty):
 
     def arrive(self, uid: Uid, dsfid: int | None, *, is_old: bool) -> None:
         """With `is_old`, the tag may have come long ago, before the reader was online."""
-        is_known = self._post.entry.is_known
+        is_known = self._entry.is_known
         event = TagArrived(
-            self._post.reader,
+            self._reader,
             uid,
             datetime.now(UTC),
             initial=is_old and not is_known,
@@ -49,13 +50,13 @@ class Announcer(Duty):
             self._unread[uid] = event
             self.file_claims()
         else:
-            self._post.board.post(event)
+            self._board.post(event)
 
     def leave(self, departures: list[Departure]) -> None:
         for uid, is_old in departures:
             self._give_up(uid, "the tag left before it could be read")
             reason = _NOTICED_LATE if is_old else ""
-            self._post.board.post(TagLeft(self._post.reader, uid, datetime.now(UTC), reason=reason))
+            self._board.post(TagLeft(self._reader, uid, datetime.now(UTC), reason=reason))
 
     def give_up_all(self, cause: str) -> None:
         for uid in list(self._unread):
@@ -66,7 +67,7 @@ class Announcer(Duty):
 
     def _give_up(self, uid: Uid, problem: str) -> None:
         if uid in self._unread:
-            self._post.board.post(self._failed(self._unread.pop(uid), problem))
+            self._board.post(self._failed(self._unread.pop(uid), problem))
             self.file_claims()
 
     def _failed(self, event: TagArrived, problem: str) -> TagArrived:
@@ -102,10 +103,10 @@ class Announcer(Duty):
             # Meanwhile the reader may have gone offline, or the monitor have let go of it.
             if self._unread.get(event.uid) is waiting:
                 del self._unread[event.uid]
-                self._post.board.post(event)
+                self._board.post(event)
 
     async def _with_bytes(self, event: TagArrived) -> TagArrived:
-        reader = self._post.reader
+        reader = self._reader
         assert self._options.read is not None
         try:
             return evolve(event, data=await reader.tag(event.uid).read(*self._options.read))
@@ -117,12 +118,10 @@ class Announcer(Duty):
             return evolve(event, error=located(RRError(str(error)), reader.port, reader.address))
 
     async def _contents_of(self, uid: Uid) -> Contents:
-        from rr_async.tags.contents import read_contents  # noqa: PLC0415
-
         try:
             if not is_card(uid):
-                return await read_contents(self._post.reader.tag(uid))
-            async with self._post.reader.card(uid) as card:
+                return await read_contents(self._reader.tag(uid))
+            async with self._reader.card(uid) as card:
                 return await read_contents(card)
         except RRError as error:
             return Contents(error=error.problem)

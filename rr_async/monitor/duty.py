@@ -9,6 +9,7 @@ from typing import Any
 from attrs import define
 
 from rr_async.commands import Command
+from rr_async.commands.inventory import Scan
 from rr_async.commands.reader import OpenRf
 from rr_async.errors import FieldOffError, RRError
 from rr_async.line.background import Background, Poll, enter_background
@@ -22,13 +23,14 @@ logger = logging.getLogger("rr_async.monitor")
 
 # Seconds of rest after failures in a row. A reader in trouble must not take the whole line.
 RESTS = (0.0, 0.1, 0.5, 2.0)
-_HEAD_START = 1.0
+# Seconds by which a confirmation that goes first counts as older than it is.
+_HEAD_START = 2.0
 
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
 @define
-class Post:
+class Context:
     """The reader at which duties are done, and what they report to."""
 
     reader: Reader
@@ -52,16 +54,20 @@ class Duty:
     # Whether `max_interval` applies.
     looks = True
 
-    def __init__(self, post: Post) -> None:
-        self._post = post
-        self._options = post.entry.options
-        self._policy = post.poller.policy
+    def __init__(self, context: Context) -> None:
+        self._reader, self._background = context.reader, context.background
+        self._poller, self._board, self._entry = context.poller, context.board, context.entry
+        self._spawn, self._clock, self._on_change = context.spawn, context.clock, context.on_change
+        self._options = context.entry.options
+        self._policy = context.poller.policy
         self.is_active = False
         # The lane of the poll under way.
-        self._lane: Lane | None = None
+        self.lane: Lane | None = None
         self._poll: Poll[Any] | None = None
         self._task: asyncio.Task[None] | None = None
         self._holds = False
+        # Whether the claims in the other lanes will still stand after this poll.
+        self._is_routine = False
         self._seconds = 0.0
         self._sent_at = self._looked_at = self._confirmed_at = self._rest_until = NOW
         self._failures = 0
@@ -73,10 +79,10 @@ class Duty:
 
     def set_active(self, active: bool) -> None:
         if active != self.is_active and self.looks and self._options.max_interval:
-            self._post.poller.deadlines.urgent += 1 if active else -1
+            self._poller.deadlines.urgent += 1 if active else -1
         self.is_active = active
         self._looked_at = self._rest_until = NOW
-        self._failures = 0
+        self._failures, self._is_routine = 0, False
         if not active:
             self._policy.withdraw(self)
 
@@ -84,31 +90,35 @@ class Duty:
         self.set_active(False)
         if self._task is not None:
             self._task.cancel()
-        if self._poll is not None and not self._poll.finished:
-            self._post.background.cancel(self._poll)
+        if self._poll is not None:
+            self._background.cancel(self._poll)
 
     def file_claims(self) -> None:
-        if self.is_active and self._lane is None:
+        if self.lane is not None:
+            self._is_routine = False
+        elif self.is_active:
             self._claim()
 
     def take_turn(self, lane: Lane, now: float) -> None:
-        if self._lane is None:
-            self._lane, self._seconds = lane, 0.0
+        self._is_routine = False
+        if self.lane is None:
+            self.lane, self._seconds = lane, 0.0
             if lane is Lane.CONFIRM:
                 self._confirmed_at = now
             self._start(lane, now)
 
     def note_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
         """The reader had an exchange. Unless someone else holds it, take that for this poll's."""
-        if self._lane is None:
-            return
-        if self._holds or (self._task is None and not self._post.background.held):
+        if self._holds or (self._poll is not None and not self._background.held):
             self._seconds += ended_at - sent_at
             self._sent_at = sent_at
             if self._holds and self._options.max_interval:
-                self._post.poller.wait_for_task()
+                self._poller.wait_for_task()
 
     def _claim(self) -> None:
+        raise NotImplementedError
+
+    def _claim_again(self, lane: Lane) -> None:
         raise NotImplementedError
 
     def _start(self, lane: Lane, now: float) -> None:
@@ -118,14 +128,18 @@ class Duty:
         not_before = max(not_before, self._rest_until)
         self._policy.claim(self, Lane.LOOK, max(due, not_before))
         if self.looks and (max_interval := self._options.max_interval):
-            period = 0.0 if at_once else self._post.poller.deadlines.period(max_interval)
+            period = 0.0 if at_once else self._poller.deadlines.period(max_interval)
             due, deadline = self._looked_at + period, self._looked_at + max_interval
             self._policy.claim(self, Lane.URGENT, max(due, not_before), deadline)
 
-    def _claim_confirmation(self, due: float) -> None:
-        # Readers take turns, so that a tray at one holds up no event at another. Doors go first.
+    def _claim_confirmation(self, due: float, *, is_awaited: bool = True) -> None:
+        """Readers take turns, so that a tray at one holds up no event at another.
+
+        Doors go first, and work that no event `is_awaited` from goes last.
+        """
         due = max(due, self._rest_until)
-        rank = max(due, self._confirmed_at) - (_HEAD_START if self._options.max_interval else 0)
+        head_start = _HEAD_START * (is_awaited + bool(self._options.max_interval))
+        rank = max(due, self._confirmed_at) - head_start
         self._policy.claim(self, Lane.CONFIRM, due, rank)
 
     def _note_look(self, when: float, obstacle: Obstacle = Obstacle.BUSY) -> None:
@@ -133,15 +147,22 @@ class Duty:
         last, self._looked_at = self._looked_at, when
         limit = self._options.max_interval
         if limit and limit < when - last < NEVER and self.is_active:
-            self._post.entry.late_looks += 1
-            if cause := self._post.poller.deadlines.explain(limit, last, obstacle):
+            self._entry.late_looks += 1
+            if cause := self._poller.deadlines.explain(limit, last, obstacle):
                 text = "%r went %.2f s without a look, though its max_interval is %g s: %s."
-                logger.warning(text, self._post.reader, when - last, limit, cause)
+                logger.warning(text, self._reader, when - last, limit, cause)
 
     # Running a poll
 
     def _send(self, command: Command[Any], done: Callable[[Poll[Any]], None]) -> None:
-        self._poll = self._post.background.send(command, done, urgent=self._lane is Lane.URGENT)
+        background, urgent = self._background, self.lane is Lane.URGENT
+        if type(command) is Scan:
+            poll = background.send_scan(command, done, urgent=urgent)
+        else:
+            poll = background.send(command, done, urgent=urgent)
+        # One that was refused has ended already.
+        if not poll.finished:
+            self._poll = poll
 
     def _run(self, work: Callable[[], Awaitable[None]], *, holding: bool = True) -> None:
         """Do `work` in a task, and end the poll."""
@@ -151,39 +172,41 @@ class Duty:
             enter_background(urgent=bool(self._options.max_interval))
             failure = None
             try:
-                async with self._post.reader.exclusive() if holding else nullcontext():
+                async with self._reader.exclusive() if holding else nullcontext():
                     self._holds = holding
                     await work()
             except Exception as error:
                 failure = error
             finally:
                 self._task, self._holds = None, False
-            self._post.poller.task_ended()
+            self._poller.task_ended()
             self._end(failure)
 
-        self._task = self._post.spawn(run())
-        self._post.poller.wait_for_task()
+        self._task = self._spawn(run())
+        self._poller.wait_for_task()
 
-    def _end(self, error: BaseException | None = None, *, is_free: bool = False) -> None:
-        """End the poll under way. One that `is_free` does not count against its lane's share."""
-        lane, now = self._lane, self._post.clock()
+    def _end(self, error: BaseException | None = None) -> None:
+        """End the poll under way."""
+        lane, now = self.lane, self._clock()
         assert lane is not None
-        if lane is Lane.URGENT or not is_free:
-            self._policy.charge(lane, self._seconds, now)
+        self._policy.charge(lane, self._seconds, now)
         self._poll = None
         if error is None:
             self._failures = 0
         elif self._recover(error, now):
             return
-        self._lane = None
-        self.file_claims()
-        self._post.on_change()
+        self.lane = None
+        if self._is_routine and error is None:
+            self._claim_again(lane)
+        else:
+            self.file_claims()
+        self._on_change()
 
     def _recover(self, error: BaseException, now: float) -> bool:
         """Rest after a failure. Return whether the poll goes on, to switch the field on."""
         if not isinstance(error, RRError):
-            logger.error("polling %r failed", self._post.reader, exc_info=error)
-        elif self._failures == len(RESTS) - 1 and self._post.background.online:
+            logger.error("polling %r failed", self._reader, exc_info=error)
+        elif self._failures == len(RESTS) - 1 and self._background.online:
             logger.warning("polling keeps failing: %s", error)
         # Even the first rest is not nothing, or a poll that is refused at once would spin.
         self._rest_until = now + max(RESTS[min(self._failures, len(RESTS) - 1)], 1e-4)
@@ -196,6 +219,6 @@ class Duty:
 
     async def _switch_field_on(self) -> None:
         # Asked only under the hold, as a caller may have switched it off while this waited.
-        if not self._post.background.field_switched_off:
-            logger.info("%r had its field off: switching it on", self._post.reader)
-            await self._post.reader.execute(OpenRf())
+        if not self._background.field_switched_off:
+            logger.info("%r had its field off: switching it on", self._reader)
+            await self._reader.execute(OpenRf())

@@ -8,6 +8,7 @@ A tag can be missed in three ways, none of which proves anything alone:
 """
 
 from enum import Enum, auto
+from typing import cast
 
 from attrs import define
 
@@ -19,7 +20,7 @@ _FUJITSU = 0x08
 # Clocks round, and a tag is asked at the very moment at which its time is up.
 _ROUNDING = 1e-6
 
-PingCommand = iso15693.ReadBlock | iso15693.ResetToReady
+Ping = iso15693.ReadBlock | iso15693.ResetToReady
 
 
 class Miss(Enum):
@@ -33,15 +34,16 @@ class Doubt:
     """The misses of one tag since it was last heard."""
 
     leave_after: float
+    # The last miss, or before any, when the doubt arose.
+    _since: float
     misses: int = 0
     pings: int = 0
     renewals: int = 0
     _unheard: float = 0.0
-    _missed_at: float = 0.0
 
     def add(self, miss: Miss, now: float) -> None:
         self._unheard = self._unheard_at(now)
-        self._missed_at = now
+        self._since = now
         self.misses += 1
         self.pings += miss is Miss.PING
         self.renewals += miss is Miss.RENEWAL
@@ -61,16 +63,19 @@ class Doubt:
 
     def _unheard_at(self, now: float) -> float:
         # Time in which no one listened counts only so far, or two fades could pass for one absence.
-        gap = min(now - self._missed_at, self.leave_after / 2) if self.misses else 0.0
-        return self._unheard + gap
+        return self._unheard + min(now - self._since, self.leave_after / 2)
 
 
-def first_ping(uid: Uid, attempt: int) -> PingCommand:
+def first_ping(uid: Uid, attempt: int) -> Ping:
     """What to ask a tag that has answered no ping yet. `MISSES` attempts try every form."""
     likely, other = (8, 4) if bytes(uid)[1] == _FUJITSU else (4, 8)
     if attempt % MISSES == MISSES - 1:
         return iso15693.ResetToReady(uid)
     return iso15693.ReadBlock(uid, 0, other if attempt % MISSES else likely)
+
+
+def target(ping: Ping) -> Uid:
+    return cast("Uid", ping.uid)
 
 
 def chip_of(uid: Uid) -> bytes:

@@ -1,5 +1,6 @@
 """The duties that find tags and cards. They carry out the steps that a `Presence` chooses."""
 
+from functools import cache
 from typing import Any
 
 from rr_async.commands import Command, iso14443a
@@ -15,9 +16,11 @@ from rr_async.errors import (
 from rr_async.line.background import MOST_TAGS, Poll
 from rr_async.monitor.announcer import Announcer
 from rr_async.monitor.deadlines import Obstacle
-from rr_async.monitor.duty import Duty, Post
+from rr_async.monitor.duty import Context, Duty
+from rr_async.monitor.evidence import Ping, target
 from rr_async.monitor.policy import Lane
-from rr_async.monitor.presence import GOLDEN_RATIO, Ping, Presence, Sweep
+from rr_async.monitor.presence import Presence, Sweep
+from rr_async.monitor.round import GOLDEN_RATIO
 from rr_async.reader import antenna_of
 from rr_async.tags.search_a import MOST_CARDS, next_card
 from rr_async.wire.model import Model
@@ -29,15 +32,20 @@ _REST_PER_SECOND_WASTED = 4
 _SPARE_STEPS = 4
 # ISO14443-3 gives this first byte to UIDs of 4 bytes that are new each time the field returns.
 _RANDOM_UID = 0x08
+_ROUTINE = (Lane.LOOK, Lane.ROUND)
+
+# Making a command checks its arguments, which is too slow to do for each poll.
+_scan, _inventory = cache(Scan), cache(Inventory)
 
 
 class _Finder(Duty):
-    def __init__(self, post: Post, announcer: Announcer) -> None:
-        super().__init__(post)
+    def __init__(self, context: Context, announcer: Announcer) -> None:
+        super().__init__(context)
         self._announcer = announcer
-        phase = 1 - (post.poller.readers_ever - 1) * GOLDEN_RATIO % 1
-        renewal_at = post.clock() + phase * self._options.renew_interval
-        self.presence = Presence(self._options, post.poller.answering_chips, renewal_at)
+        phase = 1 - (context.poller.readers_ever - 1) * GOLDEN_RATIO % 1
+        self.presence = Presence(
+            self._options, context.poller.answering_chips, phase, context.clock()
+        )
 
     @property
     def is_caught_up(self) -> bool:
@@ -50,7 +58,7 @@ class _Finder(Duty):
         presence, policy, rest = self.presence, self._policy, self._rest_until
         is_owed = presence.needs_renewal or presence.is_midway
         self._claim_look(presence.look_due, presence.no_scan_before, at_once=is_owed)
-        self._claim_confirmation(presence.confirm_due)
+        self._claim_confirmation(presence.confirm_due, is_awaited=presence.has_doubts)
         due, rank = presence.recent_claim
         policy.claim(self, Lane.RECENT, max(due, rest), rank)
         due, laps = presence.round_claim
@@ -58,24 +66,19 @@ class _Finder(Duty):
 
     def _hear(self, uid: Uid, dsfid: int | None) -> None:
         presence = self.presence
-        if (len(presence) < MOST_TAGS or uid in presence) and presence.hear(
-            uid, self._post.clock()
-        ):
+        if (len(presence) < MOST_TAGS or uid in presence) and presence.hear(uid, self._clock()):
             self._announcer.arrive(uid, dsfid, is_old=presence.is_fresh)
 
-    def _look_failed(self, error: BaseException) -> None:
-        ran_out_of_time = isinstance(error, IncompleteScanError) or (
-            isinstance(error, StatusError) and error.status in (NOTHING_DECODED, SCAN_UNFINISHED)
-        )
-        rest = self._seconds * min(self._post.poller.readers - 1, _REST_PER_SECOND_WASTED)
-        self.presence.look_failed(self._post.clock(), ran_out_of_time=ran_out_of_time, rest=rest)
+    def _look_failed(self, *, ran_out_of_time: bool = False) -> None:
+        rest = self._seconds * min(self._poller.readers - 1, _REST_PER_SECOND_WASTED)
+        self.presence.look_failed(self._clock(), ran_out_of_time=ran_out_of_time, rest=rest)
 
 
 class TagFinder(_Finder):
     """Follows ISO15693 tags. It also hears the tags that other tasks' scans find."""
 
-    def __init__(self, post: Post, announcer: Announcer) -> None:
-        super().__init__(post, announcer)
+    def __init__(self, context: Context, announcer: Announcer) -> None:
+        super().__init__(context, announcer)
         self._step: Sweep | Ping = Sweep.CONTINUED
         self._heard = self._heard_again = self._steps = 0
 
@@ -92,34 +95,50 @@ class TagFinder(_Finder):
                 self.presence.needs_renewal = True
 
     def _start(self, lane: Lane, now: float) -> None:
-        background, afi = self._post.background, self._options.afi
-        self._step = step = self.presence.next_step(lane, now)
+        presence = self.presence
+        self._step = step = presence.next_step(lane, now)
+        self._is_routine = lane in _ROUTINE and step is not Sweep.RENEWED and presence.is_calm
         self._heard = self._heard_again = 0
-        if isinstance(step, Ping):
-            self._send(step.command, self._pinged)
-        elif not self._post.poller.deadlines.urgent or background.model is Model.LITE:
+        if not isinstance(step, Sweep):
+            self._send(step, self._pinged)
+        elif not self._poller.deadlines.urgent or self._must_scan_whole(step):
             if step is Sweep.RENEWED:
-                self.presence.begin_renewal()
-            scan, urgent = Scan(afi, renew=step is Sweep.RENEWED), lane is Lane.URGENT
-            self._poll = background.send_scan(scan, self._scanned, urgent=urgent)
+                presence.begin_renewal()
+            self._send(_scan(self._options.afi, renew=step is Sweep.RENEWED), self._scanned)
         elif step is Sweep.RENEWED:
             self._run(self._wake_all)
         else:
-            self._send(Inventory(afi), self._took_one)
+            self._send(_inventory(self._options.afi), self._took_one)
+
+    def _must_scan_whole(self, step: Sweep) -> bool:
+        """On a line with a `max_interval`, scans are otherwise made in short steps."""
+        # An empty door is renewed sooner by one scan than by the three commands of the steps.
+        is_empty_door = self._options.max_interval and not (self.presence or self.presence.is_fresh)
+        return self._background.model is Model.LITE or bool(is_empty_door and step is Sweep.RENEWED)
+
+    def _claim_again(self, lane: Lane) -> None:
+        """Nearly every poll finds nothing, and so changes only the claim of its own lane."""
+        presence = self.presence
+        if not presence.is_calm:
+            self._claim()
+        elif lane is Lane.LOOK:
+            self._claim_look(presence.look_due)
+        else:
+            self._policy.claim_round(self, *presence.round_claim)
 
     def _pinged(self, poll: Poll[Any]) -> None:
-        ping, error, now = self._step, poll.error, self._post.clock()
-        assert isinstance(ping, Ping)
+        ping, error, now = self._step, poll.error, self._clock()
+        assert not isinstance(ping, Sweep)
         if error is None or (isinstance(error, StatusError) and error.status in TAG_SPOKE):
             self.presence.meter.note_ping(self._seconds)
             self.presence.ping_answered(ping, now)
         elif isinstance(error, NoTagError):
-            self._announcer.leave(self.presence.ping_missed(ping.uid, now))
+            self._announcer.leave(self.presence.ping_missed(target(ping), now))
         else:
             # A reader may refuse or ignore a command that this tag gives no proper answer to.
             is_odd = isinstance(error, StatusError | ReaderTimeoutError | ValueError)
-            is_odd &= self._post.background.online and not isinstance(error, FieldOffError)
-            self.presence.ping_failed(ping.uid, now, may_be_the_tag=is_odd)
+            is_odd &= self._background.online and not isinstance(error, FieldOffError)
+            self.presence.ping_failed(target(ping), now, may_be_the_tag=is_odd)
             self._end(error)
             return
         self._end()
@@ -129,10 +148,11 @@ class TagFinder(_Finder):
 
     async def _wake_all(self) -> None:
         """Begin a renewal in short steps. Not every tag knows ResetToReady, so cycle the field."""
-        if not self._post.background.field_switched_off:
-            await antenna_of(self._post.reader).cycle_field()
+        if not self._background.field_switched_off:
+            await antenna_of(self._reader).cycle_field()
+            self._steps = 0
             self.presence.begin_renewal()
-            self.presence.look_goes_on(self._post.clock())
+            self.presence.look_goes_on(self._clock())
 
     def _took_one(self, poll: Poll[Any]) -> None:
         presence, error = self.presence, poll.error
@@ -145,10 +165,10 @@ class TagFinder(_Finder):
         # While known tags answer one by one, a new one has to wait.
         if self._steps == 1 or not self._heard_again:
             self._note_look(self._sent_at)
-        self._post.poller.deadlines.note_step(self._seconds)
+        self._poller.deadlines.note_step(self._seconds)
         presence.meter.note_scan(self._seconds, 1, renewed=False, ended=False)
-        presence.look_goes_on(self._post.clock())
-        self._end(is_free=presence.is_fresh)
+        presence.look_goes_on(self._clock())
+        self._end()
 
     def _end_look(self, error: BaseException | None, *, renewed: bool) -> None:
         presence, was_fresh = self.presence, self.presence.is_fresh
@@ -157,22 +177,26 @@ class TagFinder(_Finder):
             self._note_look(self._sent_at, obstacle)
         self._steps = 0
         if error is not None:
-            self._look_failed(error)
+            self._look_failed(ran_out_of_time=_ran_out_of_time(error))
             self._end(error)
             return
-        if self._lane is Lane.URGENT and not (self._heard or renewed):
-            self._post.poller.deadlines.note_urgent_look(self._seconds)
+        if self.lane is Lane.URGENT and not (self._heard or renewed):
+            self._poller.deadlines.note_urgent_look(self._seconds)
         presence.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
-        self._announcer.leave(presence.look_ended(self._post.clock(), renewed_whole=renewed))
-        # No departure can be found before the first looks, so checks are owed nothing for them.
-        self._end(is_free=was_fresh)
+        if renewed and not was_fresh and self.lane is not Lane.ROUND:
+            # On a Lite, every confirmation is a renewal. The round could not pay for them all.
+            seconds = 0.0 if self._background.model is Model.LITE else self._seconds
+            self._policy.count_as_round(self, seconds, ends_lap=presence.round_was_renewal)
+        if gone := presence.look_ended(self._clock(), renewed_whole=renewed):
+            self._announcer.leave(gone)
+        self._end()
 
 
 class CardFinder(_Finder):
     """Follows ISO14443A cards. It halts each, so that a look at the rest is one short request."""
 
-    def __init__(self, post: Post, announcer: Announcer) -> None:
-        super().__init__(post, announcer)
+    def __init__(self, context: Context, announcer: Announcer) -> None:
+        super().__init__(context, announcer)
         # The UID under which the latest phone arrived.
         self._phone: Uid | None = None
         self._is_waiting = False
@@ -203,18 +227,18 @@ class CardFinder(_Finder):
     async def _look(self, *, renew: bool) -> None:
         try:
             await (self._list_all() if renew else self._find_new())
-        except Exception as error:
-            self._look_failed(error)
+        except Exception:
+            self._look_failed()
             raise
-        self._announcer.leave(self.presence.look_ended(self._post.clock()))
+        self._announcer.leave(self.presence.look_ended(self._clock()))
 
     async def _list_all(self) -> None:
         self.presence.begin_renewal()
-        for card in await self._post.reader.cards():
+        for card in await self._reader.cards():
             self._hear_card(card.uid)
 
     async def _find_new(self) -> None:
-        antenna, heard = antenna_of(self._post.reader), set[Uid]()
+        antenna, heard = antenna_of(self._reader), set[Uid]()
         # A caller may have halted a card that we never heard. But waking all shows only one.
         include_halted = self.presence.doubts_all
         while uid := await next_card(antenna, include_halted=include_halted and not heard):
@@ -222,8 +246,8 @@ class CardFinder(_Finder):
                 raise IncompleteScanError("cards keep answering, and do not stay halted")
             heard.add(uid)
             self._hear_card(uid)
-        if self._lane is Lane.URGENT and not heard:
-            self._post.poller.deadlines.note_urgent_look(self._seconds)
+        if self.lane is Lane.URGENT and not heard:
+            self._poller.deadlines.note_urgent_look(self._seconds)
 
     def _hear_card(self, uid: Uid) -> None:
         if _is_random(uid):
@@ -231,6 +255,12 @@ class CardFinder(_Finder):
                 self._phone = uid
             uid = self._phone
         self._hear(uid, None)
+
+
+def _ran_out_of_time(error: BaseException) -> bool:
+    if isinstance(error, StatusError):
+        return error.status in (NOTHING_DECODED, SCAN_UNFINISHED)
+    return isinstance(error, IncompleteScanError)
 
 
 def _is_random(uid: Uid) -> bool:

@@ -12,7 +12,7 @@ from rr_async.line.background import Poll, enter_background
 from rr_async.monitor.announcer import Announcer, is_card
 from rr_async.monitor.board import Board
 from rr_async.monitor.deadlines import Obstacle
-from rr_async.monitor.duty import RESTS, Duty, Post, Spawn
+from rr_async.monitor.duty import RESTS, Context, Duty, Spawn
 from rr_async.monitor.events import InputChanged, ReaderOffline, ReaderOnline
 from rr_async.monitor.finders import CardFinder, TagFinder
 from rr_async.monitor.policy import NOW, Lane
@@ -32,7 +32,7 @@ class _Greeter(Duty):
         self._run(self._greet, holding=False)
 
     async def _greet(self) -> None:
-        await self._post.reader.info()
+        await self._reader.info()
 
 
 class _InputFollower(Duty):
@@ -45,13 +45,13 @@ class _InputFollower(Duty):
         self._send(GetInput(), self._read)
 
     def _read(self, poll: Poll[Any]) -> None:
-        post, last = self._post, self._post.entry.input
-        self._due = post.clock() + self._options.interval
+        self._due = self._clock() + self._options.interval
         if poll.error is None:
             self._note_look(self._sent_at)
-            high, now = bool(poll.result), datetime.now(UTC)
+            high, last = bool(poll.result), self._entry.input
             if last is None or last.high != high:
-                post.board.post(InputChanged(post.reader, high, now, initial=last is None))
+                now = datetime.now(UTC)
+                self._board.post(InputChanged(self._reader, high, now, initial=last is None))
         self._end(poll.error)
 
 
@@ -59,18 +59,19 @@ class Follower:
     """Listens to the line about one reader, and passes on what it hears to that reader's duties."""
 
     def __init__(self, reader: Reader, poller: Poller, board: Board, spawn: Spawn) -> None:
+        self._reader, self._poller, self._board = reader, poller, board
         self._background = background_of(reader)
         self._entry = entry = board.entries[reader]
-        clock = asyncio.get_running_loop().time
-        self._post = post = Post(
+        self._clock = clock = asyncio.get_running_loop().time
+        context = Context(
             reader, self._background, poller, board, entry, spawn, clock, self._on_change
         )
         poller.join()
-        self._announcer, self._greeter = Announcer(post), _Greeter(post)
-        self._input = _InputFollower(post)
+        self._announcer, self._greeter = Announcer(context), _Greeter(context)
+        self._input = _InputFollower(context)
         self._tags, self._cards = (
-            TagFinder(post, self._announcer),
-            CardFinder(post, self._announcer),
+            TagFinder(context, self._announcer),
+            CardFinder(context, self._announcer),
         )
         self._duties = self._tags, self._cards, self._input, self._announcer, self._greeter
         self._active: list[Duty] = []
@@ -85,14 +86,14 @@ class Follower:
         self._set_active([])
         for duty in self._duties:
             duty.stop()
-        self._post.poller.leave()
+        self._poller.leave()
 
     def doubt(self, uid: Uid) -> None:
         """Check at once whether a tag is still here."""
         finder = self._cards if is_card(uid) else self._tags
-        finder.presence.doubt(uid, self._post.clock())
+        finder.presence.doubt(uid, self._clock())
         finder.file_claims()
-        self._post.poller.claims_changed()
+        self._poller.claims_changed()
 
     # What the line tells us
 
@@ -107,7 +108,7 @@ class Follower:
         elif background.generation != self._generation:
             self._generation = background.generation
             if not isinstance(self._entry.health, ReaderOnline):
-                self._post.board.post(ReaderOnline(self._post.reader, datetime.now(UTC)))
+                self._board.post(ReaderOnline(self._reader, datetime.now(UTC)))
             self._start_over()
         self._on_change()
 
@@ -121,9 +122,10 @@ class Follower:
 
     def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
         for duty in self._active:
-            duty.note_exchange(command, sent_at, ended_at)
-        if (deadlines := self._post.poller.deadlines).urgent:
-            seconds, address = ended_at - sent_at, self._post.reader.address
+            if duty.lane is not None:
+                duty.note_exchange(command, sent_at, ended_at)
+        if (deadlines := self._poller.deadlines).urgent:
+            seconds, address = ended_at - sent_at, self._reader.address
             deadlines.note_exchange(seconds, ended_at, self._blame(command, seconds), address)
 
     async def _attach(self) -> None:
@@ -185,14 +187,14 @@ class Follower:
         is_first_look = not (self._entry.is_known and self._entry.has_looked)
         is_polled = self._generation is not None
         if is_first_look and is_polled and all(duty.is_caught_up for duty in self._active):
-            self._post.board.end_first_look(self._post.reader)
-        self._post.poller.claims_changed()
+            self._board.end_first_look(self._reader)
+        self._poller.claims_changed()
 
     def _post_offline(self, reason: str) -> None:
         self._announcer.give_up_all(reason)
         if not isinstance(self._entry.health, ReaderOffline):
             now = datetime.now(UTC)
-            self._post.board.post(ReaderOffline(self._post.reader, now, reason=reason))
+            self._board.post(ReaderOffline(self._reader, now, reason=reason))
 
     def _blame(self, command: Command[Any], seconds: float) -> Obstacle:
         if isinstance(command, Scan | Inventory):

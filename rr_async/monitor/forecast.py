@@ -10,7 +10,7 @@ from rr_async.monitor.presence import RENEWAL_BIAS
 from rr_async.wire.model import Model
 
 # The part of the line that confirmations and new tags are taken to leave, on a site in use.
-_LEFT_BY_TRAFFIC = 0.87
+_LEFT_BY_TRAFFIC = 0.83
 
 
 class Costs(NamedTuple):
@@ -48,13 +48,15 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
     look_share = SHARES[Lane.LOOK] / (SHARES[Lane.LOOK] + SHARES[Lane.ROUND]) if lap_work else 1.0
     lap = lap_work / (spare * (1 - look_share)) if lap_work else 0.0
     cycle = sum(_look(load) for load in line) / (spare * look_share)
-    # A tag that comes during a long check waits for the rest of it.
-    wait = sum(seconds * longest for seconds, longest in checks) / (2 * lap) if lap else 0.0
+    # Long checks make the gaps between looks uneven, and more tags come in the long gaps.
+    wait = sum(seconds * longest for seconds, longest in checks) / (6 * lap) if lap else 0.0
 
     forecasts = []
-    for load, period, (_, longest) in zip(line, periods, checks, strict=True):
+    for load, period, (seconds, longest) in zip(line, periods, checks, strict=True):
         options = load.options
-        between_looks = min(max(cycle, options.interval), period or float("inf"))
+        # A renewal is a look too.
+        between_looks = 1 / (1 / cycle + 1 / lap) if seconds == longest > 0 else cycle
+        between_looks = min(max(between_looks, options.interval), period or float("inf"))
         arrival = between_looks / 2 + wait + _look(load) / 2 + load.costs.per_tag
         departure = max(lap, options.interval) + options.leave_after + 2 * longest
         forecasts.append(Forecast(arrival, departure, _obstacle(load, urgent, line)))

@@ -24,10 +24,12 @@ class Lane(IntEnum):
     URGENT = 4  # Looks that a `max_interval` calls for. They go first, up to `URGENT_SHARE`.
 
 
-SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 2.0, Lane.ROUND: 0.42, Lane.RECENT: 0.08}
+SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 3.0, Lane.ROUND: 0.45, Lane.RECENT: 0.08}
 URGENT_SHARE = 0.75
 # A lane that was idle may catch up on this many seconds of its share.
-_CREDIT = 0.3
+_CREDIT = 0.4
+# The round pays for other lanes' renewals until it is this far ahead.
+_MOST_DEBT = 0.7
 # Every poll costs something, or one lane could keep an instant simulator to itself.
 _LEAST_COST = 0.001
 
@@ -38,25 +40,30 @@ class _Queue(Generic[T]):
     """Claims wait until they are due, and then go by rank. One that is replaced is skipped."""
 
     def __init__(self) -> None:
-        self._claims: dict[T, tuple[float, float, int]] = {}
+        self.claims: dict[T, tuple[float, float, int]] = {}
         self._waiting: list[_Claim[T]] = []
         self._ready: list[_Claim[T]] = []
         self._serials = count()
+        self._now = NOW
 
     def put(self, owner: T, due: float, rank: float) -> None:
-        old = self._claims.get(owner)
+        old = self.claims.get(owner)
         if due == NEVER:
             if old is not None:
-                del self._claims[owner]
+                del self.claims[owner]
         elif old is None or old[0] != due or old[1] != rank:
             serial = next(self._serials)
-            self._claims[owner] = due, rank, serial
-            heappush(self._waiting, (due, serial, owner))
-            if len(self._waiting) + len(self._ready) > 4 * len(self._claims) + 16:
+            self.claims[owner] = due, rank, serial
+            if due <= self._now:
+                heappush(self._ready, (rank, serial, owner))
+            else:
+                heappush(self._waiting, (due, serial, owner))
+            if len(self._waiting) + len(self._ready) > 4 * len(self.claims) + 16:
                 self._drop_replaced()
 
     def has_due(self, now: float) -> bool:
-        waiting, ready, claims = self._waiting, self._ready, self._claims
+        waiting, ready, claims = self._waiting, self._ready, self.claims
+        self._now = now
         while waiting and waiting[0][0] <= now:
             _, serial, owner = heappop(waiting)
             if (claim := claims.get(owner)) and claim[2] == serial:
@@ -70,16 +77,16 @@ class _Queue(Generic[T]):
     def pop(self) -> tuple[float, T]:
         """Take the best claim, just after `has_due` found one. Give its rank and its owner."""
         rank, _, owner = heappop(self._ready)
-        del self._claims[owner]
+        del self.claims[owner]
         return rank, owner
 
     @property
     def next_due(self) -> float:
         """No claim falls due before this, but for those that `has_due` has seen."""
-        return self._waiting[0][0] if self._waiting else NEVER
+        return self._waiting[0][0] if self._waiting and self.claims else NEVER
 
     def _drop_replaced(self) -> None:
-        self._waiting = [(due, serial, owner) for owner, (due, _, serial) in self._claims.items()]
+        self._waiting = [(due, serial, owner) for owner, (due, _, serial) in self.claims.items()]
         heapify(self._waiting)
         self._ready = []
 
@@ -117,14 +124,15 @@ class Policy(Generic[T]):
         """Remove the claim whose turn it is."""
         clocks, queues = self._clocks, self._queues
         for lane in sorted(clocks, key=clocks.__getitem__):
-            if queues[lane].has_due(now):
+            queue = queues[lane]
+            if queue.claims and queue.has_due(now):
                 break
         else:
             return None
         clocks[lane] = clock = max(clocks[lane], self._clock - _CREDIT)
         if clock > self._clock:
             self._clock = clock
-        rank, owner = queues[lane].pop()
+        rank, owner = queue.pop()
         if lane is Lane.ROUND:
             self._laps = self._last_turns[owner] = max(self._laps, rank)
         return owner, lane
@@ -136,6 +144,15 @@ class Policy(Generic[T]):
             self._urgent_after = max(self._urgent_after, now - _CREDIT) + seconds / URGENT_SHARE
         else:
             self._clocks[lane] += seconds / SHARES[lane]
+
+    def count_as_round(self, owner: T, seconds: float, *, ends_lap: bool) -> None:
+        """Another lane's poll has checked all of an owner's tags, so the round pays for it too."""
+        clock = self._clocks[Lane.ROUND] + seconds / SHARES[Lane.ROUND]
+        self._clocks[Lane.ROUND] = min(
+            clock, max(self._clocks[Lane.ROUND], self._clock + _MOST_DEBT)
+        )
+        if ends_lap:
+            self._last_turns[owner] = self._laps
 
     def next_urgent(self, now: float) -> float:
         """When `take_urgent` is worth calling again, after it gave None."""

@@ -5,31 +5,24 @@ checks: pings, or a renewal, whichever costs less. The same rules serve for card
 instead of Quiet, and answer no ping.
 """
 
-from collections import deque
 from enum import Enum, auto
-from itertools import islice
 from typing import NamedTuple
 
-from attrs import define
-
 from rr_async.monitor.costs import Meter
-from rr_async.monitor.evidence import MISSES, Doubt, Miss, PingCommand, chip_of, first_ping
+from rr_async.monitor.evidence import MISSES, Doubt, Miss, Ping, chip_of, first_ping, target
 from rr_async.monitor.options import Options
 from rr_async.monitor.policy import NEVER, NOW, Lane
+from rr_async.monitor.round import Round, Tag
 from rr_async.wire.uid import Uid
 
-# Steps of this size spread any number of things evenly.
-GOLDEN_RATIO = 0.618034
 # Callers wait behind a renewal, so it must be this much cheaper than the pings that it replaces.
 RENEWAL_BIAS = 0.85
 # A new tag is checked after this many seconds, and then whenever its age has doubled.
-_FIRST_CHECK, _RECENT_FOR = 0.25, 5.0
-# A reader with a `max_interval` goes on checking a tag so often, if that is longer.
-_DOOR_CHECKS_EVERY = 0.5
-# One miss has this many more tags checked. Two at once have all checked, once in so many seconds.
-_NEIGHBOURS, _ALL_NEIGHBOURS_EVERY = 2, 1.0
+_FIRST_CHECK, _RECENT_FOR = 0.5, 3.0
+# Each tag in doubt has this many more checked. A crowd has all checked, once in so many seconds.
+_NEIGHBOURS, _CROWD, _ALL_NEIGHBOURS_EVERY = 2, 3, 1.0
 # A tag that left by pings alone may be there still, and Quiet. It is pinged until the next renewal.
-_FIRST_RECALL, _RECALL_EVERY = 2.0, 7.5
+_RECALL_EVERY = 8.0
 # That renewal is brought forward if it costs less than so many rounds of those pings.
 _RECALLS_AHEAD = 4
 
@@ -39,37 +32,28 @@ class Sweep(Enum):
     RENEWED = auto()
 
 
-class Ping(NamedTuple):
-    uid: Uid
-    command: PingCommand
-
-
 class Departure(NamedTuple):
     uid: Uid
     # It was not heard since the reader came online, so it may have gone long ago.
     is_old: bool
 
 
-@define(eq=False)
-class _Tag:
-    uid: Uid
-    came_at: float
-    # The ping that it has answered.
-    ping: Ping | None = None
-    round_at: float = NOW
-
-
 class Presence:
-    """`answering_chips` is shared by a line: the chips of which some tag has answered a ping."""
+    """One reader's tags, or its cards.
 
-    def __init__(self, options: Options, answering_chips: set[bytes], renewal_at: float) -> None:
+    `answering_chips` is shared by a line: the chips of which some tag has answered a ping.
+    `phase`, from 0 to 1, staggers the work of a line's readers.
+    """
+
+    def __init__(
+        self, options: Options, answering_chips: set[bytes], phase: float, now: float
+    ) -> None:
         self.meter = Meter()
         self._options = options
         self._answering_chips = answering_chips
-        self._renewal_at = renewal_at
-        self._tags: dict[Uid, _Tag] = {}
-        self._round: deque[_Tag] = deque()
-        self._admitted = 0
+        self._renewal_at = now + phase * options.renew_interval
+        self._tags: dict[Uid, Tag] = {}
+        self._round = Round(phase)
         # When to check the tags that are owed more than the round gives them.
         self._to_confirm: dict[Uid, float] = {}
         self._recent: dict[Uid, float] = {}
@@ -79,8 +63,9 @@ class Presence:
         self._unheard: set[Uid] | None = None
         self._unheard_since_online: set[Uid] = set()
         self._unpingable: set[Uid] = set()
+        self._second_chance_at = NEVER
         self._can_ping = False
-        self._round_was_renewal = False
+        self.round_was_renewal = False
         self._scans_fail = False
         self._renewed_at = self._all_checked_at = self.no_scan_before = self.look_due = NOW
         self.needs_renewal = True
@@ -97,7 +82,7 @@ class Presence:
 
     def take_over(self, uid: Uid) -> None:
         """Start with a tag that an earlier run had found."""
-        self._admit(uid, NOW)
+        self._tags[uid] = self._round.admit(uid, NOW)
         if self._options.afi:
             # Only a scan can tell whether it has the AFI that is wanted now.
             self._unpingable.add(uid)
@@ -124,6 +109,15 @@ class Presence:
         return not self.is_fresh and self._unheard_since_online.isdisjoint(self._doubts)
 
     @property
+    def is_calm(self) -> bool:
+        """Whether nothing is planned but looks, the round, and recalls."""
+        return not (self._to_confirm or self._recent or self.needs_renewal or self.is_midway)
+
+    @property
+    def has_doubts(self) -> bool:
+        return bool(self._doubts)
+
+    @property
     def doubts_all(self) -> bool:
         return len(self._doubts) == len(self._tags)
 
@@ -136,7 +130,8 @@ class Presence:
         due = self.look_due if self.needs_renewal else NEVER
         if self._to_confirm:
             due = min(due, *self._to_confirm.values())
-        return min(due, min(self._to_recall.values())[0]) if self._to_recall else due
+        # Recalls are kept in the order in which they fall due.
+        return min(due, next(iter(self._to_recall.values()))[0]) if self._to_recall else due
 
     @property
     def recent_claim(self) -> tuple[float, float]:
@@ -152,20 +147,19 @@ class Presence:
             return NEVER, 0.0
         laps = 1 / len(self._round)
         if not self._round_is_renewal():
-            return self._round[0].round_at + self._options.interval, laps
+            return self._round[0].turn_at + self._options.interval, laps
         due = max(self._renewed_at + self._options.interval, self.no_scan_before)
-        return due, 1.0 if self._round_was_renewal else laps
+        return due, 1.0 if self.round_was_renewal else laps
 
     # What to do
 
     def next_step(self, lane: Lane, now: float) -> Sweep | Ping:
         if lane is Lane.ROUND:
-            self._round_was_renewal = self._round_is_renewal()
-            if self._round_was_renewal:
+            self.round_was_renewal = self._round_is_renewal()
+            if self.round_was_renewal:
                 return self._sweep(renew=True)
-            tag = self._round[0]
-            self._round.rotate(-1)
-            tag.round_at = now
+            tag = self._round.take()
+            tag.turn_at = now
             return tag.ping or self._ping(tag)
         if lane is Lane.RECENT:
             due = [uid for uid, when in self._recent.items() if when <= now]
@@ -195,13 +189,14 @@ class Presence:
     def _recall(self, now: float) -> Sweep | Ping:
         if self._renewal_beats(_RECALLS_AHEAD * len(self._to_recall)):
             return Sweep.RENEWED
-        _, ping = min(self._to_recall.values())
-        self._to_recall[ping.uid] = now + _RECALL_EVERY, ping
+        uid = next(iter(self._to_recall))
+        _, ping = self._to_recall.pop(uid)
+        self._to_recall[uid] = now + _RECALL_EVERY, ping
         return ping
 
-    def _ping(self, tag: _Tag) -> Ping:
+    def _ping(self, tag: Tag) -> Ping:
         doubt = self._doubts.get(tag.uid)
-        return tag.ping or Ping(tag.uid, first_ping(tag.uid, doubt.pings if doubt else 0))
+        return tag.ping or first_ping(tag.uid, doubt.pings if doubt else 0)
 
     def _is_pingable(self, uid: Uid) -> bool:
         return self._can_ping and uid not in self._unpingable
@@ -210,7 +205,7 @@ class Presence:
         if not self._can_ping or (self._unpingable and not self._scans_fail):
             return True
         # Changing the method costs a part of a lap, so a near tie changes nothing.
-        return self._renewal_beats(len(self._tags), 1 if self._round_was_renewal else RENEWAL_BIAS)
+        return self._renewal_beats(len(self._tags), 1 if self.round_was_renewal else RENEWAL_BIAS)
 
     def _renewal_beats(self, pings: int, bias: float = RENEWAL_BIAS) -> bool:
         cost = self.meter.renewal(len(self._tags) - len(self._doubts))
@@ -225,7 +220,8 @@ class Presence:
         tag = self._tags.get(uid)
         if tag is None:
             self._to_recall.pop(uid, None)
-            self._note_present(self._admit(uid, NOW if self.is_fresh else now), now)
+            tag = self._tags[uid] = self._round.admit(uid, NOW if self.is_fresh else now)
+            self._note_present(tag, now)
             return True
         if uid in self._unheard_since_online:
             self._unpingable.discard(uid)
@@ -235,7 +231,7 @@ class Presence:
     def doubt(self, uid: Uid, now: float) -> None:
         """There is a reason to think that a tag has gone, though it was not missed."""
         if uid in self._tags and uid not in self._doubts:
-            self._doubts[uid] = Doubt(self._options.leave_after)
+            self._doubts[uid] = Doubt(self._options.leave_after, now)
             self._plan(self._to_confirm, uid, now)
 
     def begin_renewal(self) -> None:
@@ -259,16 +255,16 @@ class Presence:
         if self.needs_renewal:
             pass  # Tags may have gone Quiet unheard, so silence means nothing.
         elif unheard is not None:
+            if not self.is_fresh:
+                self._renewal_at = now + self._options.renew_interval
             self.is_fresh = False
             gone = [left for uid in sorted(unheard) for left in self._miss(uid, Miss.RENEWAL, now)]
         elif self._doubts:
             for uid in [uid for uid, doubt in self._doubts.items() if doubt.renewals]:
                 self._miss(uid, Miss.LOOK, now)
-        if now >= self._renewal_at:
-            # A new tag whose frame was lost whole is Quiet and unknown. Only a renewal finds it.
-            period = self._options.renew_interval
-            self._renewal_at += period * ((now - self._renewal_at) // period + 1)
-            self.needs_renewal = True
+        # A new tag whose frame was lost whole is Quiet and unknown. Only a renewal finds it.
+        self.needs_renewal |= now >= self._renewal_at
+        if self._unpingable and now >= self._second_chance_at:
             self._unpingable &= self._unheard_since_online
         self.look_due = now if self.needs_renewal else now + self._options.interval
         return gone
@@ -289,12 +285,12 @@ class Presence:
                 self._plan(plans, uid, due)
 
     def ping_answered(self, ping: Ping, now: float) -> None:
-        if (tag := self._tags.get(ping.uid)) is not None:
+        if (tag := self._tags.get(target(ping))) is not None:
             if tag.ping is None:
                 tag.ping = ping
-                self._answering_chips.add(chip_of(ping.uid))
+                self._answering_chips.add(chip_of(target(ping)))
             self._note_present(tag, now)
-        elif self._to_recall.pop(ping.uid, None):
+        elif self._to_recall.pop(target(ping), None):
             # It arrives by a scan like any other, since its AFI and DSFID may have changed.
             self.needs_renewal, self.look_due = True, self.no_scan_before
 
@@ -309,12 +305,12 @@ class Presence:
     def ping_failed(self, uid: Uid, now: float, *, may_be_the_tag: bool) -> None:
         """Nothing was learnt. The tag goes to the back, so that it cannot block the others."""
         if may_be_the_tag and uid in self._tags and self._tags[uid].ping is None:
-            self._unpingable.add(uid)
+            self._stop_pinging(uid, now)
         self._recent.pop(uid, None)
         if uid in self._to_confirm:
             self._plan(self._to_confirm, uid, now)
 
-    def _note_present(self, tag: _Tag, now: float) -> None:
+    def _note_present(self, tag: Tag, now: float) -> None:
         uid, options = tag.uid, self._options
         if self._to_confirm:
             self._to_confirm.pop(uid, None)
@@ -324,8 +320,8 @@ class Presence:
         age = now - tag.came_at
         if options.max_interval:
             # At a door, a second visit may follow soon on any first, however long that was.
-            pause = min(age, max(options.max_interval, _DOOR_CHECKS_EVERY) * len(self._tags))
-            self._plan(self._to_confirm, uid, now + max(pause, _FIRST_CHECK))
+            pause = min(age, max(options.max_interval, _FIRST_CHECK) * len(self._tags))
+            self._plan(self._to_confirm, uid, now + max(pause, _FIRST_CHECK / 2))
         elif age < _RECENT_FOR:
             self._plan(self._recent, uid, now + max(age, _FIRST_CHECK, options.interval))
         elif self._recent:
@@ -341,16 +337,16 @@ class Presence:
         if doubt.is_ripe and miss is not Miss.LOOK:
             if self._has_left(tag, doubt, miss):
                 if not doubt.renewals:
-                    self._to_recall[uid] = now + _FIRST_RECALL, self._ping(tag)
+                    self._to_recall[uid] = now + _RECALL_EVERY, self._ping(tag)
                 return [self._dismiss(tag)]
             if doubt.pings >= MISSES:
-                self._unpingable.add(uid)
+                self._stop_pinging(uid, now)
         if miss is not Miss.LOOK or self._to_confirm[uid] > now or doubt.pause:
             owes_ping = self._is_pingable(uid) and not doubt.pings
             self._plan(self._to_confirm, uid, now if owes_ping else now + doubt.pause)
         return []
 
-    def _has_left(self, tag: _Tag, doubt: Doubt, last: Miss) -> bool:
+    def _has_left(self, tag: Tag, doubt: Doubt, last: Miss) -> bool:
         by_renewals = last is Miss.RENEWAL and doubt.renewals >= 2
         if not self._is_pingable(tag.uid):
             return by_renewals
@@ -358,29 +354,28 @@ class Presence:
             return doubt.pings > 0
         return doubt.pings >= MISSES and chip_of(tag.uid) in self._answering_chips
 
+    def _stop_pinging(self, uid: Uid, now: float) -> None:
+        """Let scans decide for a while. It may only have been faint when it was first pinged."""
+        if not self._unpingable:
+            self._second_chance_at = now + self._options.renew_interval
+        self._unpingable.add(uid)
+
     def _check_neighbours(self, now: float) -> None:
         """Tags often leave together, as on a tray."""
-        count = _NEIGHBOURS
-        if len(self._doubts) > 1:
+        count = _NEIGHBOURS * len(self._doubts)
+        if len(self._doubts) >= _CROWD:
             if now < self._all_checked_at + _ALL_NEIGHBOURS_EVERY:
                 return
             count, self._all_checked_at = len(self._round), now
-        for tag in islice(self._round, count):
+        for _ in range(min(count, len(self._round))):
+            tag = self._round.take()
             if tag.uid not in self._doubts:
                 self._plan(self._to_confirm, tag.uid, now)
-        self._round.rotate(-count)
 
     def _plan(self, plans: dict[Uid, float], uid: Uid, due: float) -> None:
         plans[uid] = due if self._is_pingable(uid) else max(due, self.no_scan_before)
 
-    def _admit(self, uid: Uid, came_at: float) -> _Tag:
-        tag = self._tags[uid] = _Tag(uid, came_at)
-        # Tags that came together are spread over the round, so that one of them is soon missed.
-        self._admitted += 1
-        self._round.insert(int(self._admitted * GOLDEN_RATIO % 1 * len(self._tags)), tag)
-        return tag
-
-    def _dismiss(self, tag: _Tag) -> Departure:
+    def _dismiss(self, tag: Tag) -> Departure:
         uid = tag.uid
         departure = Departure(uid, uid in self._unheard_since_online)
         self._round.remove(tag)

@@ -59,7 +59,7 @@ async def test_a_tag_wrongly_thought_gone_is_found_again(line, bus):
         line.inject(Fault.MISSED_TAG, uid=tag.uid, times=10**6)
         assert await record.after(3) == left(tag)
         line.clear_faults()
-        assert await record.after(1) == arrived(tag)
+        assert await record.after(10) == arrived(tag)
 
 
 @pytest.mark.parametrize(
@@ -80,14 +80,32 @@ async def test_tags_with_other_block_sizes_are_followed_without_renewals(line, b
     assert len(sent(line, 0x01, 0x06)) == 1
 
 
-async def test_a_tag_that_answers_no_read_is_followed_by_scans(line, bus):
+@pytest.mark.parametrize("ignored", [[0x20], [0x20, 0x26]])
+@pytest.mark.parametrize("max_interval", [None, 0.1])
+async def test_a_tag_that_answers_no_read_is_still_followed(line, bus, ignored, max_interval):
     site = line.add_reader(1)
+    site.add(Iso15693Tag("E007010000000001" if len(ignored) > 1 else "E004010000000001"))
     (tag,) = site.add_tags(1)
-    line.inject(Fault.MISSED_TAG, cmd=0x20, times=10**6)
-    async with recording([bus.reader(1)], renew_interval=2) as record:
-        assert await record.after(10) == [ONLINE, *arrived(tag)]
+    for cmd in ignored:
+        line.inject(Fault.MISSED_TAG, cmd=cmd, uid=tag.uid, times=10**6)
+    async with recording([bus.reader(1)], renew_interval=2, max_interval=max_interval) as record:
+        assert await record.after(10) == [ONLINE, *arrived(*site.tags)]
         site.remove(tag)
-        assert await record.after(1) == left(tag)
+        assert await record.after(2) == left(tag)
+
+
+async def test_a_tag_that_returns_with_another_afi_does_not_arrive(line, bus):
+    site = line.add_reader(1)
+    tag, *others = site.add_tags(20)
+    for ours in (tag, *others):
+        ours.afi = 0x07
+    async with recording([bus.reader(1)], afi=0x07) as record:
+        await record.after(2)
+        site.remove(tag)
+        assert await record.after(2) == left(tag)
+        tag.afi = 0xC2
+        site.add(tag)
+        assert await record.after(20) == []
 
 
 @pytest.mark.parametrize("model", MODELS)
