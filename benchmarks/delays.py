@@ -33,6 +33,13 @@ class Delays(NamedTuple):
         return max(self.departures) / self.sweep
 
 
+def pooled(runs: list[Delays]) -> Delays:
+    arrivals, departures, loop_arrivals = (
+        [seconds for run in runs for seconds in run[column]] for column in range(3)
+    )
+    return Delays(arrivals, departures, loop_arrivals, mean(run.sweep for run in runs))
+
+
 @contextlib.asynccontextmanager
 async def observing(
     url: str, layout: Layout, way: Callable[[Observer], Coroutine[Any, Any, None]]
@@ -64,7 +71,7 @@ async def compare(layout: Layout, seconds: float, *, taken_early: int = 0) -> De
     async with observing(line.url, layout, monitor) as ours:
         visits = await host_visitors(line, layout, seconds)
         gone = visits + taken
-        await ours.until(lambda: all(visit.uid in ours.went for visit in gone))
+        await ours.until_gone(gone)
 
     line = layout.build()
     async with observing(line.url, layout, Observer.loop_of_renewed_scans) as loop:

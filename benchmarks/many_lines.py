@@ -1,4 +1,4 @@
-"""One monitor over 64 lines of 32 readers, against one such line alone."""
+"""One monitor over 128 lines of 32 readers, against one such line alone."""
 
 import asyncio
 import contextlib
@@ -14,7 +14,7 @@ import rr_async as rr
 from benchmarks.report import at_least, at_most
 from benchmarks.sites import Layout, served
 
-LINES, READERS, TAGS = 64, 32, 20
+LINES, READERS, TAGS = 128, 32, 20
 # The first sweep of renewed scans takes 15 s.
 WARM_UP, SECONDS = 20, 30
 
@@ -63,6 +63,6 @@ def run() -> list[str]:
         f"the slowest of {LINES} lines: {slowest:.1f} exchanges/s against {alone:.1f} alone: "
         + at_least(100 * slowest / alone, 90, "%"),
         f"all lines: {sum(load.rates):.0f} exchanges/s on {at_most(load.cores, 1, ' cores')}",
-        f"resident memory, {LINES * READERS * TAGS} tags: {at_most(load.megabytes, 150, ' MB')}",
+        f"resident memory, {LINES * READERS * TAGS} tags: {at_most(load.megabytes, 200, ' MB')}",
         f"the simulator's process: {load.server_cores:.2f} cores",
     ]

@@ -40,6 +40,9 @@ class Observer:
             while not condition():  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
 
+    async def until_gone(self, visits: list[Visit]) -> None:
+        await self.until(lambda: all(visit.uid in self.went for visit in visits))
+
     # A visit that was never reported raises KeyError here, and so cannot flatter the figures.
 
     def arrival_delays(self, visits: Iterable[Visit]) -> list[float]:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from random import Random
 from typing import Any, NamedTuple
 
@@ -11,9 +11,6 @@ import rr_async as rr
 from benchmarks.sites import Layout, host_visitors
 from rr_async.monitor.monitor import has_looked, late_looks, listen
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, SimReader, UltralightCard
-
-# Enough for the last of anything to be reported, even by Lites.
-SETTLING = 40
 
 
 def now() -> float:
@@ -44,8 +41,8 @@ class Stage:
     def shows(self, device: SimReader, uid: rr.Uid) -> bool:
         return len(self.arrivals(device, uid)) > len(self.departures(device, uid))
 
-    async def until(self, condition: Any) -> None:
-        async with asyncio.timeout(10 * SETTLING):
+    async def until(self, condition: Callable[[], object]) -> None:
+        async with asyncio.timeout(400):
             while not condition():  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
 

@@ -1,28 +1,21 @@
 """A table for sizing a line of RR9001s: readers and tags against delays, in virtual time."""
 
-import asyncio
 from statistics import mean
 
-import rr_async as rr
+from benchmarks.delays import observing
 from benchmarks.observers import Observer
 from benchmarks.sites import Layout, host_visitors
 from benchmarks.virtual import run_in_virtual_time
 
 READERS, TAGS = (1, 4, 8, 16, 32), (0, 5, 20, 50)
-SECONDS, VISITORS_A_SECOND = 1000, 0.2
-SETTLING = 120
+SECONDS, VISITORS_A_SECOND = 500, 0.2
 
 
 async def delays(layout: Layout) -> str:
     line = layout.build()
-    async with rr.Bus(line.url) as bus:
-        observer = Observer(bus, layout.readers)
-        monitoring = asyncio.create_task(observer.monitor())
-        await asyncio.sleep(SETTLING)
+    async with observing(line.url, layout, Observer.monitor) as observer:
         visits = await host_visitors(line, layout, SECONDS)
-        await asyncio.sleep(SETTLING)
-        monitoring.cancel()
-        await asyncio.wait([monitoring])
+        await observer.until_gone(visits)
     arrival, departure = (
         mean(observer.arrival_delays(visits)),
         max(observer.departure_delays(visits)),

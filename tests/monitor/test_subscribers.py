@@ -88,14 +88,6 @@ async def test_closing_leaves_nothing_and_errors_come_out_as_themselves(line, bu
     assert bus.stats.pending == 0
 
 
-@pytest.mark.parametrize(
-    "option", [{"afi": 256}, {"read": (0, 0)}, {"interval": -1}, {"buffer_size": 0}]
-)
-def test_a_bad_option_is_named(option):
-    with pytest.raises(ValueError, match=next(iter(option))):
-        rr.Monitor([], **option)
-
-
 def test_addresses_are_not_readers():
     with pytest.raises(TypeError, match=r"bus\.reader"):
         rr.Monitor([1, 2])

@@ -1,0 +1,86 @@
+"""Starting from a stored state, and the other hooks of the gateway."""
+
+import asyncio
+from datetime import UTC, datetime
+
+import pytest
+
+import rr_async as rr
+from rr_async.monitor.monitor import has_looked, listen, restore, wait_for_look
+from rr_async.sim import ClassicCard, Iso15693Tag, Phone
+from tests.support import MODELS, virtual_time
+
+pytestmark = virtual_time
+
+
+async def restart(reader, stored, seconds=5, **options):
+    """Give what a listener hears after a start from `stored`, with "look" for the first look."""
+    heard = []
+    async with rr.Monitor([reader], **options) as monitor:
+        listen(monitor, heard.append, lambda _: heard.append("look"))
+        restore(
+            monitor, [reader], [rr.TagArrived(reader, uid, datetime.now(UTC)) for uid in stored]
+        )
+        await asyncio.sleep(seconds)
+    return heard
+
+
+def brief(heard):
+    return [it if it == "look" else (type(it), getattr(it, "uid", None)) for it in heard]
+
+
+@pytest.mark.parametrize("options", [{}, {"read": (0, 4)}, {"max_interval": 0.1}])
+@pytest.mark.parametrize("model", MODELS)
+async def test_only_the_differences_are_events_and_they_say_so(line, bus, model, options):
+    site, gone = line.add_reader(1, model), rr.Uid("E007010000000001")
+    stayed, fading, new = site.add_tags(3)
+    site.fade(fading, 0.4)
+    heard = await restart(bus.reader(1), [stayed.uid, fading.uid, gone], **options)
+    assert brief(heard) == [
+        (rr.ReaderOnline, None),
+        (rr.TagArrived, new.uid),
+        (rr.TagLeft, gone),
+        "look",
+    ]
+    assert all("noticing" in event.reason and not event.initial for event in heard[1:3])
+
+
+async def test_a_later_change_has_no_reason(line, bus):
+    site = line.add_reader(1)
+    (tag,) = site.add_tags(1)
+    asyncio.get_running_loop().call_later(1, site.remove, tag)
+    asyncio.get_running_loop().call_later(2, site.add_tags, 1)
+    heard = await restart(bus.reader(1), [tag.uid])
+    assert [(type(e), e.reason) for e in heard[2:]] == [(rr.TagLeft, ""), (rr.TagArrived, "")]
+
+
+async def test_what_the_options_no_longer_cover_leaves(line, bus):
+    site = line.add_reader(1, "rr3036")
+    ours, other = (site.add(Iso15693Tag(f"E00401000000000{afi}", afi=afi)) for afi in (1, 2))
+    card = site.add(ClassicCard("01020304"))
+    heard = await restart(bus.reader(1), [ours.uid, other.uid, card.uid], afi=1)
+    assert brief(heard)[1:] == [(rr.TagLeft, card.uid), (rr.TagLeft, other.uid), "look"]
+
+
+async def test_a_phone_that_stayed_gives_no_event(line, bus):
+    line.add_reader(1, "rr3036").add(Phone())
+    assert (await restart(bus.reader(1), [rr.Uid("08010203")], cards=True))[1:] == ["look"]
+
+
+async def test_a_faint_tag_holds_up_neither_departures_nor_the_first_look(line, bus):
+    line.add_reader(1, scan_time=0.3).add_tags(2)[0].faint = True
+    gone = rr.Uid("E004010000000001")
+    assert brief(await restart(bus.reader(1), [gone]))[-2:] == [(rr.TagLeft, gone), "look"]
+
+
+async def test_an_offline_reader_keeps_its_tags_and_has_not_looked(line, bus):
+    reader, uid = bus.reader(1), rr.Uid("E004010000000001")
+    monitor = rr.Monitor([reader])
+    restore(monitor, [reader], [rr.TagArrived(reader, uid, datetime.now(UTC))] * 2)
+    async with monitor:
+        waiting = asyncio.create_task(wait_for_look(monitor, [reader]))
+        await asyncio.sleep(20)
+        assert (monitor.where(uid), waiting.done()) == (reader, False)
+        line.add_reader(1)
+        await waiting
+        assert (monitor.where(uid), has_looked(monitor, reader)) == (None, True)
