@@ -3,12 +3,11 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple, cast
+from typing import Literal, NamedTuple
 
 from attrs import Factory, define
 
 from rr_async.line.exchange.replies import Exchange, InfoExchange
-from rr_async.line.exchange.trace import Trace
 from rr_async.line.exchange.transceiver import Transceiver
 from rr_async.wire.frames import Reply
 
@@ -60,17 +59,14 @@ class Turn:
 
 
 class Witness:
-    """Stands in for a transceiver's trace, and passes everything on to it."""
+    """Becomes a transceiver's `Observer`, and passes everything on to the one that it had."""
 
     def __init__(self, transceiver: Transceiver) -> None:
         self.turns: list[Turn] = []
         self._before_first_turn: list[Piece] = []
         self._counts = True
         self._transceiver = transceiver
-        self._trace, transceiver.trace = transceiver.trace, cast("Trace", self)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._trace, name)
+        self._trace, transceiver.trace = transceiver.trace, self
 
     @contextmanager
     def aside(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """Show every frame, without its keys: at DEBUG level on `rr_async.wire`, and to a recorder."""
 
 import logging
+from typing import Protocol
 
 from rr_async.commands.status import SUCCESS, meaning_of
 from rr_async.line.capture.recorder import Recorder
@@ -11,6 +12,18 @@ from rr_async.wire.hexadecimal import spaced_hex
 logger = logging.getLogger("rr_async.wire")
 
 _COMMAND_HEAD, _REPLY_HEAD = 4, 3
+
+
+class Observer(Protocol):
+    """Whoever is told of all that a transceiver sends and hears."""
+
+    def sent(self, exchange: Exchange) -> None: ...
+
+    def received(self, frame: bytes, answers: Exchange | None) -> None: ...
+
+    def skipped(self, data: bytes, why: str) -> None: ...
+
+    def unanswered(self, exchange: Exchange) -> None: ...
 
 
 class Trace:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.exchange.trace import Trace
+from rr_async.line.exchange.trace import Observer
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import LONGEST_FRAME, Reply
 from rr_async.wire.parser import FrameParser, Noise
@@ -39,7 +39,7 @@ class Transceiver:
     """`on_stray` gets each intact frame that no exchange wanted, its time, and `_is_answer`."""
 
     def __init__(
-        self, timing: Timing, trace: Trace, on_stray: Callable[[Reply, float, bool], None]
+        self, timing: Timing, trace: Observer, on_stray: Callable[[Reply, float, bool], None]
     ) -> None:
         self._timing = timing
         self.trace = trace
