@@ -212,7 +212,7 @@ class Reader:
     async def set_address(self, address: int) -> None:
         """Store a new address in the reader. This handle follows it.
 
-        Making sure that no one answers there takes about two `timeout`s.
+        Making sure that no one answers there takes about twice the `timeout`.
         """
         command = WriteAddress(address)
         async with self.exclusive():

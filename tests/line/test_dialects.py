@@ -63,3 +63,14 @@ async def test_a_named_model_is_not_put_on_trial(line):
     async with rr.Bus(line.url) as bus:
         assert (await bus.reader(1, "rr9001").info()).model == "rr9001"
     assert len(line.log) == 1
+
+
+@pytest.mark.parametrize("neighbour", ["rr9001", "rr3036"])
+@pytest.mark.parametrize("treatment", ["refuse", "ignore"])
+@pytest.mark.parametrize("latency", [0.04, 0.05, 0.07, 0.2])
+async def test_a_late_answer_is_not_credited_to_the_wrong_dialect(
+    line, bus, latency, treatment, neighbour
+):
+    await meet(line, bus, neighbour)
+    line.add_reader(1, protocols=0x0C, foreign_get_info=treatment, latency=latency)
+    assert [info.model async for info in bus.discover([1])] == ["rr9001"]

@@ -33,7 +33,10 @@ class DialectTrial:
     def answered(self, asked: Model, suggested: Model, *, is_certain: bool) -> Model:
         """Give the dialect to ask in next. It is not certain if it may answer an earlier check."""
         overrules_bits = self._silences >= _ENOUGH_SILENCES
-        if self.verdict is None and (asked is suggested or (overrules_bits and is_certain)):
+        # No ISO14443 bits are good evidence for the F0 dialect. All else needs a certain answer.
+        is_plain = asked is suggested is Model.RR9001
+        is_proven = is_certain and (asked is suggested or overrules_bits)
+        if self.verdict is None and (is_plain or is_proven):
             self.decide(asked)
         elif self.verdict is None:
             self.awaited = suggested

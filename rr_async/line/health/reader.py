@@ -250,12 +250,13 @@ class Health:
         suggested = dialect_of(info.model)
         if self.named_model:
             self._trial.decide(dialect_of(self.named_model))
-        if self._trial.verdict is None and self._trial.awaited is None and asked is not suggested:
-            # The misses of a whole trial add up, so that it ends.
-            self.misses = 0
+        is_first_answer = self._trial.awaited is None
         dialect = self._trial.answered(asked, suggested, is_certain=is_certain)
         if self._trial.verdict is None:
             self.state, self.dialect, self.not_before = State.UNKNOWN, dialect, 0.0
+            if is_first_answer:
+                # The misses of a whole trial add up, so that it ends.
+                self.misses = 0
             return
         detected = Model.RR3036 if dialect is Model.RR3036 else f0_model(info.reader_type)
         self.info, self.dialect = attrs.evolve(info, model=self.named_model or detected), dialect
