@@ -129,7 +129,8 @@ class Health:
         self._garbles += check.garbled
         self._may_be_late |= not (self.online and check.garbled)
         if self.state is not State.DOUBTED and self.state is not READY:
-            self._trial.missed(check.model, refused=reply is not None, is_certain=is_certain)
+            if reply is not None or not check.garbled:
+                self._trial.missed(check.model, refused=reply is not None, is_certain=is_certain)
             self.dialect = other_than(check.model)
         return False
 

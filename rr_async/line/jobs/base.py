@@ -128,18 +128,22 @@ class Probe(InfoJob):
         # Seconds that the next check waits.
         self.patience = patience
         self.misses = 0
-        self._heard_something = False
+        self._most_misses = _DIALECTS
 
     def note(self, check: Exchange, timeout: float, *, answered_late: bool) -> None:
         # A sign of life is worth a whole deadline.
         lives = check.answered or answered_late
         self.patience = timeout if lives else self._least_patience
-        self._heard_something |= lives or check.garbled
+        if check.reply is not None and check.reply.status == SUCCESS:
+            # Someone is there for certain, and finding its dialect costs misses too.
+            self._most_misses = 2 * MOST_MISSES
+        elif lives or check.garbled:
+            self._most_misses = max(self._most_misses, MOST_MISSES)
 
     def gives_up(self) -> bool:
         """Count a miss, and tell whether it was the last."""
         self.misses += 1
-        return self.misses >= (MOST_MISSES if self._heard_something else _DIALECTS)
+        return self.misses >= self._most_misses
 
 
 class ExchangeJob(Job[R]):

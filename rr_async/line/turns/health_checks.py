@@ -42,6 +42,7 @@ class HealthChecks:
         was_online, generation, missed_before = health.online, health.generation, health.misses > 0
         more_may_come = False
         if probe is not None:
+            missed_before |= probe.misses > 0
             probe.note(check, device.timing.timeout, answered_late=health.answered_late)
         if health.end_check(check, now):
             if health.generation != generation:
