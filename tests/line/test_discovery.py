@@ -132,3 +132,14 @@ async def test_endless_garbage_ends_discovery_without_more_patience(line, bus):
     with pytest.raises(rr.CollisionError, match="wiring"):
         await found(bus, range(20))
     assert now() < 25
+
+
+@pytest.mark.parametrize("delay", [0.045, 0.06, 0.087, 0.3, 0.9])
+@pytest.mark.parametrize("treatment", ["refuse", "answer"])
+async def test_late_echoes_are_no_second_host(line, bus, treatment, delay):
+    line.delay, line.echo = delay, True
+    models = {address: MODELS[address % 3] for address in (0, 1, 2, 8, 19)}
+    for address, model in models.items():
+        line.add_reader(address, model, foreign_get_info=treatment)
+    assert await found(bus, range(20)) == models
+    assert await bus.reader(0).get_input()

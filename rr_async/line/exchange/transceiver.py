@@ -18,6 +18,8 @@ _RESYNC_PAUSE = 0.015
 # How early a timer may fire: 1 ms on uvloop, and 15.6 ms on Windows before Python 3.13.
 TICK = max(0.001, time.get_clock_info("monotonic").resolution)
 _ECHOES_AWAITED = 4
+# Well above the probes that discovery sends within a slow link's round trip.
+_COMMANDS_REMEMBERED = 64
 
 
 def clock_slack(loop: asyncio.AbstractEventLoop) -> float:
@@ -56,6 +58,7 @@ class Transceiver:
         self._line_echoes = False
         self._last_taken = b""
         self._unechoed: deque[bytes] = deque(maxlen=_ECHOES_AWAITED)
+        self._recently_sent: deque[bytes] = deque(maxlen=_COMMANDS_REMEMBERED)
         self.exchange: Exchange | None = None
         self.last_heard = -math.inf
         self.skipped_bytes = 0
@@ -101,6 +104,7 @@ class Transceiver:
         self._transport.write(exchange.frame)
         self.exchange = exchange
         self._unechoed.append(exchange.frame)
+        self._recently_sent.append(exchange.frame)
         exchange.start(self._loop.time())
         self.trace.sent(exchange)
         if exchange.deadline < self._timer_at:
@@ -129,6 +133,9 @@ class Transceiver:
             elif exchange and exchange.take(Reply.from_frame(piece)):
                 self.trace.received(piece, exchange)
                 self._last_taken = piece
+            elif piece in self._recently_sent:
+                # Too late to show that the line echoes, as a late reply may have these bytes too.
+                self.trace.skipped(piece, "echo")
             else:
                 self.skipped_frames += 1
                 self.trace.received(piece, None)

@@ -106,7 +106,7 @@ class Health:
         if self.named_model:
             self.dialect = dialect_of(self.named_model)
         self.dialect = self.dialect or likely
-        if self.dialect is self._trial.awaited or (patience is None and self._deserves_patience):
+        if self._trial.awaited or (patience is None and self._deserves_patience):
             patience = timing.timeout
         patience = max(patience or 0, timing.probe, min(2 * self._latency, timing.timeout))
         self._was_patient = patience >= timing.timeout
