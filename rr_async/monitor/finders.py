@@ -32,6 +32,8 @@ _REST_PER_SECOND_WASTED = 4
 _SPARE_STEPS = 4
 # ISO14443-3 gives this first byte to UIDs of 4 bytes that are new each time the field returns.
 _RANDOM_UID = 0x08
+# Seconds after a caller's command in which more are expected.
+_CALLERS_REMEMBERED = 60.0
 _ROUTINE = (Lane.LOOK, Lane.ROUND)
 
 # Making a command checks its arguments, which is too slow to do for each poll.
@@ -101,7 +103,7 @@ class TagFinder(_Finder):
         self._heard = self._heard_again = 0
         if not isinstance(step, Sweep):
             self._send(step, self._pinged)
-        elif not self._poller.deadlines.urgent or self._must_scan_whole(step):
+        elif not self._goes_in_steps(step, now):
             if step is Sweep.RENEWED:
                 presence.begin_renewal()
             self._send(_scan(self._options.afi, renew=step is Sweep.RENEWED), self._scanned)
@@ -110,11 +112,19 @@ class TagFinder(_Finder):
         else:
             self._send(_inventory(self._options.afi), self._took_one)
 
-    def _must_scan_whole(self, step: Sweep) -> bool:
-        """On a line with a `max_interval`, scans are otherwise made in short steps."""
-        # An empty door is renewed sooner by one scan than by the three commands of the steps.
-        is_empty_door = self._options.max_interval and not (self.presence or self.presence.is_fresh)
-        return self._background.model is Model.LITE or bool(is_empty_door and step is Sweep.RENEWED)
+    def _goes_in_steps(self, step: Sweep, now: float) -> bool:
+        """Whether to take one tag at a time. That costs more, but no one waits long."""
+        presence, renews = self.presence, step is Sweep.RENEWED
+        if not (renews or presence.is_midway or self._poller.deadlines.urgent):
+            return False
+        if self._background.model is Model.LITE:
+            return False
+        if self._poller.deadlines.urgent or presence.is_midway:
+            # An empty door is renewed sooner by one scan than by the three commands of the steps.
+            return not (renews and self._options.max_interval and presence.is_known_empty)
+        # Where renewals are the cheapest check, each further exchange is too dear.
+        has_callers = now < self._poller.caller_seen_at + _CALLERS_REMEMBERED
+        return has_callers and not (presence.is_fresh or presence.round_was_renewal)
 
     def _claim_again(self, lane: Lane) -> None:
         """Nearly every poll finds nothing, and so changes only the claim of its own lane."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from rr_async.commands import Command
 from rr_async.commands.inventory import Inventory, Scan, Sighting
-from rr_async.commands.reader import GetInput
+from rr_async.commands.reader import GetInfo, GetInput
 from rr_async.errors import RRError
 from rr_async.line.background import Poll, enter_background
 from rr_async.monitor.announcer import Announcer, is_card
@@ -121,9 +121,13 @@ class Follower:
         self._tags.presence.needs_renewal = True
 
     def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
+        is_ours = False
         for duty in self._active:
             if duty.lane is not None:
                 duty.note_exchange(command, sent_at, ended_at)
+                is_ours = True
+        if not (is_ours or type(command) is GetInfo):
+            self._poller.caller_seen_at = ended_at
         if (deadlines := self._poller.deadlines).urgent:
             seconds, address = ended_at - sent_at, self._reader.address
             deadlines.note_exchange(seconds, ended_at, self._blame(command, seconds), address)

@@ -26,6 +26,7 @@ class Poller:
         self.policy: Policy[Claimant] = Policy()
         self.deadlines = Deadlines()
         self.answering_chips: set[bytes] = set()
+        self.caller_seen_at = NOW
         self.readers = 0
         self.readers_ever = 0
         self._spare_time = spare_time

@@ -114,6 +114,10 @@ class Presence:
         return not (self._to_confirm or self._recent or self.needs_renewal or self.is_midway)
 
     @property
+    def is_known_empty(self) -> bool:
+        return not (self._tags or self.is_fresh)
+
+    @property
     def has_doubts(self) -> bool:
         return bool(self._doubts)
 

@@ -341,6 +341,20 @@ class TestSharingTheLine:
                 await bus.reader(1).get_input()
                 assert now() - started < 0.0181 + 0.0083
 
+    async def test_renewals_go_in_short_steps_while_callers_use_the_line(self, line, bus):
+        for address in range(4):
+            line.add_reader(address).add_tags(20)
+        async with recording(map(bus.reader, range(4)), renew_interval=10) as record:
+            await record.after(2.5)
+            await bus.reader(1).get_input()
+            await record.after(1)
+            for _ in range(200):
+                assert await record.after(0.1) == []
+                started = now()
+                await bus.reader(1).get_input()
+                assert now() - started < 0.1
+        assert len(sent(line, 0x01, 0x00)) > 4 * 20
+
     async def test_two_monitors_on_one_reader_both_see_all_and_stay_cheap(self, line, bus):
         site = line.add_reader(1)
         async with recording([bus.reader(1)]) as one, recording([bus.reader(1)]) as two:
