@@ -148,6 +148,14 @@ class Feed:
         reason = "its departure was not stored: the time is that of its arrival"
         return events[0] | {"type": "tag_left", "reason": reason}
 
+    async def uids_with(self, digits: str, most: int) -> list[str]:
+        """Find the first UIDs that hold these digits, of tags present or in the history."""
+        uids = {uid for state in self.readers.values() for uid in state.tags}
+        uids.update(filter(None, (message.record["uid"] for message in self._history)))
+        if self.journal is not None:
+            uids.update(await self.journal.uids_with(digits, most))
+        return sorted(uid for uid in uids if digits in uid)[:most]
+
     def _arrival_of(self, uid: str) -> Record | None:
         arrivals = (state.tags[uid] for state in self.readers.values() if uid in state.tags)
         return max(arrivals, key=position_of, default=None)

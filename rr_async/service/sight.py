@@ -24,7 +24,7 @@ def why_unseen(site: Site, feed: Feed, names: Sequence[str]) -> str:
     cause = f"Reader {name!r} is offline: {str(feed.readers[name].reason).rstrip('.')}."
     if site.buses[site.bus_name_of(site.readers[name])].connected:
         return cause
-    return f"{cause} A port has one owner: run one worker, or let `rr-async serve` own the port."
+    return f"{cause} If another web worker has the port, run one worker only: a port has one owner."
 
 
 @asynccontextmanager

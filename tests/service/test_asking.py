@@ -71,6 +71,8 @@ async def test_a_wrong_question_gets_no_answer(client):
         ("history?uid=", "UID"),
         ("tags?uid=E004", "UID"),
         ("tags/pallet", "UID"),
+        ("uids", "part"),
+        ("uids?part=E0%25", "part"),
     ]:
         response = await client.get(f"/api/{path}")
         assert failure(response) == (422, "invalid_request")
@@ -106,6 +108,14 @@ async def test_where_a_tag_is_or_was(client, rig):
     await until(lambda: client.gateway._state.feed.readers["desk"].tags)
     _, came = (await history(client, uid=PALLET))["events"]
     assert await whereabouts(PALLET.lower()) == [True, "desk", ["door", "desk"], came["time"], None]
+
+
+async def test_uids_are_found_by_a_part(client, rig, monkeypatch):
+    await come_and_go(client, rig, 2)
+    for part, expected in [("e00401", [PALLET, CRATE]), ("002", [CRATE]), ("FF", [])]:
+        assert (await client.get("/api/uids", params={"part": part})).json() == expected
+    monkeypatch.setattr("rr_async.service.web.routes.history.MOST_UIDS", 1)
+    assert (await client.get("/api/uids?part=E0")).json() == [PALLET]
 
 
 async def test_an_app_may_change_which_readers_are_followed(client, rig):

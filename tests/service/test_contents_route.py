@@ -44,18 +44,32 @@ async def test_an_item_keeps_its_other_fields_and_is_found_in_the_history(rig, t
         assert (await client.get("/api/history?item=30001")).json()["events"] == []
 
 
+async def test_damaged_contents_are_replaced_only_on_request(client, rig):
+    book, body = rig.desk.add(Iso15693Tag(CRATE)), {"item": {"id": "30001"}}
+    await client.put(path(CRATE), json=body)
+    book.memory[4] ^= 1
+    response = await client.put(path(CRATE), json=body)
+    assert failure(response) == (409, "bad_content")
+    assert '"overwrite": true' in response.json()["reason"]
+    assert (await client.put(path(CRATE), json=body | {"overwrite": True})).status_code == 200
+
+
 async def test_a_wrong_write_changes_nothing(client, rig):
     before = bytes(rig.pallet.memory)
-    for body, words in [
-        ({}, "exactly one"),
-        ({"ndef": [], "item": {"id": "1"}}, "exactly one"),
-        ({"ndef": [{"kind": "url"}]}, "ndef"),
-        ({"item": {"idd": "1"}}, "idd"),
-        ({"ndef": MESSAGE}, '"overwrite": true'),
-        ({"ndef": [{"kind": "text", "text": "x" * 500}], "overwrite": True}, "bytes"),
+    wrong, unfit = (422, "invalid_request"), (409, "cannot_store")
+    for body, expected, words in [
+        ({}, wrong, "exactly one"),
+        ({"ndef": [], "item": {"id": "1"}}, wrong, "exactly one"),
+        ({"ndef": [{"kind": "url"}]}, wrong, "ndef"),
+        ({"item": {"idd": "1"}}, wrong, "idd"),
+        ({"item": {"id": "1", "usage": 16}}, wrong, "usage"),
+        ({"item": {"id": "1", "unknown": False}}, wrong, "unknown"),
+        ({"item": {"shelf": "B4"}, "overwrite": True}, unfit, "needs an id"),
+        ({"ndef": MESSAGE}, unfit, '"overwrite": true'),
+        ({"ndef": [{"kind": "text", "text": "x" * 500}], "overwrite": True}, unfit, "bytes"),
     ]:
         response = await client.put(path(PALLET, "door"), json=body)
-        assert failure(response) == (422, "invalid_request")
+        assert failure(response) == expected
         assert words in response.json()["reason"]
     assert rig.pallet.memory == before
     assert failure(await client.get(path(PALLET))) == (404, "no_tag")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from rr_async.sim import Iso15693Tag
 from tests.service.support import PALLET, SECRET, python, served
 
 SETTINGS = f"""
@@ -13,11 +14,21 @@ seed = 1
 max-redirects = 0
 headers.Authorization = "Bearer {SECRET}"
 generation.max-examples = 10
-checks.positive_data_acceptance.enabled = false
+
+# Each command goes to a model that has it.
+[[operations]]
+include-path-regex = "/(relay|pulse|outputs)$"
+parameters = {{ "path.reader" = "door" }}
 
 [[operations]]
-include-path-regex = "/(memory|contents)$"
-parameters = {{ "path.reader" = "door", "path.uid" = "{PALLET}" }}
+include-path-regex = "/(contents|beep)$"
+parameters = {{ "path.reader" = "desk", "path.uid" = "{PALLET}" }}
+
+# The hooks have a check in place of this one.
+[[operations]]
+include-path-regex = "/memory$"
+parameters = {{ "path.reader" = "desk", "path.uid" = "{PALLET}" }}
+checks.positive_data_acceptance.enabled = false
 
 # This answer never ends.
 [[operations]]
@@ -34,6 +45,7 @@ async def test_the_document_tells_the_truth(rig, tmp_path, monkeypatch):
         ) as program:
             assert program.process.wait(300) == 0, program.output
 
+    rig.desk.add(Iso15693Tag(PALLET))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "schemathesis.toml").write_text(SETTINGS)
     async with served(rig.site(), token=SECRET, journal=tmp_path / "journal.db") as client:

@@ -8,6 +8,7 @@ from playwright.async_api import async_playwright, expect
 
 import rr_async as rr
 from rr_async.service import Gateway, Site
+from rr_async.service.web.app import make_app
 from rr_async.sim import Iso15693Tag, SimLine, Timing
 from tests.service.support import (
     CRATE,
@@ -135,7 +136,7 @@ async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp
         await until(lambda: not feed.journal.waiting)
         await page.goto(str(client.base_url))
         await expect(page.locator("#events li")).to_have_count(50)
-        await page.locator("#query").fill(CRATE)
+        await page.locator("#query").fill("00:02")
         await expect(page.locator(".match .where")).to_have_text(["left desk"])
         await page.keyboard.press("Enter")
         await expect(page.locator("#about")).to_contain_text("Gone: it left desk")
@@ -149,6 +150,36 @@ async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp
         await expect(page.locator("#title")).to_have_text("desk")
         await page.get_by_role("button", name="Show older").click()
         await expect(page.locator("#history li")).to_have_count(40)
+
+
+async def test_a_tag_that_left_while_the_gateway_was_down(page, rig, tmp_path):
+    name, shown = "door\u202e", "door\ufffd"
+    link = "/#tag=" + bytes.fromhex(PALLET).hex(":")
+    for journal, words in [(None, "after"), (tmp_path / "journal.db", "by")]:
+        async with served(rig.site(door=name), journal=journal) as client:
+            await page.goto(str(client.base_url.join(link)))
+            await expect(page.locator("#about")).to_contain_text(f"At {shown} since")
+        rig.door.remove(rig.pallet)
+        rig.door.add(crate := Iso15693Tag(CRATE))
+        async with served(rig.site(door=name), journal=journal, port=client.base_url.port):
+            await expect(page.locator("#about")).to_contain_text(f"Gone: it left {shown} {words}")
+            await page.get_by_role("button", name="Close").click()
+            await page.locator("#query").fill(PALLET)
+            await expect(page.locator(".match .when")).to_contain_text(words)
+        rig.door.remove(crate)
+        rig.door.add(rig.pallet)
+
+
+async def test_an_open_page_lists_a_first_look_and_admits_what_it_cannot_see(page, rig):
+    rig.line.unplug()
+    gateway = Gateway(rig.site())
+    async with gateway.lifespan(), serving(make_app(gateway, None), gateway) as client:
+        await page.goto(str(client.base_url.join(f"/#tag={PALLET}")))
+        await expect(page.locator("#link")).to_have_text("Live")
+        await expect(page.locator("#warning")).to_have_text("2 readers cannot see now.")
+        await expect(page.locator("#about")).to_contain_text("No reader has it")
+        rig.line.plug()
+        await expect(page.locator("#history b")).to_have_text(["Found"])
 
 
 async def test_contents_are_searched_and_stay_text_and_an_input_shows(page, rig):

@@ -1,12 +1,18 @@
 import os
+import signal
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from click.testing import CliRunner
 
 from rr_async.cli import main
-from tests.service.support import SECRET, http, serve_command, wait_for
+from rr_async.service.extras import MissingExtraError
+from tests.service.support import SECRET, free_port, http, serve_command, wait_for
+
+BUS = "[[bus]]\nname = 'a'\nurl = 'sim://'\nreaders = [1]\n"
+MQTT = "[mqtt]\nhost = '127.0.0.1'\ngateway = 'hall'"
 
 
 def refused(*arguments, token=None):
@@ -78,10 +84,7 @@ def test_wrong_arguments(arguments, words):
 @pytest.mark.parametrize(("package", "extra"), [("fastapi", "web"), ("paho", "mqtt")])
 def test_a_missing_extra_gives_the_install_command(tmp_path, package, extra):
     site = tmp_path / "site.toml"
-    site.write_text(
-        "[[bus]]\nname = 'a'\nurl = 'sim://'\nreaders = [1]\n"
-        "[mqtt]\nhost = '127.0.0.1'\ngateway = 'hall'"
-    )
+    site.write_text(BUS + MQTT)
     with serve_command(tmp_path / "log", site, "--port", 0, without=(package,)) as program:
         program.says(rf'pip install "\.\[{extra}\]"')
         assert program.process.wait() == 1
@@ -112,6 +115,41 @@ def test_a_journal_outlasts_the_gateway(tmp_path):
         with command as program, http(program.url) as client:
             firsts += wait_for(lambda: client.get("/api/history?limit=1").json()["events"])
     assert firsts[0] == firsts[1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
+def test_the_journal_option_wins_over_the_site_file(tmp_path):
+    def ask_and_stop():
+        with http(f"http://127.0.0.1:{port}") as client:
+            wait_for((tmp_path / "mine.db").exists)
+            try:
+                return client.get("/api/history").json()
+            finally:
+                os.kill(os.getpid(), signal.SIGTERM)
+
+    site, port = tmp_path / "site.toml", free_port()
+    site.write_text(f"{BUS}[journal]\npath = 'theirs.db'")
+    arguments = ["serve", str(site), "--port", str(port), "--journal", str(tmp_path / "mine.db")]
+    with ThreadPoolExecutor(1) as thread:
+        asking = thread.submit(ask_and_stop)
+        result = CliRunner().invoke(main, arguments, env={"RR_ASYNC_TOKEN": None})
+    assert (result.exit_code, asking.result()["journal"]) == (0, True)
+    assert "for this machine only" in result.output
+    assert not (tmp_path / "theirs.db").exists()
+
+
+@pytest.mark.parametrize("options", [[], ["--no-http"], ["--port", "0"]])
+def test_a_broker_is_enough_without_the_web_extra(tmp_path, monkeypatch, options):
+    def lack_the_extra(*_):
+        raise MissingExtraError("the web extra is missing")
+
+    started = []
+    monkeypatch.setattr(sys.modules["rr_async.cli.serve"], "_prepare_http", lack_the_extra)
+    monkeypatch.setattr(sys.modules["rr_async.cli.serve"], "run", started.append)
+    (site := tmp_path / "site.toml").write_text(BUS + MQTT)
+    result = CliRunner().invoke(main, ["serve", str(site), *options])
+    assert (result.exit_code, len(started)) == ((1, 0) if "--port" in options else (0, 1))
+    assert ("the web extra is missing" in result.output) == (options != ["--no-http"])
 
 
 def test_a_file_that_is_no_journal_is_named_and_kept(tmp_path):

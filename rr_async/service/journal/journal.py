@@ -67,6 +67,7 @@ class Journal:
         self._writing_thread = ThreadPoolExecutor(1, "rr_async journal")
         # Apart from that, so that no question delays a commit.
         self._other_threads = ThreadPoolExecutor(4, "rr_async history")
+        self._scanning = asyncio.Lock()
         self._backlog = Backlog(0)
         self._stored = 0
         self._failure: str | None = None
@@ -179,6 +180,11 @@ class Journal:
         newer = query.among(sent if gap is None else gap.remains(self.run, stored) + sent)
         older = await self._read(reading.search, query, stored, self.run)
         return newer + older if query.descending else older + newer
+
+    async def uids_with(self, digits: str, most: int) -> list[str]:
+        """Find stored UIDs. Such scans take turns, so that threads are left for subscribers."""
+        async with self._scanning:
+            return await self._read(reading.uids_with, digits, most)
 
     async def _read(self, read: Callable[..., T], *arguments: object) -> T:
         def read_our_file() -> T:

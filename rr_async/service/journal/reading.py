@@ -121,6 +121,13 @@ def search(path: Path, query: Query, newest: int = NEVER, run: str | None = None
         return _select(db, clauses, [*asked.values(), query.limit + 1])
 
 
+def uids_with(path: Path, digits: str, most: int) -> list[str]:
+    """Find UIDs by a part. At worst this reads the whole of one index."""
+    uids = "SELECT DISTINCT uid FROM events INDEXED BY by_uid WHERE uid NOTNULL AND instr(uid, ?)"
+    with snapshot(path) as db:
+        return [uid for [uid] in db.execute(f"{uids} LIMIT ?", [digits, most])] if db else []
+
+
 def _way_in(query: Query) -> str:
     """Name the narrowest index. With no statistics, SQLite would take any of them."""
     if query.uid is not None:

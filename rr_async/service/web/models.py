@@ -1,9 +1,11 @@
 """The JSON of requests and responses. Fields may be added, but never changed."""
 
-from typing import Annotated, Any, Literal
+from functools import reduce
+from operator import or_
+from typing import Annotated, Any, Literal, get_args
 
-from attrs import fields_dict
-from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, model_validator
+from attrs import fields
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model, model_validator
 
 from rr_async.contents.library import Item
 from rr_async.service.records import TYPES
@@ -16,6 +18,10 @@ MOST_BYTES = MOST_BLOCKS * 8
 
 _BYTE = "[0-9A-Fa-f]{2}"
 _NEXT = f"([ :-]?{_BYTE})"
+_CARD_UID = f"{_BYTE}({_NEXT}{{3}}|{_NEXT}{{6}}|{_NEXT}{{9}})"
+# One that ends in E0, and does not start so, is taken to be written backwards.
+_NOT_E0 = "([0-9A-DFa-df][0-9A-Fa-f]|[Ee][1-9A-Fa-f])"
+_TAG_UID = f"([Ee]0{_NEXT}{{7}}|{_BYTE}{_NEXT}{{6}}[ :-]?{_NOT_E0})"
 _HEX_GROUP = f"((0[xX])?({_BYTE})+|0[xX][0-9A-Fa-f])"
 
 
@@ -24,8 +30,9 @@ def _text(pattern: str) -> WithJsonSchema:
 
 
 # These only tell the OpenAPI document. The library does the checking, and explains it better.
-UidText = Annotated[str, _text(_BYTE + _NEXT + "{3}(" + _NEXT + "{3,4}|" + _NEXT + "{6})?")]
-Iso15693UidText = Annotated[str, _text(_BYTE + _NEXT + "{7}")]
+UidText = Annotated[str, _text(f"({_CARD_UID}|{_BYTE}{_NEXT}{{7}})")]
+Iso15693UidText = Annotated[str, _text(_TAG_UID)]
+TagOrCardUidText = Annotated[str, _text(f"({_CARD_UID}|{_TAG_UID})")]
 HexText = Annotated[str, _text(rf"({_HEX_GROUP}?[\s:,-])*{_HEX_GROUP}?")]
 TimeText = Annotated[str, WithJsonSchema({"type": "string", "format": "date-time"})]
 BlockSize = Annotated[int, WithJsonSchema({"type": "integer", "enum": [4, 8]})]
@@ -88,21 +95,62 @@ class UriRecord(_Request):
 class TextRecord(_Request):
     kind: Literal["text"]
     text: str
-    language: str = "en"
+    language: str = Field(default="en", max_length=63, pattern=r"^[\x00-\x7F]*$")
+
+
+def _without(tnf: int, *names: str) -> dict[str, Any]:
+    empty = {name: {"pattern": r"^[\s:,-]*$"} for name in names}
+    return {"properties": {"tnf": {"const": tnf}, **empty}}
+
+
+_TNF_RULES: list[Any] = [
+    {"properties": {"tnf": {"enum": [1, 2, 3, 4, 7]}}},
+    _without(0, "type", "payload", "id"),
+    _without(5, "type"),
+]
 
 
 class OtherRecord(_Request):
+    model_config = ConfigDict(json_schema_extra={"anyOf": _TNF_RULES})
+
     kind: Literal["record"]
-    tnf: int = Field(ge=0, le=7)
-    type: HexText
+    tnf: int
+    type: HexText = Field(max_length=510, json_schema_extra={"maxLength": 510})
     payload: HexText
-    id: HexText = ""
+    id: HexText = Field(default="", max_length=510, json_schema_extra={"maxLength": 510})
 
 
-# The library checks an item's values, as their ranges depend on the tag's format.
+class UnknownField(_Request):
+    number: int = Field(ge=0, le=0xFFFF)
+    data: HexText
+    compaction: int | None = Field(default=None, ge=0, le=7)
+
+
+# An item's other numbers are bytes.
+_ITEM_RANGES = {
+    "usage": (0, 15),
+    "sub_usage": (1, 15),
+    "branch": (0, 0xFFF),
+    "library": (0, 0xFFFFF),
+    "custom": (-(2**31), 2**31 - 1),
+}
+
+
+def _item_field(name: str, kind: Any) -> tuple[Any, None]:
+    if name == "unknown":
+        return list[UnknownField] | None, None
+    low, high = _ITEM_RANGES.get(name, (0, 255))
+    bound = {str: Annotated[str, Field(min_length=1)], int: Annotated[int, Field(ge=low, le=high)]}
+    return reduce(or_, (bound.get(each, each) for each in get_args(kind) or [kind])), None
+
+
+_ITEM_FIELDS: dict[str, Any] = {
+    each.name: _item_field(each.name, each.type) for each in fields(Item)
+}
+ItemChange = create_model("ItemChange", __base__=_Request, **_ITEM_FIELDS)
 ItemFields = Annotated[
     dict[str, Any],
-    WithJsonSchema({"type": "object", "propertyNames": {"enum": [*fields_dict(Item)]}}),
+    WithJsonSchema({"type": "object", "propertyNames": {"enum": [*_ITEM_FIELDS]}}),
 ]
 NdefRecords = list[Annotated[UriRecord | TextRecord | OtherRecord, Field(discriminator="kind")]]
 
@@ -117,7 +165,9 @@ class ContentsWrite(_Request):
     )
 
     ndef: NdefRecords | None = None
-    item: ItemFields | None = Field(default=None, description="Fields to set. Null removes one.")
+    item: ItemChange | None = Field(  # type: ignore[valid-type]
+        default=None, description="Fields to set. Null removes one."
+    )
     error: None = Field(default=None, description="Taken so that what was read can be sent back.")
     overwrite: bool = Field(default=False, description="Replace contents of another format.")
     allow_special: bool = Field(default=False, description="Format a card, which may be for good.")

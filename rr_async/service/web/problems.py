@@ -47,7 +47,7 @@ _DESCRIPTIONS = {
     403: "With no token set, the request came from another site or under another host name.",
     404: "There is no such reader, tag or event, or the tag did not answer.",
     408: "The body did not arrive in time.",
-    409: "The reader or the tag said no, or a write stopped part-way.",
+    409: "The reader or the tag said no, the tag cannot hold this, or a write stopped part-way.",
     413: "The body is too large.",
     415: "The body is not sent as application/json.",
     422: "The request is wrong, or this model cannot do it. Nothing was changed.",
@@ -81,13 +81,16 @@ class RefusalError(Exception):
 
 
 @contextmanager
-def refusing_bad_arguments() -> Iterator[None]:
+def refusing_bad_arguments(status: int = 422, name: str = "invalid_request") -> Iterator[None]:
     """Only around our own calls: a `ValueError` of the app's dependencies is not the client's."""
     try:
         yield
     except ValueError as error:
-        reason = re.sub(r"\b(allow_special|overwrite)=True", r'"\1": true', str(error))
-        raise RefusalError(422, "invalid_request", reason) from None
+        raise RefusalError(status, name, _in_json_terms(error)) from None
+
+
+def _in_json_terms(error: Exception) -> str:
+    return re.sub(r"\b(allow_special|overwrite)=True", r'"\1": true', str(error))
 
 
 class ExplainingRoute(APIRoute):
@@ -114,8 +117,8 @@ class ExplainingRoute(APIRoute):
 def _from_error(error: errors.RRError) -> Response:
     status, name = next(row[1:] for row in _STATUSES if isinstance(error, row[0]))
     if isinstance(error, errors.IncompleteWriteError):
-        return problem(status, name, str(error), written=error.written)
-    return problem(status, name, str(error))
+        return problem(status, name, _in_json_terms(error), written=error.written)
+    return problem(status, name, _in_json_terms(error))
 
 
 def _describe(error: RequestValidationError) -> str:

@@ -2,9 +2,10 @@
 
 import { get } from "./link.js";
 import {
-  $, aboutReader, counted, fill, inputText, list, listEvents, listTags, noteOn, plain, when,
+  $, aboutReader, blindSpots, counted, departure, fill, inputText, list, listEvents, listTags,
+  noteOn, when,
 } from "./parts.js";
-import { arrivals, fieldsOf, History, site } from "./site.js";
+import { arrivals, digitsOf, fieldsOf, History, site } from "./site.js";
 
 const PAGE_SIZE = 20;
 const READ_SECONDS = 60;
@@ -14,7 +15,7 @@ let shown = null;
 
 export function followAddress() {
   const address = new URLSearchParams(location.hash.slice(1));
-  const [uid, reader] = [address.get("tag")?.toUpperCase(), address.get("reader")];
+  const [uid, reader] = [digitsOf(address.get("tag") ?? ""), address.get("reader")];
   shown = null;
   if (!uid && !reader) return $("details").close();
   shown = { history: new History(uid ? { uid } : { reader }, PAGE_SIZE), note: "", dump: "" };
@@ -42,19 +43,19 @@ const placesOf = (uid) => arrivals().filter((event) => event.uid === uid);
 function drawTag(uid) {
   const { events, isLoaded } = shown.history;
   const places = placesOf(uid);
-  const left = events.find((event) => event.type === "tag_left");
   const unsure = places.filter(({ reader }) => site.readers.get(reader).stale);
   let about = isLoaded ? "No reader has it, and no departure is kept" : "";
-  if (left) about = `Gone: it left ${left.reader} at ${when(left.time)}`;
+  if (events.length) about = `Gone: it ${departure(events[0]).join(" ")}`;
   if (places.length) {
     about = `At ${places.map(({ reader, time }) => `${reader} since ${when(time)}`).join(", and at ")}`;
   }
-  const warning = unsure.length ? `${unsure[0].reader} cannot see now, so it may have left.` : "";
+  let warning = places.length ? "" : blindSpots();
+  if (unsure.length) warning = `${unsure[0].reader} cannot see now, so it may have left.`;
   fill(document, { "#title": uid, "#about": about, "#warning": warning });
   const contents = shown.contents ?? [...places, ...events].find((each) => each.contents)?.contents;
   const fields = [...fieldsOf(contents), ...(contents?.error ? [["Problem", contents.error]] : [])];
   list($("contents"), "field", [...fields.entries()], ([n]) => `${n}`, (row, [, [label, text]]) =>
-    fill(row, { dt: label.replaceAll("_", " "), dd: plain(text) }),
+    fill(row, { dt: label.replaceAll("_", " "), dd: text }),
   );
   const readable = places.find((place) => !unsure.includes(place));
   $("read").hidden = !readable;

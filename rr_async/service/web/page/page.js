@@ -3,7 +3,8 @@
 import { drawDetails, followAddress, offerToDetails } from "./details.js";
 import { follow, pause, reconnect, token } from "./link.js";
 import {
-  $, aboutReader, counted, fill, gist, inputText, list, listEvents, listTags, noteOn, open, when,
+  $, aboutReader, blindSpots, counted, departure, fill, gist, inputText, list, listEvents, listTags,
+  noteOn, open, when,
 } from "./parts.js";
 import { apply, arrivals, recent, refresh, Search, site } from "./site.js";
 
@@ -17,7 +18,7 @@ const REDRAW_MS = 100;
 const TYPING_MS = 300;
 const LINKS = { connecting: "Connecting", live: "Live", lost: "Lost", locked: "Locked" };
 
-let search = new Search($("query").value);
+let search = new Search("");
 let redraw = null;
 
 function setLink(state) {
@@ -33,18 +34,19 @@ function drawSummary() {
 }
 
 function drawMatch(row, tag) {
-  const isGone = tag.type === "tag_left";
-  const isStale = !isGone && site.readers.get(tag.reader).stale;
+  const isStale = !tag.isGone && site.readers.get(tag.reader).stale;
+  const since = isStale ? "last known" : `since ${when(tag.time)}`;
+  const [where, time] = tag.isGone ? departure(tag) : [tag.reader, since];
   const start = tag.uid.indexOf(search.digits);
   const [from, to] = start < 0 ? [0, 0] : [start, start + search.digits.length];
-  row.dataset.state = isGone ? "gone" : isStale ? "stale" : "present";
+  row.dataset.state = tag.isGone ? "gone" : isStale ? "stale" : "present";
   fill(row, {
     "code > :first-child": tag.uid.slice(0, from),
     mark: tag.uid.slice(from, to),
     "code > :last-child": tag.uid.slice(to),
     ".text": gist(tag.contents, search.isIn),
-    ".where": isGone ? `left ${tag.reader}` : tag.reader,
-    ".when": isStale ? "last known" : `${isGone ? "at" : "since"} ${when(tag.time)}`,
+    ".where": where,
+    ".when": time,
   });
   row.onclick = () => open({ tag: tag.uid });
 }
@@ -55,13 +57,15 @@ function drawMatches(readerCount) {
   const keyOf = ({ uid, reader }) => `${uid} ${reader}`;
   list($("matches"), "match", tags.slice(0, MOST_MATCHES), keyOf, drawMatch);
   let note = site.hasJournal
-    ? "A tag that left some time ago is found by its whole UID or item id."
+    ? "A tag that left long ago is found by a part of its UID, or by its whole item id."
     : "This gateway has no journal, so it soon forgets a tag that has left.";
-  if (tags.length > MOST_MATCHES) note = `These are the first ${MOST_MATCHES}. Type more of it.`;
-  fill(document, {
-    "#found": tags.length ? counted(tags.length, "tag") : "Nothing found",
-    "#search-note": search.problem ? `The history could not be searched: ${search.problem}` : note,
-  });
+  let found = search.isDone ? "Nothing found" : "Searching…";
+  if (tags.length) found = counted(tags.length, "tag");
+  if (tags.length > MOST_MATCHES) {
+    [found, note] = [`More than ${MOST_MATCHES} tags`, "Type more of it to see the others."];
+  }
+  if (search.problem) note = `The history could not be searched: ${search.problem}`;
+  fill(document, { "#found": found, "#search-note": `${note} ${blindSpots()}` });
 }
 
 function drawReader(card, reader, isRoomy) {
@@ -128,6 +132,15 @@ function drawSoon() {
   }, REDRAW_MS);
 }
 
+async function lookUp() {
+  const typed = (search = new Search($("query").value));
+  draw();
+  await pause(TYPING_MS);
+  if (typed !== search || !typed.text) return;
+  await typed.lookFurtherBack(MOST_MATCHES + 1);
+  draw();
+}
+
 async function connect() {
   setLink("connecting");
   await follow({
@@ -137,7 +150,7 @@ async function connect() {
       if (!recent.isLoaded) await recent.loadMore();
       if (!$("details").open) followAddress();
       setLink("live");
-      drawSoon();
+      lookUp();
     },
     onEvent: (event) => {
       apply(event);
@@ -153,14 +166,9 @@ async function connect() {
   $("token").focus();
 }
 
-$("query").oninput = async () => {
-  const typed = (search = new Search($("query").value));
-  draw();
+$("query").oninput = () => {
+  lookUp();
   scrollTo(0, 0);
-  await pause(TYPING_MS);
-  if (typed !== search || !typed.text) return;
-  await typed.lookFurtherBack();
-  draw();
 };
 $("search").onsubmit = (submit) => {
   submit.preventDefault();

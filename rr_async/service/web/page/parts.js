@@ -27,12 +27,12 @@ export function when(time) {
   return (date.toDateString() === now.toDateString() ? TODAY : EARLIER).format(date);
 }
 
-// A control of direction could make one address read as another.
-export const plain = (text) => text.replace(/\s+/g, " ").replace(/[\p{Cc}\p{Bidi_Control}]/gu, "�");
+// A control of direction could make one address, name or time read as another.
+const CONTROLS = /(?![\t\n\r])[\p{Cc}\p{Bidi_Control}]/gu;
 
 export function fill(element, texts) {
-  for (const [selector, text] of Object.entries(texts)) {
-    const target = element.querySelector(selector);
+  for (const [selector, given] of Object.entries(texts)) {
+    const [target, text] = [element.querySelector(selector), given.replace(CONTROLS, "�")];
     if (target.textContent !== text) target.textContent = text;
   }
 }
@@ -56,7 +56,19 @@ export function list(parent, template, items, keyOf, show) {
 export function gist(contents, wanted = () => false) {
   const fields = fieldsOf(contents);
   const [label, text] = fields.find(([, each]) => wanted(each)) ?? fields[0] ?? ["Text", ""];
-  return plain((["URI", "Text"].includes(label) ? text : `${label} ${text}`).slice(0, 200));
+  return (["URI", "Text"].includes(label) ? text : `${label} ${text}`).slice(0, 200);
+}
+
+// What the last event of a tag that is gone tells: where, and when. It is an arrival if the
+// departure fell into a gap. With a reason, its time is only when the change was noticed.
+export const departure = ({ type, reader, time, reason }) => [
+  `left ${reader}`,
+  `${type === "tag_arrived" ? "after" : reason ? "by" : "at"} ${when(time)}`,
+];
+
+export function blindSpots() {
+  const count = [...site.readers.values()].filter(({ stale }) => stale).length;
+  return count ? `${counted(count, "reader")} cannot see now.` : "";
 }
 
 export const aboutReader = (reader) =>

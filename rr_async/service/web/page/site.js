@@ -5,7 +5,7 @@ import { get } from "./link.js";
 const MOST_EVENTS = 2000;
 // Nearly all tags would match these.
 const UNSEARCHED = new Set(["Record", "part", "parts", "usage", "format"]);
-const UID_DIGITS = [8, 14, 16, 20];
+const SEARCH_SECONDS = 30;
 
 // Readers are by name, as /api/readers gives them, but each one's `tags` maps a UID to its arrival.
 export const site = { buses: [], readers: new Map(), hasJournal: true };
@@ -38,8 +38,9 @@ export class History {
 
   offer(event) {
     const passes = Object.entries(this.filter).every(([key, value]) => event[key] === value);
-    // A replayed event has a new id, and is in the history under its old one.
-    if (!passes || event.initial || this.events.some(({ id }) => id === event.id)) return;
+    // A replayed event has a longer id, and is in the history under its own.
+    const isReplayed = event.initial && event.id.split("-").length > 2;
+    if (!passes || isReplayed || this.events.some(({ id }) => id === event.id)) return;
     this.events.unshift(event);
     if (this.events.splice(MOST_EVENTS).length) this.next = this.events.at(-1).id;
   }
@@ -84,16 +85,18 @@ export function fieldsOf(contents) {
 }
 
 const folded = (text) => text.normalize("NFKC").toLowerCase();
+export const digitsOf = (text) => folded(text).replace(/0x|[\s:,-]/g, "").toUpperCase();
 
 export class Search {
   // Events from further back than `recent`.
   #older = [];
+  isDone = false;
   problem = "";
 
   constructor(typed) {
     this.typed = typed.trim();
     this.text = folded(this.typed);
-    this.digits = this.text.replace(/^0x|[\s:-]/g, "").toUpperCase();
+    this.digits = digitsOf(typed);
   }
 
   isIn = (text) => folded(text).includes(this.text);
@@ -102,15 +105,15 @@ export class Search {
     return [...site.readers.values()].filter(({ name }) => this.isIn(name));
   }
 
-  // The arrival of each matching tag that is present, and then the departure of each that is gone.
+  // The arrival of each matching tag that is present, and then the last event of each that is gone.
   tags() {
     const present = arrivals();
     const here = new Set(present.map((event) => event.uid));
     const gone = new Map();
     for (const event of [...recent.events, ...this.#older]) {
       if (!event.uid || here.has(event.uid)) continue;
-      if (event.type === "tag_left" && !gone.has(event.uid)) gone.set(event.uid, { ...event });
-      if (gone.has(event.uid)) gone.get(event.uid).contents ??= event.contents;
+      if (!gone.has(event.uid)) gone.set(event.uid, { ...event, isGone: true });
+      gone.get(event.uid).contents ??= event.contents;
     }
     return [...present, ...gone.values()].filter(
       ({ uid, contents }) =>
@@ -119,18 +122,23 @@ export class Search {
     );
   }
 
-  // The journal is indexed by whole UIDs and item ids only.
-  async lookFurtherBack() {
-    const latest = async (filter) => {
-      const history = new History(filter, 10);
-      await history.loadMore();
-      this.problem ||= history.problem;
-      return history.events;
-    };
-    const ofItem = await latest({ item: this.typed });
-    const uids = new Set(ofItem.map((event) => event.uid));
-    const isUid = /^[0-9A-F]+$/.test(this.digits) && UID_DIGITS.includes(this.digits.length);
-    if (isUid) uids.add(this.digits);
-    this.#older = (await Promise.all([...uids].map((uid) => latest({ uid })))).flat();
+  // Asks the history for tags with this item id or these digits, until `enough` are known.
+  async lookFurtherBack(enough) {
+    const latest = async (filter) =>
+      (await get(`history?${new URLSearchParams({ ...filter, order: "desc", limit: 10 })}`)).events;
+    const known = new Set(this.tags().map(({ uid }) => uid));
+    try {
+      if (known.size >= enough) return;
+      const uids = new Set((await latest({ item: this.typed })).map(({ uid }) => uid));
+      if (/^[0-9A-F]{1,20}$/.test(this.digits)) {
+        for (const uid of await get(`uids?part=${this.digits}`, SEARCH_SECONDS)) uids.add(uid);
+      }
+      const missing = [...uids].filter((uid) => !known.has(uid)).slice(0, enough - known.size);
+      this.#older = (await Promise.all(missing.map((uid) => latest({ uid })))).flat();
+    } catch (error) {
+      this.problem = error.message;
+    } finally {
+      this.isDone = true;
+    }
   }
 }

@@ -11,6 +11,8 @@ from rr_async.service.web.lookup import refuse_stray_parameters, running_feed
 from rr_async.service.web.problems import RefusalError, documented
 from rr_async.service.web.stream import EventStream
 
+MOST_UIDS = 100
+
 
 def add_routes(router: APIRouter, gateway: GatewayState) -> None:
     @router.get(
@@ -58,3 +60,10 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
                 raise RefusalError(404, "unknown_event", str(error)) from None
             raise RefusalError(422, "invalid_request", str(error)) from None
         return models.History(events=page.events, next=page.next, journal=feed.journal is not None)
+
+    @router.get(
+        "/uids", responses=documented(422, 503), dependencies=[Depends(refuse_stray_parameters)]
+    )
+    async def find_uids(part: Annotated[str, Query(pattern="^[0-9A-Fa-f]{1,20}$")]) -> list[str]:
+        """Up to 100 UIDs that hold these digits, of tags that are present or in the history."""
+        return await running_feed(gateway).uids_with(part.upper(), MOST_UIDS)

@@ -53,7 +53,9 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
             await tag.write(write.offset, parse_hex(write.data), allow_special=write.allow_special)
 
     @router.get(_TAG + "/contents", responses=READ_FAILURES)
-    async def get_contents(reader: str, uid: models.UidText, response: Response) -> models.Contents:
+    async def get_contents(
+        reader: str, uid: models.TagOrCardUidText, response: Response
+    ) -> models.Contents:
         """Read the NDEF message or library item of an ISO15693 tag or an ISO14443A card."""
         with refusing_bad_arguments():
             async with _tag_or_card(find_reader(gateway, reader), Uid(uid)) as tag:
@@ -63,7 +65,7 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
 
     @router.put(_TAG + "/contents", responses=ACTION_FAILURES)
     async def put_contents(
-        reader: str, uid: models.UidText, write: models.ContentsWrite
+        reader: str, uid: models.TagOrCardUidText, write: models.ContentsWrite
     ) -> models.Contents:
         """Store an NDEF message, or change an item's fields, and give what the tag then holds."""
         found = find_reader(gateway, reader)
@@ -71,7 +73,10 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
             change = change_from_json(
                 write.model_dump(include={"ndef", "item"}, exclude_unset=True)
             )
-            async with _tag_or_card(found, Uid(uid)) as tag:
+            tag_or_card = _tag_or_card(found, Uid(uid))
+        # The request is sound by now. What is left to refuse depends on the tag.
+        with refusing_bad_arguments(409, "cannot_store"):
+            async with tag_or_card as tag:
                 stored = await write_contents(
                     tag, change, overwrite=write.overwrite, allow_special=write.allow_special
                 )
