@@ -1,5 +1,6 @@
 import asyncio
 import json
+from contextlib import suppress
 from unittest.mock import Mock
 from urllib.parse import quote
 
@@ -89,12 +90,17 @@ async def test_a_pulse_ends_though_its_client_hangs_up(client, rig):
     await until(lambda: not rig.door.relay)
 
 
-async def test_stopping_the_gateway_ends_a_pulse(rig, monkeypatch, caplog):
-    monkeypatch.setattr(server, "_GRACE", 0.1)
-    body = b'{"seconds": 60}'
-    async with served(rig.site()) as client:
-        reader, writer = await raw_request(client, "POST", PULSE, len(body), body)
-        await until(lambda: rig.door.relay)
+@pytest.mark.parametrize("is_impatient", [False, True])
+async def test_stopping_the_gateway_ends_a_pulse(rig, monkeypatch, caplog, is_impatient):
+    monkeypatch.setattr(server, "_GRACE", 30 if is_impatient else 0.1)
+    body, task = b'{"seconds": 60}', asyncio.current_task()
+    with suppress(asyncio.CancelledError):
+        async with served(rig.site()) as client:
+            reader, writer = await raw_request(client, "POST", PULSE, len(body), body)
+            await until(lambda: rig.door.relay)
+            if is_impatient:
+                asyncio.get_running_loop().call_later(0.3, task.cancel)
+    task.uncancel()
     status = (await reader.readline()).split()[1]
     writer.transport.abort()
     assert (status, rig.door.relay) == (b"424", False)

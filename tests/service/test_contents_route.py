@@ -59,6 +59,7 @@ async def test_a_wrong_write_changes_nothing(client, rig):
     wrong, unfit = (422, "invalid_request"), (409, "cannot_store")
     for body, expected, words in [
         ({}, wrong, "exactly one"),
+        ([], wrong, "body"),
         ({"ndef": [], "item": {"id": "1"}}, wrong, "exactly one"),
         ({"ndef": [{"kind": "url"}]}, wrong, "ndef"),
         ({"item": {"idd": "1"}}, wrong, "idd"),

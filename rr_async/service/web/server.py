@@ -119,9 +119,19 @@ async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> As
         server.should_exit = True
         gateway._state.end_streams()
         with anyio.CancelScope(shield=True):
-            await task
-            # uvicorn leaves open the connections whose clients have stopped reading.
-            for connection in list(server.server_state.connections):
-                connection.transport.abort()
-            if unfinished := server.server_state.tasks:
-                await asyncio.wait(unfinished, timeout=_GRACE)
+            try:
+                await task
+            finally:
+                await _end_requests(server)
+
+
+async def _end_requests(server: uvicorn.Server) -> None:
+    """Also if a second signal has cut the grace short: no request may outlive the buses."""
+    if unfinished := server.server_state.tasks:
+        for request in unfinished:
+            if not request.cancelling():
+                request.cancel()
+        await asyncio.wait(unfinished, timeout=_GRACE)
+    # uvicorn leaves open the connections whose clients have stopped reading.
+    for connection in list(server.server_state.connections):
+        connection.transport.abort()
