@@ -30,7 +30,8 @@ from rr_async.wire.uid import Uid
     "--write-test",
     metavar="UID",
     type=values.UID,
-    help="Also change one block of this tag, and put it back.",
+    help="Also change one block of this tag, put it back, and have the tag's reader store "
+    "the address that it has already.",
 )
 @options.line_options()
 def doctor(

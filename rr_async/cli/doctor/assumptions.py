@@ -62,7 +62,7 @@ ASSUMPTIONS = (
     Assumption(
         "ISO14443A UIDs travel in the card's own order",
         card_trials.uid_order,
-        f"{_LONG_CARD}, or a Classic with the factory's key",
+        f"{_LONG_CARD}, or --write-test with a Classic",
         "Reverse this reader's card UIDs before you compare them with others.",
     ),
     Assumption(

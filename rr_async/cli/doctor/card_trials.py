@@ -5,16 +5,13 @@ from contextlib import suppress
 from rr_async.cli.doctor.findings import Verdict
 from rr_async.cli.doctor.reader_trials import HOLDS
 from rr_async.cli.doctor.subject import Subject
-from rr_async.commands import iso14443a, sri
+from rr_async.commands import iso14443a
 from rr_async.errors import IncompleteScanError, StatusError
 from rr_async.wire.uid import Uid
 
 _CASCADE_TAG = 0x88
 _UID_GOES_ON = 0x04
-_FACTORY_KEY = b"\xff" * 6
 _MOST_CARDS = 4
-_SRI_MAKER_PREFIX = 0xD0
-_SRI_USER_BLOCK = 14
 # R(NAK), which asks an ISO14443-4 card only whether it is there.
 _PRESENCE_CHECK = b"\xb2"
 
@@ -43,10 +40,10 @@ async def uid_order(subject: Subject) -> Verdict | None:
     """Compare a UID with the copy at the start of the card's memory."""
     if (uid := await _long_uid(subject)) and (pages := await subject.ask(iso14443a.Read(0))):
         stored = pages[:3] + pages[4:8]
-    elif await _start_afresh(subject) and (uid := await subject.ask(iso14443a.Anticoll2())):
-        await subject.ask(iso14443a.Select(uid))
-        await subject.ask(iso14443a.AuthenticateKey(iso14443a.KeyType.A, 0, _FACTORY_KEY))
-        stored = (await subject.ask(iso14443a.Read(0)) or b"")[:4]
+    elif (uid := subject.writable) and len(bytes(uid)) == 4:
+        # No other card is sent a key, as some count wrong ones.
+        async with subject.reader.card(uid) as card:
+            stored = await card.read(0, 4)
     else:
         return None
     if stored == bytes(uid):
@@ -120,14 +117,9 @@ async def halted_card_is_silent(subject: Subject) -> Verdict | None:
 
 
 async def sri_write_time(subject: Subject) -> Verdict | None:
-    if subject.writable is None or not is_sri(subject.writable):
-        return None
-    async with subject.reader.sri(subject.writable) as tag:
-        stored = await tag.read_block(_SRI_USER_BLOCK)
-        await subject.reader.execute(sri.WriteBlock(_SRI_USER_BLOCK, stored))
-        if await subject.ask(sri.ReadBlock(_SRI_USER_BLOCK)) is None:
-            return Verdict("fails", "the tag misses the command that follows a write")
-    return HOLDS
+    if subject.waits_for_sri_writes is False:
+        return Verdict("fails", "the tag misses the command that follows a write")
+    return HOLDS if subject.waits_for_sri_writes else None
 
 
 async def long_transparent_answer(subject: Subject) -> Verdict | None:
@@ -142,7 +134,3 @@ async def long_transparent_answer(subject: Subject) -> Verdict | None:
                 return Verdict("fails", f"a longer answer is refused: {error.problem}")
             return HOLDS
     return None
-
-
-def is_sri(uid: Uid) -> bool:
-    return len(bytes(uid)) == 8 and bytes(uid)[0] == _SRI_MAKER_PREFIX

@@ -1,19 +1,20 @@
 """An examination as text for people."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 
 import click
 from attrs import astuple
 
-from rr_async.cli.doctor.findings import Finding, LineReport, ReaderReport
+from rr_async.cli.doctor.findings import Finding, LineReport, ReaderReport, Work
 from rr_async.cli.doctor.timings import REFERENCE
 from rr_async.cli.shared.printing import counted, print_table, printable
 
-_WIDTH = 100
+_WIDTH = 80
 _HEADINGS = ("Address", "Reader", "Model", "Version", "Tags")
-_WORK_HEADINGS = ("Command", "Read", "Scan", "Renew", "Each tag")
 _DELAY_HEADINGS = ("Arrival", "Departure", "max_interval")
+_WORK_HEADINGS = ("Address", "Command", "Read", "Scan", "Renew", "Each tag")
 _COLOURS = {"holds": "green", "fails": "red", "not tried": None}
 
 
@@ -41,10 +42,13 @@ def _show_line(line: LineReport) -> None:
     click.echo()
     if line.readers:
         _show_readers(line.readers)
+    if line.verdicts:
+        click.echo("What the driver assumes of readers:")
     for statement, verdict in line.verdicts.items():
         outcome = click.style(f"{verdict.outcome:9}", fg=_COLOURS[verdict.outcome])
-        detail = "" if verdict.outcome == "holds" else f"\n{'':11}{printable(verdict.detail)}"
-        click.echo(f"{outcome}  {statement}{detail}")
+        click.echo(f"{outcome}  {_wrapped(statement, 11).lstrip()}")
+        if verdict.outcome != "holds":
+            click.echo(_wrapped(verdict.detail, 11))
     if line.verdicts:
         click.echo()
     for finding in sorted(line.findings, key=lambda finding: not finding.is_problem):
@@ -55,18 +59,21 @@ def _show_readers(readers: Sequence[ReaderReport]) -> None:
     rows: list[list[object]] = [
         [
             *(reader.address, reader.name, reader.model, reader.version, reader.tags),
-            *map(_ms, astuple(reader.work)),
             *(_seconds(reader.arrival), _seconds(reader.departure), _max_interval(reader)),
         ]
         for reader in readers
     ]
-    rows.append(["Reference", "", "", "", "", *map(_ms, astuple(REFERENCE)), "", "", ""])
-    headings = (*_HEADINGS, *_WORK_HEADINGS, *_DELAY_HEADINGS)
-    used = [at for at in range(len(headings)) if any(row[at] not in (None, "") for row in rows)]
+    headings = (*_HEADINGS, *_DELAY_HEADINGS)
+    used = [at for at in range(len(headings)) if any(row[at] is not None for row in rows)]
     print_table([headings[at] for at in used], ([row[at] for at in used] for row in rows))
-    click.echo(
-        "A reader's own times are in ms. Arrival (mean) and departure (worst) are predicted.\n"
-    )
+    if any(reader.arrival for reader in readers):
+        click.echo("Arrival (mean) and departure (worst) are the monitor's predicted delays.")
+    click.echo()
+    if works := [(it.address, it.work) for it in readers if it.work != Work()]:
+        click.echo("Each reader's own times, in ms:")
+        timed = [*works, ("Reference", REFERENCE)]
+        print_table(_WORK_HEADINGS, ([name, *map(_ms, astuple(work))] for name, work in timed))
+        click.echo()
 
 
 def _show_finding(finding: Finding) -> None:
@@ -74,15 +81,18 @@ def _show_finding(finding: Finding) -> None:
     place = "" if finding.address is None else f" at address {finding.address}"
     click.secho(f"{label}{place}: {finding.cause}", fg=colour, bold=True)
     for text in (finding.text, f"Remedy: {finding.remedy}"):
-        # Paths and commands stay whole, to be copied.
-        wrapped = textwrap.wrap(
-            printable(text), _WIDTH - 2, break_long_words=False, break_on_hyphens=False
-        )
-        click.echo(textwrap.indent("\n".join(wrapped), "  "))
+        click.echo(_wrapped(text, 2))
     if finding.setting is not None:
         table = "under [[bus]]" if finding.address is None else "in this reader's table"
         click.echo(f"  In the site file, {table}: {finding.setting}")
     click.echo()
+
+
+def _wrapped(text: str, indent: int) -> str:
+    """Paths and commands stay whole, to be copied."""
+    glued = re.sub("`.*?`", lambda code: code[0].replace(" ", "\0"), printable(text))
+    lines = textwrap.wrap(glued, _WIDTH - indent, break_long_words=False, break_on_hyphens=False)
+    return textwrap.indent("\n".join(lines), " " * indent).replace("\0", " ")
 
 
 def _ms(seconds: float | None) -> str | None:

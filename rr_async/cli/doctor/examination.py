@@ -15,20 +15,18 @@ from rr_async.cli.doctor.error_rate import ErrorRate
 from rr_async.cli.doctor.exercise import exercise
 from rr_async.cli.doctor.findings import Finding, LineReport, ReaderReport
 from rr_async.cli.doctor.roll_call import RollCall, find_baudrate
-from rr_async.cli.doctor.subject import Subject, Wanted, persist
+from rr_async.cli.doctor.subject import Subject, Wanted, persist, to_its_end
 from rr_async.cli.doctor.witness import Witness, now
-from rr_async.cli.doctor.write_test import write_test
+from rr_async.cli.doctor.write_test import WriteTest
 from rr_async.cli.shared.discovery import Search
 from rr_async.cli.shared.printing import counted
 from rr_async.cli.shared.target import opened
-from rr_async.commands.base import Mode
-from rr_async.commands.reader import ReaderInfo, SetMode
+from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import LinkError, RRError, SecondHostError, StatusError
 from rr_async.line.capture.file import CaptureError
 from rr_async.reader import handle_of
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
-from rr_async.wire.uid import Uid
 
 SECONDS = 55.0
 _LISTENING = 1.2
@@ -46,7 +44,7 @@ class Order:
     model: Model | None = None
     # False if a site file has more readers on this line, whose load would change a forecast.
     is_whole: bool = True
-    write_test: Uid | None = None
+    write_test: WriteTest | None = None
     record: Path | None = None
 
 
@@ -64,10 +62,6 @@ class Examination:
         self.report = LineReport(order.name, self._bus.url)
         self.progress = Search((), order.name or "Trying addresses")
         self._tell = self.report.findings.append
-
-    @property
-    def found_tag_to_write(self) -> bool:
-        return any(subject.writable for subject in self._subjects)
 
     async def run(self) -> None:
         self._end = now() + SECONDS
@@ -151,10 +145,10 @@ class Examination:
                 await self._try_and_exercise(self._surveyed)
                 await self._look_for_foreign_twins()
         finally:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_LAST_CALL):
-                    await self._put_back()
-            intruder = self._judge()
+            try:
+                await to_its_end(self._put_back())
+            finally:
+                intruder = self._judge()
         if self._is_jammed():
             return
         is_troubled = self.report.has_problem or self._failures
@@ -213,7 +207,7 @@ class Examination:
     async def _try_and_exercise(self, subjects: list[Subject]) -> None:
         if self._order.write_test is not None:
             # No time limit may come between a write and its undoing.
-            self.report.written = await write_test(subjects, self._order.write_test, self._tell)
+            await self._order.write_test.run(subjects, self.report)
         trials = Trials(subjects)
         try:
             async with self._step(0.5):
@@ -229,13 +223,15 @@ class Examination:
 
     async def _put_back(self) -> None:
         """Leave each field as it was found, and each RR3036 as it is after power-on."""
-        for subject in sorted(self._subjects, key=lambda subject: not subject.was_field_off):
-            if subject.was_field_off or subject.report.tags is not None:
-                with suppress(RRError):
-                    if subject.model is Model.RR3036:
-                        await subject.reader.execute(SetMode(Mode.ISO15693))
-                    reader = subject.reader
-                    await (reader.close_rf() if subject.was_field_off else reader.open_rf())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_CALL):
+                for subject in [it for it in self._subjects if it.is_left_dark]:
+                    with suppress(RRError):
+                        await persist(subject.reader, subject.reader.open_rf)
+                for subject in sorted(self._subjects, key=lambda it: not it.was_field_off):
+                    if subject.was_field_off or subject.report.tags is not None:
+                        with suppress(RRError):
+                            await subject.put_back()
 
     def _judge(self) -> Finding | None:
         """Fill in the report, and give the signs of a second host, if there are any."""
@@ -250,6 +246,7 @@ class Examination:
             for subject in self._subjects
             if subject.was_field_off
         )
+        report.findings += (symptoms.dark(it.address) for it in self._subjects if it.is_left_dark)
         report.findings += map(symptoms.shared, sorted(self._twins))
         rate = ErrorRate(turns, {it.address for it in self._subjects} - self._twins, timing.timeout)
         report.exchanges, report.errors = rate.exchanges, rate.errors

@@ -9,6 +9,7 @@ _WIRING = (
     "Use one twisted pair with a signal ground, in a chain with short stubs, and 120 ohms at its "
     "two ends only."
 )
+_SWITCH_ON = "Switch it on with `rr-async set --rf on`."
 
 # The remedy of each cause. These make the doctor exit with 1.
 PROBLEMS = {
@@ -30,7 +31,7 @@ PROBLEMS = {
     "unsupported_option": "Leave the option out for this reader.",
     "turnaround": "Pause before each command.",
     "split_frames": "Wait longer for the rest of a frame, or shorten the converter's packing time.",
-    "field_off": "Switch it on with `rr-async set --rf on`.",
+    "field_off": _SWITCH_ON,
     "damaged_replies": _WIRING,
     "cut_replies": "Check that the converter does not drop bytes or switch direction early, and "
     "the reader's power supply.",
@@ -45,7 +46,7 @@ PROBLEMS = {
     "faint_tag": "Move tags away from the edge of the field, from metal and from each other.",
     "missed_tag": "Move the tag or the antenna, so that it lies well inside the field.",
     "write_test": "Use a writable tag, alone and still, at a reader that is no Lite.",
-    "not_restored": "Write them back with `rr-async write`.",
+    "not_restored": _SWITCH_ON,
     "assumption": "Please send us the file that --report makes.",
     "max_interval": "Allow a longer one, or give this reader a line of its own.",
 }

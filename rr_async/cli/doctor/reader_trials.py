@@ -27,6 +27,8 @@ async def foreign_get_info(subject: Subject) -> Verdict | None:
             return Verdict("fails", "it changes what the reader says of itself")
         await subject.listen()
     except FieldOffError:
+        # So it may be the roll call that has switched it off.
+        subject.was_field_off = False
         await subject.reader.open_rf()
         return Verdict("fails", "it switches the field off")
     except ReaderTimeoutError:

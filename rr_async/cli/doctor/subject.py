@@ -1,7 +1,7 @@
 """One reader under examination, and the few moves that all checks make with it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -13,7 +13,7 @@ from rr_async.cli.doctor.witness import Turn, Witness
 from rr_async.commands import iso15693
 from rr_async.commands.base import Command, Effect, Mode
 from rr_async.commands.inventory import FULL_PACK, Scan, ScanRound
-from rr_async.commands.reader import ReaderInfo
+from rr_async.commands.reader import CloseRf, OpenRf, ReaderInfo, SetMode
 from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED, is_listed
 from rr_async.errors import NoTagError, OutcomeUnknownError, RRError, StatusError
 from rr_async.monitor.options import Options
@@ -84,8 +84,9 @@ class Subject:
     was_field_off: bool = False
     looks_slowly: bool = False
     bad_scan: Finding | None = None
-    # The tag of --write-test, if it lies here.
+    # The tag of --write-test, if it has passed that test here.
     writable: Uid | None = None
+    waits_for_sri_writes: bool | None = None
 
     @property
     def address(self) -> int:
@@ -117,6 +118,17 @@ class Subject:
             for turn in reversed(self.witness.turns)
             if turn.exchange.address == self.address and not turn.is_check
         )
+
+    @property
+    def is_left_dark(self) -> bool:
+        """Whether its field was on, and no answered OpenRf has followed the last CloseRf."""
+        for exchange in (turn.exchange for turn in reversed(self.witness.turns)):
+            if exchange.address == self.address:
+                if isinstance(exchange.command, CloseRf):
+                    return not self.was_field_off
+                if isinstance(exchange.command, OpenRf) and exchange.answered:
+                    break
+        return False
 
     async def ask(self, command: Command[R]) -> R | None:
         """Give a command's result, or None if the reader or the tag says no."""
@@ -167,6 +179,11 @@ class Subject:
         await self.reader.close_rf()
         await self.reader.open_rf()
 
+    async def put_back(self) -> None:
+        if self.model is Model.RR3036:
+            await self.reader.execute(SetMode(Mode.ISO15693))
+        await (self.reader.close_rf() if self.was_field_off else self.reader.open_rf())
+
 
 async def persist(reader: Reader, work: Callable[[], Awaitable[R]]) -> R:
     """Try again after the line's errors, which the witness has noted."""
@@ -176,3 +193,13 @@ async def persist(reader: Reader, work: Callable[[], Awaitable[R]]) -> R:
         if not reader.online:
             await asyncio.sleep(_RECOVERY)
     return await work()
+
+
+async def to_its_end(work: Coroutine[Any, Any, None]) -> None:
+    """Put off a cancellation until `work` is done. A second one reaches it."""
+    task = asyncio.create_task(work)
+    try:
+        await asyncio.shield(task)
+    except asyncio.CancelledError:
+        await task
+        raise

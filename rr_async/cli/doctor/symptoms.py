@@ -84,6 +84,11 @@ def faint(address: int) -> Finding:
     return Finding("faint_tag", text, address)
 
 
+def dark(address: int) -> Finding:
+    text = "Its field was switched off for a trial, and may still be off."
+    return Finding("not_restored", text, address)
+
+
 def second_host(addresses: Iterable[int]) -> Finding:
     return Finding(
         "second_host", f"Another host is talking to address {as_ranges(set(addresses))}."

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from attrs import evolve
+
 from rr_async.cli.doctor.findings import Finding, LineReport, Work
 from rr_async.cli.doctor.subject import Subject
 from rr_async.line.settings import Timing
@@ -23,6 +25,7 @@ _BYTES = {"command": 11, "read": 25, "missed read": 20, "look": 11, "renewal": 1
 _STREAMED_TAG, _PACKED_TAG = 14, 9
 # Less than this is a busy host's doing.
 _SLOW_LINK, _SLOW_READER = 0.006, 0.020
+_ROUND_INTERVALS = (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 3, 5, 10)
 
 
 def assess(subjects: Sequence[Subject], timing: Timing, report: LineReport) -> None:
@@ -71,14 +74,24 @@ def predict(subjects: Sequence[Subject], timing: Timing) -> Iterator[Finding]:
         Load(subject.model, len(subject.tags), _costs(subject, timing), subject.wanted.options)
         for subject in subjects
     ]
-    for subject, outlook in zip(subjects, forecast(loads), strict=True):
+    for index, (subject, outlook) in enumerate(zip(subjects, forecast(loads), strict=True)):
         report = subject.report
         report.arrival, report.departure = outlook.arrival, outlook.departure
         if report.max_interval is not None:
             report.keeps_max_interval = outlook.obstacle is None
         if outlook.obstacle is not None:
             text = f"Its max_interval of {report.max_interval:g} s cannot be kept."
-            yield Finding("max_interval", text, subject.address, outlook.obstacle)
+            setting = _interval_that_is_kept(loads, index)
+            yield Finding("max_interval", text, subject.address, outlook.obstacle, setting)
+
+
+def _interval_that_is_kept(loads: Sequence[Load], index: int) -> str | None:
+    changed, load = list(loads), loads[index]
+    for seconds in _ROUND_INTERVALS:
+        changed[index] = load._replace(options=evolve(load.options, max_interval=seconds))
+        if forecast(changed)[index].obstacle is None:
+            return f"max_interval = {seconds:g}"
+    return None
 
 
 def _costs(subject: Subject, timing: Timing) -> Costs:

@@ -13,6 +13,7 @@ from rr_async.cli.doctor.examination import Examination, Order
 from rr_async.cli.doctor.findings import Finding
 from rr_async.cli.doctor.records import NOTICE, records, save_report
 from rr_async.cli.doctor.subject import Wanted
+from rr_async.cli.doctor.write_test import WriteTest
 from rr_async.cli.shared.discovery import progress_bars
 from rr_async.cli.shared.event_loop import at_once, run
 from rr_async.cli.shared.failures import Interrupted
@@ -31,11 +32,12 @@ def visit(
     """Tell whether all is well."""
     general: list[Finding] = []
     orders = list(_orders(target, addresses, general))
+    write_test = None if uid is None else WriteTest(uid)
     with tempfile.TemporaryDirectory(prefix="rr-doctor-") as folder:
         record = target.record or (report and Path(folder, "capture.jsonl"))
         captures = capture_paths(record, len(orders))
         examinations = [
-            Examination(evolve(order, write_test=uid, record=capture))
+            Examination(evolve(order, write_test=write_test, record=capture))
             for order, capture in zip(orders, captures, strict=True)
         ]
 
@@ -49,7 +51,7 @@ def visit(
         except Interrupted as error:
             interruption = error
             general.append(Finding("interrupted", "The examination was stopped before its end."))
-        if uid and not interruption and not any(each.found_tag_to_write for each in examinations):
+        if write_test and not (write_test.found_tag or interruption):
             text = (
                 f"The tag {uid} was not found at a reader that can write, so nothing was written."
             )

@@ -6,6 +6,7 @@ from functools import partial
 import rr_async as rr
 from rr_async.cli.doctor.examination import Examination, Order
 from rr_async.cli.doctor.subject import Wanted
+from rr_async.cli.doctor.write_test import WriteTest
 from rr_async.sim import ClassicCard, SimLine, SriTag, TypeBCard, UltralightCard
 from tests.support import now
 
@@ -34,7 +35,7 @@ async def examine(line, readers=None, *, write_test=None, **bus_options):
     order = Order(
         new_bus=partial(rr.Bus, line.url, **bus_options),
         readers=readers,
-        write_test=write_test and rr.Uid(write_test),
+        write_test=write_test and WriteTest(rr.Uid(write_test)),
     )
     examination, started = Examination(order), now()
     await examination.run()

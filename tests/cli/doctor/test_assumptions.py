@@ -81,7 +81,8 @@ async def test_a_quirk_fails_its_own_trials_and_no_others(quirk):
     report = await examine(line, write_test=SRI)
     assert trials(report, "fails") == set(BROKEN[quirk].split())
     assert {it.address for it in report.findings} == {3}
-    assert causes(report) - {"field_off"} in ({"assumption"}, {"harmless_assumption"})
+    assert causes(report) in ({"assumption"}, {"harmless_assumption"})
+    assert reader.rf_on
 
 
 @pytest.mark.parametrize("model", ["rr9001", "lite"])
@@ -111,10 +112,11 @@ async def test_late_replies_do_not_make_an_assumption_fail():
     assert report.verdicts[ASSUMPTIONS[0].statement].detail == "needs a line with fewer errors"
 
 
-async def test_a_classic_alone_shows_the_order_of_uids():
+async def test_the_classic_of_a_write_test_shows_the_order_of_uids():
     line = line_of("rr3036", quirk="reversed_card_uids")
     line.readers[0].add(ClassicCard("A1B2C3D4"))
-    assert "A1B2C3D4 is given as D4C3B2A1" in finding(await examine(line), "assumption").text
+    report = await examine(line, write_test="D4C3B2A1")
+    assert "A1B2C3D4 is given as D4C3B2A1" in finding(report, "assumption").text
 
 
 async def test_a_failing_assumption_is_only_noted_once_the_site_file_allows_for_it():

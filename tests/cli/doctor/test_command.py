@@ -1,4 +1,4 @@
-"""The command itself, on the real clock and lines that answer at once."""
+"""The command itself, on lines that answer at once."""
 
 import asyncio
 import json
@@ -9,14 +9,13 @@ from pathlib import Path
 import pytest
 
 from rr_async.cli.doctor.findings import NOTES, PROBLEMS
+from rr_async.errors import RRError
 from rr_async.line.capture.file import read_captures
-from rr_async.sim import SimLine, Timing
+from rr_async.sim import Iso15693Tag, SimLine, Timing
 from tests.cli.shell import cli
+from tests.support import sent
 
-
-@pytest.fixture(autouse=True)
-def _short_listening(monkeypatch):
-    monkeypatch.setattr("rr_async.cli.doctor.examination._LISTENING", 0.01)
+pytestmark = pytest.mark.usefixtures("virtual_clock")
 
 
 def site_file(folder, *buses):
@@ -42,6 +41,7 @@ def test_a_healthy_line_exits_with_0(line):
     assert "holds      A Quiet tag answers reads" in outcome.out
     assert "needs --write-test" in outcome.out
     assert "Reference" in outcome.out
+    assert max(map(len, outcome.out.splitlines())) <= 80
 
 
 def test_a_problem_exits_with_1_and_gives_the_line_for_the_site_file(line, tmp_path):
@@ -104,6 +104,36 @@ def test_a_write_test_of_a_tag_that_is_not_there(line):
     line.add_reader(1)
     outcome = cli("doctor", line.url, "-a", 1, "--write-test", "E004015000000001", "--json")
     assert [it["cause"] for it in of_kind(outcome, "problem")] == ["write_test"]
+
+
+def test_a_tag_that_two_buses_reach_is_tested_once(line, tmp_path):
+    other, uid = SimLine(timing=Timing.INSTANT), "E004015000000001"
+    for each in (line, other):
+        each.add_reader(1).add(Iso15693Tag(uid))
+    outcome = cli("doctor", site_file(tmp_path, (line, [1]), (other, [1])), "--write-test", uid)
+    assert (outcome.status, outcome.out.count("changed block 14, and put it back")) == (0, 1)
+    assert len(sent(line, 0x21) + sent(other, 0x21)) == 2
+
+
+def test_the_command_for_a_block_that_was_not_restored_restores_it(line, monkeypatch):
+    async def fail(*_):
+        raise RRError("the tag has gone")
+
+    monkeypatch.setattr("rr_async.cli.doctor.write_test._put_back", fail)
+    tag = line.add_reader(1).add(Iso15693Tag("E004015000000001", data=bytes(range(112))))
+    outcome = cli("doctor", line.url, "-a", 1, "--write-test", tag.uid)
+    assert (outcome.status, tag.memory[56]) == (1, 56 ^ 0xFF)
+    (command,) = re.findall("`rr-async (write .*)`", outcome.out)
+    assert (cli(*command.split(), "--yes").status, tag.memory) == (0, bytes(range(112)))
+
+
+def test_the_report_holds_no_password_of_the_site_file(line, tmp_path):
+    line.add_reader(1)
+    site = site_file(tmp_path, (line, [1]))
+    mqtt = '[mqtt]\nhost = "localhost"\ngateway = "g"\nusername = "u"\npassword = "sesame"\n'
+    site.write_text(site.read_text() + mqtt)
+    assert cli("doctor", site, "--report", tmp_path / "report").status == 0
+    assert "sesame" not in (tmp_path / "report").read_text()
 
 
 def test_ctrl_c_shows_what_was_found_and_puts_the_field_back(line, monkeypatch):

@@ -1,9 +1,11 @@
+import tomllib
 from statistics import mean
 
 import pytest
 
-from benchmarks.delays import compare
-from benchmarks.sites import Layout
+from benchmarks.delays import observing
+from benchmarks.observers import Observer
+from benchmarks.sites import Layout, host_visitors
 from rr_async.cli.doctor.subject import Wanted
 from rr_async.monitor.options import Options
 from tests.cli.doctor.support import causes, examine, line_of
@@ -17,9 +19,14 @@ pytestmark = virtual_time
 async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(model, delay):
     layout = Layout(model, 16, 20, 0, 0.5, delay)
     readers = (await examine(layout.build())).readers
-    measured = await compare(layout, 200)
-    assert mean(it.arrival for it in readers) == pytest.approx(mean(measured.arrivals), rel=0.25)
-    assert max(it.departure for it in readers) == pytest.approx(max(measured.departures), rel=0.25)
+    # The monitor's half of the benchmark's `compare`.
+    line = layout.build()
+    async with observing(line.url, layout, Observer.monitor) as seen:
+        visits = await host_visitors(line, layout, 200)
+        await seen.until(lambda: all(visit.uid in seen.went for visit in visits))
+    arrival, departure = mean(seen.arrival_delays(visits)), max(seen.departure_delays(visits))
+    assert mean(it.arrival for it in readers) == pytest.approx(arrival, rel=0.25)
+    assert max(it.departure for it in readers) == pytest.approx(departure, rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -31,3 +38,6 @@ async def test_whether_a_max_interval_can_be_kept(neighbour, max_interval, is_ke
     report = await examine(line_of("rr9001", neighbour, tags=20), wanted)
     assert [reader.keeps_max_interval for reader in report.readers] == [is_kept, None]
     assert causes(report) == (set() if is_kept else {"max_interval"})
+    for problem in report.findings:
+        wanted[0] = Wanted(1, options=Options(**tomllib.loads(problem.setting)))
+        assert (await examine(line_of("rr9001", neighbour, tags=20), wanted)).findings == []

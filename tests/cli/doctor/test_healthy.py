@@ -1,10 +1,12 @@
+import asyncio
+
 import pytest
 from attrs import astuple
 
 from rr_async.cli.doctor.timings import REFERENCE
-from rr_async.sim import Phone, SimLine, Timing, demo_site
+from rr_async.sim import ClassicCard, Fault, Phone, SimLine, Timing, demo_site
 from tests.cli.doctor.support import add_cards, causes, examine, line_of, stored
-from tests.support import MODELS, virtual_time
+from tests.support import MODELS, until, virtual_time
 
 pytestmark = virtual_time
 
@@ -22,13 +24,14 @@ async def test_nothing_is_found_and_nothing_is_changed(model, tags):
     assert stored(line) == before
 
 
-async def test_no_command_that_writes_or_switches_is_sent():
-    line = line_of(*MODELS, tags=17)
+async def test_no_command_that_writes_switches_or_tries_a_key_is_sent():
+    line = line_of(*MODELS, "rr3036", tags=17)
     add_cards(line.readers[2])
+    line.readers[3].add(ClassicCard("A1B2C3D5"))
     await examine(line)
     harmless = {
         0xF0: {0x00, 0x01, 0x02},
-        0x10: {0x41, 0x43, 0x45, 0x46, 0x71, 0x73, 0x7A},
+        0x10: {0x41, 0x43, 0x45, 0x46, 0x71, 0x7A},
         0x1B: {0x83, 0x85, 0x86, 0x89},
     }
     for record in line.log:
@@ -36,6 +39,26 @@ async def test_no_command_that_writes_or_switches_is_sent():
             assert record.state in (0x00, 0x01, 0x02, 0x05, 0x06, 0x09)
         else:
             assert record.cmd in harmless.get(record.state, {0x01, 0x02, 0x20, 0x23, 0x26})
+
+
+async def test_a_field_that_is_off_at_a_cancellation_is_switched_on_before_all_else():
+    line = line_of(*["rr3036"] * 8, tags=0)
+    (last := line.readers[-1]).add_tags(1)
+    examination = asyncio.create_task(examine(line))
+    await until(lambda: not last.rf_on)
+    line.inject(Fault.LOST_COMMAND, last.address)
+    line.delay = 0.4
+    examination.cancel()
+    await asyncio.wait([examination])
+    assert last.rf_on
+
+
+async def test_a_field_that_cannot_be_switched_on_again_is_told_of():
+    line = line_of("rr9001")
+    examination = asyncio.create_task(examine(line))
+    await until(lambda: not line.readers[0].rf_on)
+    line.unplug()
+    assert causes(await examination) == {"port_lost", "not_restored"}
 
 
 @pytest.mark.parametrize(
