@@ -47,9 +47,13 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
     lap_work = sum(seconds for seconds, _ in checks)
     look_share = SHARES[Lane.LOOK] / (SHARES[Lane.LOOK] + SHARES[Lane.ROUND]) if lap_work else 1.0
     lap = lap_work / (spare * (1 - look_share)) if lap_work else 0.0
-    cycle = sum(_look(load) for load in line) / (spare * look_share)
-    # Long checks make the gaps between looks uneven, and more tags come in the long gaps.
-    wait = sum(seconds * longest for seconds, longest in checks) / (6 * lap) if lap else 0.0
+    looks = sum(map(_look, line))
+    cycle = looks / (spare * look_share)
+    wait = sum(
+        seconds / lap * _hold_up(load, longest, looks)
+        for load, (seconds, longest) in zip(line, checks, strict=True)
+        if seconds
+    )
 
     forecasts = []
     for load, period, (seconds, longest) in zip(line, periods, checks, strict=True):
@@ -86,6 +90,13 @@ def _check(load: Load, *, in_steps: bool) -> tuple[float, float]:
     if not in_steps and _renewal(load) < RENEWAL_BIAS * reads:
         return _renewal(load), _renewal(load)
     return reads, load.costs.read
+
+
+def _hold_up(load: Load, longest: float, looks: float) -> float:
+    """What a tag that comes during a reader's check waits, beyond the even cycle of `looks`."""
+    # A Lite confirms a departure by a second renewal, right behind the first.
+    stretch = 2 * longest if load.model is Model.LITE else longest
+    return max(stretch - looks, 0.0) / 2
 
 
 def _step(line: Sequence[Load]) -> float:
