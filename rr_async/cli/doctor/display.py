@@ -25,9 +25,9 @@ def show(general: Sequence[Finding], lines: Sequence[LineReport]) -> None:
         _show_line(line)
     findings = [*general, *(finding for line in lines for finding in line.findings)]
     problems = sum(finding.is_problem for finding in findings)
-    click.secho(
-        f"{counted(problems, 'problem')} found." if problems else "No problem found.", bold=True
-    )
+    is_cut_short = any(finding.cause in ("interrupted", "unfinished") for finding in findings)
+    count = counted(problems, "problem") if problems else "No problem"
+    click.secho(f"{count} found{' so far' if is_cut_short else ''}.", bold=True)
 
 
 def _show_line(line: LineReport) -> None:

@@ -13,7 +13,7 @@ from rr_async.cli.doctor import survey, symptoms, timings
 from rr_async.cli.doctor.assumptions import Trials
 from rr_async.cli.doctor.error_rate import ErrorRate
 from rr_async.cli.doctor.exercise import exercise
-from rr_async.cli.doctor.findings import Finding, LineReport, ReaderReport
+from rr_async.cli.doctor.findings import Finding, LineReport, ReaderReport, sentence
 from rr_async.cli.doctor.roll_call import RollCall, find_baudrate
 from rr_async.cli.doctor.subject import Subject, Wanted, persist, to_its_end
 from rr_async.cli.doctor.witness import Witness, now
@@ -84,7 +84,7 @@ class Examination:
             self._tell(Finding("second_host", "Answers keep coming that nobody here asked for."))
         except LinkError as error:
             cause = "port_lost" if self._witness.turns else "port"
-            finding = Finding(cause, f"{error.problem[:1].upper()}{error.problem[1:]}.")
+            finding = Finding(cause, sentence(error.problem))
             self._tell(finding.with_remedy(error.hint) if cause == "port" else finding)
         finally:
             if symptoms.has_echo(self._witness.turns):

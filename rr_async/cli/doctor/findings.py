@@ -89,6 +89,10 @@ class Finding:
 Tell = Callable[[Finding], None]
 
 
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."
+
+
 @frozen
 class Verdict:
     """How an assumption fared. The `detail` of one that was not tried says what it would need."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from attrs import evolve
 
-from rr_async.cli.doctor.findings import Finding, LineReport, Work
+from rr_async.cli.doctor.findings import Finding, LineReport, Work, sentence
 from rr_async.cli.doctor.subject import Subject
 from rr_async.line.settings import Timing
 from rr_async.monitor.forecast import Costs, Load, forecast
@@ -81,8 +81,8 @@ def predict(subjects: Sequence[Subject], timing: Timing) -> Iterator[Finding]:
             report.keeps_max_interval = outlook.obstacle is None
         if outlook.obstacle is not None:
             text = f"Its max_interval of {report.max_interval:g} s cannot be kept."
-            setting = _interval_that_is_kept(loads, index)
-            yield Finding("max_interval", text, subject.address, outlook.obstacle, setting)
+            remedy, setting = sentence(outlook.obstacle), _interval_that_is_kept(loads, index)
+            yield Finding("max_interval", text, subject.address, remedy, setting)
 
 
 def _interval_that_is_kept(loads: Sequence[Load], index: int) -> str | None:

@@ -148,6 +148,7 @@ def test_ctrl_c_shows_what_was_found_and_puts_the_field_back(line, monkeypatch):
     assert (outcome.status, reader.rf_on) == (130, False)
     assert "field_off" in outcome.out
     assert "interrupted" in outcome.out
+    assert outcome.out.splitlines()[-1] == "1 problem found so far."
 
 
 def test_every_cause_is_documented():

@@ -14,10 +14,16 @@ from tests.support import MODELS, virtual_time
 pytestmark = virtual_time
 
 
-@pytest.mark.parametrize("delay", [0, 0.016])
-@pytest.mark.parametrize("model", MODELS)
-async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(model, delay):
-    layout = Layout(model, 16, 20, 0, 0.5, delay)
+@pytest.mark.parametrize(
+    "layout",
+    [
+        *(Layout(model, 16, 20, 0, 0.5, delay) for model in MODELS for delay in (0, 0.016)),
+        # Here a tag waits longer behind a renewal than for its reader's turn.
+        Layout("lite", 4, 20, 0, 0.5),
+    ],
+    ids=str,
+)
+async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(layout):
     readers = (await examine(layout.build())).readers
     # The monitor's half of the benchmark's `compare`.
     line = layout.build()
