@@ -40,7 +40,7 @@ class Context:
     entry: Entry
     spawn: Spawn
     clock: Callable[[], float]
-    # Called after each poll, and whenever else a duty's claims may have changed.
+    # Called after each poll that may have changed something.
     on_change: Callable[[], None]
 
 
@@ -200,7 +200,7 @@ class Duty:
             self._claim_again(lane)
         else:
             self.file_claims()
-        self._on_change()
+            self._on_change()
 
     def _recover(self, error: BaseException, now: float) -> bool:
         """Rest after a failure. Return whether the poll goes on, to switch the field on."""

@@ -18,7 +18,7 @@ from rr_async.monitor.announcer import Announcer
 from rr_async.monitor.deadlines import Obstacle
 from rr_async.monitor.duty import Context, Duty
 from rr_async.monitor.evidence import Ping, target
-from rr_async.monitor.policy import Lane
+from rr_async.monitor.policy import ROUND_RENEWAL_PRICE, Lane
 from rr_async.monitor.presence import Presence, Sweep
 from rr_async.monitor.round import GOLDEN_RATIO
 from rr_async.reader import antenna_of
@@ -32,8 +32,8 @@ _REST_PER_SECOND_WASTED = 4
 _SPARE_STEPS = 4
 # ISO14443-3 gives this first byte to UIDs of 4 bytes that are new each time the field returns.
 _RANDOM_UID = 0x08
-# Seconds after a caller's command in which more are expected.
-_CALLERS_REMEMBERED = 60.0
+# Two whole renewals within so many seconds would hold up one event twice.
+_RENEWALS_APART = 1.5
 _ROUTINE = (Lane.LOOK, Lane.ROUND)
 
 # Making a command checks its arguments, which is too slow to do for each poll.
@@ -99,7 +99,8 @@ class TagFinder(_Finder):
     def _start(self, lane: Lane, now: float) -> None:
         presence = self.presence
         self._step = step = presence.next_step(lane, now)
-        self._is_routine = lane in _ROUTINE and step is not Sweep.RENEWED and presence.is_calm
+        is_calm = presence.is_calm and not self._options.max_interval
+        self._is_routine = is_calm and lane in _ROUTINE and step is not Sweep.RENEWED
         self._heard = self._heard_again = 0
         if not isinstance(step, Sweep):
             self._send(step, self._pinged)
@@ -123,14 +124,18 @@ class TagFinder(_Finder):
             # An empty door is renewed sooner by one scan than by the three commands of the steps.
             return not (renews and self._options.max_interval and presence.is_known_empty)
         # Where renewals are the cheapest check, each further exchange is too dear.
-        has_callers = now < self._poller.caller_seen_at + _CALLERS_REMEMBERED
-        return has_callers and not (presence.is_fresh or presence.round_was_renewal)
+        is_wanted = now < self._poller.short_steps_until and len(presence) > 1
+        return is_wanted and not (presence.is_fresh or presence.round_was_renewal)
 
     def _claim_again(self, lane: Lane) -> None:
-        """Nearly every poll finds nothing, and so changes only the claim of its own lane."""
+        """Nearly every poll finds nothing, and so changes only the claim of its own lane.
+
+        The poller need not be told, as the line asks it for a poll right after this one.
+        """
         presence = self.presence
         if not presence.is_calm:
             self._claim()
+            self._on_change()
         elif lane is Lane.LOOK:
             self._claim_look(presence.look_due)
         else:
@@ -193,7 +198,11 @@ class TagFinder(_Finder):
         if self.lane is Lane.URGENT and not (self._heard or renewed):
             self._poller.deadlines.note_urgent_look(self._seconds)
         presence.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
-        if renewed and not was_fresh and self.lane is not Lane.ROUND:
+        if renewed and self.lane is Lane.ROUND:
+            self._seconds *= ROUND_RENEWAL_PRICE
+        elif renewed and not was_fresh:
+            until = self._clock() + _RENEWALS_APART
+            self._poller.short_steps_until = max(self._poller.short_steps_until, until)
             # On a Lite, every confirmation is a renewal. The round could not pay for them all.
             seconds = 0.0 if self._background.model is Model.LITE else self._seconds
             self._policy.count_as_round(self, seconds, ends_lap=presence.round_was_renewal)

@@ -21,6 +21,9 @@ from rr_async.reader import Reader, background_of
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
+# Seconds after a caller's command in which more are expected.
+_CALLERS_REMEMBERED = 60.0
+
 
 class _Greeter(Duty):
     """Asks a reader who it is, while the line has not tried to reach it."""
@@ -127,7 +130,7 @@ class Follower:
                 duty.note_exchange(command, sent_at, ended_at)
                 is_ours = True
         if not (is_ours or type(command) is GetInfo):
-            self._poller.caller_seen_at = ended_at
+            self._poller.short_steps_until = ended_at + _CALLERS_REMEMBERED
         if (deadlines := self._poller.deadlines).urgent:
             seconds, address = ended_at - sent_at, self._reader.address
             deadlines.note_exchange(seconds, ended_at, self._blame(command, seconds), address)

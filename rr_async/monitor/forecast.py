@@ -94,8 +94,8 @@ def _check(load: Load, *, in_steps: bool) -> tuple[float, float]:
 
 def _hold_up(load: Load, longest: float, looks: float) -> float:
     """What a tag that comes during a reader's check waits, beyond the even cycle of `looks`."""
-    # A Lite confirms a departure by a second renewal, right behind the first.
-    stretch = 2 * longest if load.model is Model.LITE else longest
+    # A Lite often confirms a departure by a second renewal, right behind the first.
+    stretch = 1.65 * longest if load.model is Model.LITE else longest
     return max(stretch - looks, 0.0) / 2
 
 

@@ -24,8 +24,10 @@ class Lane(IntEnum):
     URGENT = 4  # Looks that a `max_interval` calls for. They go first, up to `URGENT_SHARE`.
 
 
-SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 3.0, Lane.ROUND: 0.45, Lane.RECENT: 0.08}
+SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 3.0, Lane.ROUND: 0.47, Lane.RECENT: 0.08}
 URGENT_SHARE = 0.75
+# A long scan also makes the looks uneven, so the round pays this much for each second of it.
+ROUND_RENEWAL_PRICE = 1.1
 # A lane that was idle may catch up on this many seconds of its share.
 _CREDIT = 0.4
 # The round pays for other lanes' renewals until it is this far ahead.

@@ -26,7 +26,8 @@ class Poller:
         self.policy: Policy[Claimant] = Policy()
         self.deadlines = Deadlines()
         self.answering_chips: set[bytes] = set()
-        self.caller_seen_at = NOW
+        # Until then, renewals are made in short steps where that is cheap.
+        self.short_steps_until = NOW
         self.readers = 0
         self.readers_ever = 0
         self._spare_time = spare_time

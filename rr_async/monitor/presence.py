@@ -16,7 +16,9 @@ from rr_async.monitor.round import Round, Tag
 from rr_async.wire.uid import Uid
 
 # Callers wait behind a renewal, so it must be this much cheaper than the pings that it replaces.
-RENEWAL_BIAS = 0.85
+RENEWAL_BIAS = 0.9
+# Changing the round's method wastes a part of a lap, so a link's jitter must not bring that about.
+_RENEWALS_KEPT_UP_TO = 1.15
 # A new tag is checked after this many seconds, and then whenever its age has doubled.
 _FIRST_CHECK, _RECENT_FOR = 0.5, 3.0
 # Each tag in doubt has this many more checked. A crowd has all checked, once in so many seconds.
@@ -65,7 +67,7 @@ class Presence:
         self._unpingable: set[Uid] = set()
         self._second_chance_at = NEVER
         self._can_ping = False
-        self.round_was_renewal = False
+        self.round_was_renewal = self._renewal_is_cheaper = False
         self._scans_fail = False
         self._renewed_at = self._all_checked_at = self.no_scan_before = self.look_due = NOW
         self.needs_renewal = True
@@ -160,6 +162,9 @@ class Presence:
     def next_step(self, lane: Lane, now: float) -> Sweep | Ping:
         if lane is Lane.ROUND:
             self.round_was_renewal = self._round_is_renewal()
+            # Chosen a turn ahead, or a tag could wait a lap for a renewal and then one for a ping.
+            bias = _RENEWALS_KEPT_UP_TO if self._renewal_is_cheaper else RENEWAL_BIAS
+            self._renewal_is_cheaper = self._renewal_beats(len(self._tags), bias)
             if self.round_was_renewal:
                 return self._sweep(renew=True)
             tag = self._round.take()
@@ -206,10 +211,9 @@ class Presence:
         return self._can_ping and uid not in self._unpingable
 
     def _round_is_renewal(self) -> bool:
-        if not self._can_ping or (self._unpingable and not self._scans_fail):
+        if not self._can_ping:
             return True
-        # Changing the method costs a part of a lap, so a near tie changes nothing.
-        return self._renewal_beats(len(self._tags), 1 if self.round_was_renewal else RENEWAL_BIAS)
+        return not self._scans_fail and (self._renewal_is_cheaper or bool(self._unpingable))
 
     def _renewal_beats(self, pings: int, bias: float = RENEWAL_BIAS) -> bool:
         cost = self.meter.renewal(len(self._tags) - len(self._doubts))

@@ -1,13 +1,15 @@
 """The situations of the `presence` benchmark, with fewer repeats and the same targets."""
 
 import asyncio
+from random import Random
 
 import pytest
 
 import rr_async as rr
 from benchmarks import scenarios
-from benchmarks.delays import compare, pooled
-from benchmarks.sites import Layout
+from benchmarks.delays import compare, observing, pooled
+from benchmarks.observers import Observer
+from benchmarks.sites import Layout, host_visitors
 from rr_async.sim import ClassicCard, Fault, Phone
 from tests.monitor.support import arrived, left, recording, truth
 from tests.support import MODELS, sent, virtual_time
@@ -73,6 +75,18 @@ async def test_delays_against_the_loop_on_each_link(model, delay, sooner, sweeps
     delays = await compare(Layout(model, 16, 20, 1, 0.5, delay), 200)
     assert delays.times_sooner >= sooner
     assert delays.worst_in_sweeps <= sweeps
+
+
+async def test_a_link_that_jitters_where_both_checks_cost_alike_delays_no_departure():
+    random, layout = Random(1), Layout("rr9001", 16, 20, 0, 0.5)
+    line = layout.build()
+    async with observing(line.url, layout, Observer.monitor) as observer:
+        visiting = asyncio.create_task(host_visitors(line, layout, 150))
+        while not visiting.done():
+            line.delay = random.expovariate(1 / 0.007)
+            await asyncio.sleep(0.03)
+        await observer.until_gone(visiting.result())
+    assert max(observer.departure_delays(visiting.result())) <= 3 * 7.8
 
 
 @full_models
