@@ -15,8 +15,8 @@ from benchmarks.report import at_least, at_most
 from benchmarks.sites import Layout, served
 
 LINES, READERS, TAGS = 128, 32, 20
-# The first sweep of renewed scans takes 15 s.
-WARM_UP, SECONDS = 20, 30
+# The first looks take 18 s.
+WARM_UP, SECONDS = 25, 30
 
 
 class Load(NamedTuple):
