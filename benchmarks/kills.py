@@ -219,7 +219,8 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
 
     # The broker's very first event says that the gateway has started, and is no part of a journal.
     greeting, *mqtt = {event["id"]: event for event in heard}.values()
-    ids = {event["id"] for event in stored}
+    by_id = {event["id"]: event for event in stored}
+    received = sse.events + [event for event in heard if event["id"] != greeting["id"]]
     present, wrong = _state_after(stored)
     at_rest = Counter(e["uid"] for e in stored if (e["reader"], e["uid"]) in world.resting)
     noticed = sum(bool(event["uid"] and event["reason"]) for event in stored)
@@ -230,9 +231,10 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
     )
     return summary, {
         "every event that anyone received is in the journal": greeting["type"] == "events_lost"
-        and all(event["id"] in ids for event in sse.events + mqtt),
+        and all(by_id.get(event["id"]) == event for event in received),
         "the SSE client got all of it, once and in order": sse.events == stored,
         "the MQTT subscriber got all of it in order": mqtt == stored,
+        "tags came and went while no gateway looked": noticed > 0,
         "each resting tag has one event": list(at_rest.values()) == [1] * len(world.resting),
         "arrivals and departures alternate": wrong == 0,
         "the end state is the truth": present == world.truth(),

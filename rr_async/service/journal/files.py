@@ -1,18 +1,26 @@
 """Open a journal's files, and say why that cannot be done."""
 
-import sqlite3
+from __future__ import annotations
+
 import stat
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from json import JSONDecodeError
 from pathlib import Path
 
 from rr_async.errors import RRError
 from rr_async.service.journal.layout import APPLICATION_ID, VERSION
 
+# Python can be built without it, and then all but a journal must still work.
+try:
+    import sqlite3
+except ImportError:
+    HAS_SQLITE = False
+else:
+    HAS_SQLITE = True
+
 _SMALLEST_DATABASE = 512
 _LEFT_ALONE = "It was left as it is: give another path, or move it away."
-_DISK_FAILURES = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
 class JournalError(RRError):
@@ -42,6 +50,9 @@ def beside(path: Path, ending: str) -> Path:
 @contextmanager
 def explaining(path: Path) -> Iterator[None]:
     """Turn what SQLite and the system raise into `JournalError`."""
+    if not HAS_SQLITE:
+        problem = f"the journal {path} cannot be used, as this Python was built without sqlite3"
+        raise JournalError(problem, hint="Use a Python that has it, or do without a journal.")
     try:
         yield
     except OSError as error:
@@ -50,7 +61,7 @@ def explaining(path: Path) -> Iterator[None]:
         raise damaged(path, "a row holds no JSON") from error
     except sqlite3.Error as error:
         code = _code_of(error)
-        if code in _DISK_FAILURES:
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
             raise DiskError(f"the disk of the journal {path} has failed ({error})") from error
         if code == sqlite3.SQLITE_NOTADB:
             raise _not_a_database(path) from error
@@ -63,6 +74,11 @@ def explaining(path: Path) -> Iterator[None]:
 def connect(path: Path, options: str, *, timeout: float = 2) -> sqlite3.Connection:
     uri = f"{path.as_uri()}?{options}"
     return sqlite3.connect(uri, uri=True, timeout=timeout, isolation_level=None)
+
+
+def close(connection: sqlite3.Connection) -> None:
+    with suppress(sqlite3.Error):
+        connection.close()
 
 
 def lock(path: Path) -> sqlite3.Connection:

@@ -32,6 +32,12 @@ _PATIENCE = 5.0
 _PAUSE = 1.0
 # Seconds between looks for old events, while none come.
 _IDLE = 60.0
+# Seconds after a start, at which the whole file is checked. Subscribers have caught up by then.
+_INSPECT_AFTER = 60.0
+# How many events are sent in one turn of the loop, after a slow commit.
+_BURST = 200
+# How often a subscriber's read is tried, before the events are given up as lost.
+_READS = 5
 # How many events are kept in memory for a disk that fails.
 _MOST_WAITING = 20_000
 
@@ -78,6 +84,8 @@ class Journal:
         self._flushed = asyncio.Event()
         self._closing = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+        self._inspection = reading.Inspection()
+        self._inspecting: asyncio.Task[None] | None = None
 
     @property
     def position(self) -> int:
@@ -113,10 +121,17 @@ class Journal:
         self._task = asyncio.create_task(self._keep_writing(), name="rr_async journal")
         # A loop that is shutting down cancels all tasks at once.
         self._task.add_done_callback(lambda _: self._flushed.set())
+        self._inspecting = asyncio.create_task(self._inspect(), name="rr_async journal check")
 
     async def close(self) -> None:
         self._closing.set()
         self._work.set()
+        # An interrupt is lost if it comes just before the check begins.
+        with anyio.move_on_after(_PATIENCE):
+            while self._inspecting is not None and not self._inspecting.done():
+                self._inspection.interrupt()
+                await asyncio.wait([self._inspecting], timeout=0.05)
+        self._inspection.interrupt()
         if self._task is not None:
             await asyncio.wait([self._task], timeout=_PATIENCE)
             self._task.cancel()
@@ -164,7 +179,7 @@ class Journal:
         """See `reading.follow`. What waits for the disk comes from memory."""
         is_in_file = last.position < self._stored or (last.position == self._stored and last.left)
         if is_in_file or last.run != self.run:
-            return await self._read(reading.follow, last, self._stored, self.run)
+            return await self._follow_in_file(last)
         if (gap := self._backlog.gap) is not None and last.position < gap.until:
             count = gap.until - last.position if gap.counted else None
             return State(gap.until, gap.state, NOT_STORED, count)
@@ -185,6 +200,29 @@ class Journal:
         """Find stored UIDs. Such scans take turns, so that threads are left for subscribers."""
         async with self._scanning:
             return await self._read(reading.uids_with, digits, most)
+
+    async def _follow_in_file(self, last: EventId) -> Changes | State | None:
+        """Outlast a passing failure, such as a process with too many files open."""
+        for _ in range(_READS - 1):
+            try:
+                return await self._read(reading.follow, last, self._stored, self.run)
+            except DamageError:
+                raise
+            except JournalError:
+                await self._pause(_PAUSE)
+                if self._closing.is_set():
+                    raise
+        return await self._read(reading.follow, last, self._stored, self.run)
+
+    async def _inspect(self) -> None:
+        await self._pause(_INSPECT_AFTER)
+        if not self._closing.is_set():
+            with suppress(JournalError):
+                await self._read(self._inspection.run)
+
+    async def _pause(self, seconds: float) -> None:
+        with anyio.move_on_after(seconds):
+            await self._closing.wait()
 
     async def _read(self, read: Callable[..., T], *arguments: object) -> T:
         def read_our_file() -> T:
@@ -223,6 +261,9 @@ class Journal:
         if not (await asyncio.wait([attempt], timeout=_PATIENCE))[0]:
             await self._fail(f"the disk of the journal {self._writer.path} does not answer")
         more_to_trim = await attempt
+        for position in range(self.cleared + _BURST, written.position, _BURST):
+            self._clear(position)
+            await asyncio.sleep(0)
         self._backlog.remove(written)
         self._stored, self._waits_for_disk = written.position, True
         if self._stored >= self.cleared:

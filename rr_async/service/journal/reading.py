@@ -1,9 +1,11 @@
 """What is asked of a journal file. Any thread or process may ask, while a gateway writes or not."""
 
+from __future__ import annotations
+
 import json
-import sqlite3
+import threading
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from attrs import Factory, frozen
 
@@ -14,11 +16,16 @@ from rr_async.service.picture import Picture
 from rr_async.service.query import UNKNOWN_AFTER, Query
 from rr_async.service.records import TAG_TYPES, Record
 
+if TYPE_CHECKING:  # Not every Python has it.
+    import sqlite3
+
 TRIMMED = "the journal does not reach back that far"
 NOT_STORED = "the journal could not be written"
 CHANGES_PER_READ = 256
 # Checking every page of a larger file would make a start as slow as the journal is long.
 _LARGEST_CHECKED = 32_000_000
+# Of such a file, a start reads so many rows at each end of the events and of their indexes.
+_EDGE = 2000
 
 
 @frozen
@@ -54,15 +61,37 @@ def load(path: Path) -> Stored:
     with snapshot(path) as db:
         if db is None:
             return Stored()
-        if path.stat().st_size <= _LARGEST_CHECKED:
-            [verdict] = db.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != "ok":
-                raise damaged(path, verdict.splitlines()[-1])
+        is_small = path.stat().st_size <= _LARGEST_CHECKED
+        (_check_whole if is_small else _check_edges)(db, path)
         if not (head := db.execute("SELECT position, age, clock FROM journal").fetchone()):
             raise damaged(path, "its position is missing")
         position, age, clock = head
         notes = {name: json.loads(value) for name, value in db.execute("SELECT * FROM notes")}
         return Stored(position, age, clock, _state_at(db, position), notes)
+
+
+class Inspection:
+    """A check of every page, which may take minutes."""
+
+    def __init__(self) -> None:
+        self._db: sqlite3.Connection | None = None
+        self._lock = threading.Lock()
+
+    def run(self, path: Path) -> None:
+        with snapshot(path) as db:
+            try:
+                self._db = db
+                if db is not None:
+                    _check_whole(db, path)
+            finally:
+                with self._lock:
+                    self._db = None
+
+    def interrupt(self) -> None:
+        """Have `run` raise `JournalError`, if it is checking now. Any thread may call this."""
+        with self._lock:
+            if self._db is not None:
+                self._db.interrupt()
 
 
 def follow(path: Path, last: EventId, newest: int, run: str) -> Changes | State | None:
@@ -128,6 +157,22 @@ def uids_with(path: Path, digits: str, most: int) -> list[str]:
         return [uid for [uid] in db.execute(f"{uids} LIMIT ?", [digits, most])] if db else []
 
 
+def _check_whole(db: sqlite3.Connection, path: Path) -> None:
+    [verdict] = db.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise damaged(path, verdict.splitlines()[-1])
+
+
+def _check_edges(db: sqlite3.Connection, path: Path) -> None:
+    """Read the small tables, and the pages that the next commits and trims will need."""
+    for table in ("hours", "runs", "gaps"):
+        db.execute(f"SELECT count(*) FROM {table} NOT INDEXED").fetchone()
+    for order in ("ASC", "DESC"):
+        for column in ("position", "ended", "uid", "item", "reader"):
+            edge = f"SELECT {column} FROM events WHERE {column} NOTNULL ORDER BY 1 {order} LIMIT ?"
+            db.execute(f"SELECT count(*) FROM ({edge})", [_EDGE]).fetchone()
+
+
 def _way_in(query: Query) -> str:
     """Name the narrowest index. With no statistics, SQLite would take any of them."""
     if query.uid is not None:
@@ -152,8 +197,12 @@ def _knows(db: sqlite3.Connection | None, last: EventId, own_run: str | None) ->
     # The caller's own run may not be in the file yet.
     if last.run == own_run:
         return True
-    run = "SELECT 1 FROM runs WHERE run = ? AND last >= ?"
-    return db is not None and db.execute(run, [last.run, last.position]).fetchone() is not None
+    # A resting tag's arrival may outlive the row of its run.
+    known = (
+        "SELECT 1 FROM runs WHERE run = :run AND last >= :position UNION ALL "
+        "SELECT 1 FROM events WHERE position = :position AND id = :run || '-' || :position"
+    )
+    return db is not None and db.execute(known, last._asdict()).fetchone() is not None
 
 
 def _state_at(db: sqlite3.Connection, position: int) -> list[Record]:

@@ -1,13 +1,14 @@
 """Commit to a journal file, and trim it. All of this runs on the journal's one writing thread."""
 
+from __future__ import annotations
+
 import json
 import os
-import sqlite3
 import time
 from contextlib import suppress
 from itertools import chain, groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rr_async.service.ids import position_of
 from rr_async.service.journal import files, reading
@@ -15,6 +16,9 @@ from rr_async.service.journal.backlog import Backlog, Gap
 from rr_async.service.journal.files import JournalError, explaining
 from rr_async.service.journal.layout import NEVER, SCHEMA, hour_of, row_of
 from rr_async.service.records import Record
+
+if TYPE_CHECKING:  # Not every Python has it.
+    import sqlite3
 
 _SETTINGS = """
 PRAGMA journal_mode = WAL;
@@ -84,8 +88,7 @@ class Writer:
 
     def close(self) -> None:
         for connection in filter(None, (self._db, self._lock)):
-            with suppress(sqlite3.Error):
-                connection.close()
+            files.close(connection)
 
     def commit(self, backlog: Backlog) -> bool:
         """Store all of it or nothing, and trim a little. Say if there is more to trim."""

@@ -1,6 +1,7 @@
 import asyncio
 import os
 import sqlite3
+import subprocess
 import sys
 import threading
 from contextlib import closing
@@ -248,3 +249,87 @@ async def test_a_long_read_by_another_program_holds_up_no_event(path):
             run.arrive(1)
             await run.sent()
         assert run.journal.problem is None
+
+
+async def long_journal(path, monkeypatch):
+    """Give the offsets of the pages of its oldest, a middle and its newest event."""
+    async with running(path) as run:
+        run.visit(*range(3000))
+    monkeypatch.setattr(reading, "_LARGEST_CHECKED", 0)
+    monkeypatch.setattr(reading, "_EDGE", 500)
+    data, run_id = path.read_bytes(), run.journal.run
+    rows = (f"{run_id}-{position}tag_left".encode() for position in (200, 3000, 5800))
+    return [data.rindex(row) // 4096 * 4096 for row in rows]
+
+
+@pytest.mark.parametrize("end", [0, -1])
+async def test_a_large_file_that_is_damaged_at_an_end_is_refused(path, monkeypatch, end):
+    page = (await long_journal(path, monkeypatch))[end]
+    spoil(path, page, page + 4096)
+    before = path.read_bytes()
+    with pytest.raises(JournalError, match="is damaged"):
+        await running(path).__aenter__()
+    assert path.read_bytes() == before
+
+
+async def test_damage_deep_in_a_large_file_is_found_though_no_one_asks(path, monkeypatch, caplog):
+    _, page, _ = await long_journal(path, monkeypatch)
+    spoil(path, page, page + 4096)
+    monkeypatch.setattr(journal, "_INSPECT_AFTER", 0)
+    async with running(path) as run:
+        await until(lambda: run.journal.problem)
+        assert "is damaged" in run.journal.problem
+        assert "is damaged" in caplog.text
+
+
+async def test_a_long_check_does_not_delay_the_end(path, monkeypatch):
+    endless = "WITH RECURSIVE n AS (SELECT 1 UNION ALL SELECT * FROM n) SELECT count(*) FROM n"
+    monkeypatch.setattr(journal, "_INSPECT_AFTER", 0)
+    monkeypatch.setattr(reading, "_check_whole", lambda db, _: db.execute(endless))
+    async with running(path) as run:
+        await until(lambda: run.journal._inspection._db)
+        run.arrive(1)
+        await run.sent()
+    assert run.journal.problem is None
+    # SQLite removes its log when the last connection closes.
+    assert not path.with_name("journal.db-wal").exists()
+
+
+@pytest.mark.parametrize(("failures", "expected"), [(4, "+1 -1 +2"), (5, "lost =2")])
+async def test_a_subscriber_outlasts_reads_that_fail_for_a_moment(
+    path, monkeypatch, failures, expected
+):
+    monkeypatch.setattr(journal, "_PAUSE", 0.01)
+    follow, errors = reading.follow, [JournalError("too many open files")] * failures
+
+    def failing(*arguments):
+        if errors:
+            raise errors.pop()
+        return follow(*arguments)
+
+    monkeypatch.setattr(reading, "follow", failing)
+    async with running(path) as run:
+        run.visit(1)
+        run.arrive(2)
+        assert story(await run.after("start")) == expected
+
+
+def test_a_python_without_sqlite_lacks_only_the_journal(path):
+    program = """
+import asyncio, sys
+sys.modules["_sqlite3"] = None
+from rr_async.service import Gateway, JournalError, Site
+
+async def main():
+    async with (gateway := Gateway(Site.demo())).lifespan():
+        print((await anext(gateway.events()))["type"])
+    try:
+        await Gateway(Site.demo(), journal=sys.argv[1]).lifespan().__aenter__()
+    except JournalError as error:
+        print(error)
+
+asyncio.run(main())
+"""
+    said = subprocess.check_output([sys.executable, "-c", program, path], text=True)
+    assert said.startswith("reader_online\n")
+    assert "built without sqlite3" in said

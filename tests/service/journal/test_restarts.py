@@ -8,7 +8,7 @@ import pytest
 import rr_async as rr
 from rr_async.service import Gateway, Site
 from rr_async.service.query import Query
-from rr_async.sim import Iso15693Tag, SimLine, Timing
+from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, Timing
 from tests.contents.images import basic
 from tests.service.journal.support import believed, item, running, sql, story, uid
 from tests.service.support import PATIENCE
@@ -229,3 +229,17 @@ async def test_a_path_given_to_the_gateway_wins_and_keeps_the_files_limits(place
     async with gateway.lifespan():
         writer = gateway._state.feed.journal._writer
     assert (writer.path.name, writer._most_bytes) == ("other.db", 7_000_000)
+
+
+async def test_a_phone_and_a_card_that_stayed_give_no_event(place):
+    gate, phone = place.line.add_reader(3, "rr3036"), Phone()
+    gate.add(phone)
+    gate.add(ClassicCard("11223344"))
+    readers = READERS + ", { address = 3, name = 'gate', cards = true }"
+    _, *news = await place.news(readers=readers)
+    arrivals = {event["uid"][:2]: event["uid"] for event in news}
+    assert arrivals.keys() == {"08", "11"}
+    assert await place.news(readers=readers) == []
+    gate.remove(phone)
+    [event] = await place.news(readers=readers)
+    assert (event["type"], event["uid"]) == ("tag_left", arrivals["08"])

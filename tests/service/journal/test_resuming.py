@@ -15,6 +15,7 @@ from tests.service.journal.support import (
     story,
     uid,
 )
+from tests.service.support import PATIENCE
 from tests.support import until
 
 
@@ -187,3 +188,17 @@ async def test_a_subscriber_misses_nothing_untold(path, disk, monkeypatch, seed)
             killed = await run.journal._on_writing_thread(copy_as_if_killed, path, folder)
         path = killed
     assert len({event["id"] for event in got}) == len(got)
+
+
+async def test_a_large_commit_is_sent_over_many_turns_of_the_loop(path):
+    async with running(path) as run:
+        run.visit(*range(1000))
+        positions, late = [0], None
+        async with asyncio.timeout(PATIENCE):
+            while positions[-1] < 2000:
+                await asyncio.sleep(0)
+                if run.feed.newest.position != positions[-1]:
+                    positions.append(run.feed.newest.position)
+                    late = late or asyncio.create_task(drain(run.feed.subscribe(5000, "start"), 1))
+        assert positions == list(range(0, 2001, 200))
+        assert story(await late) == "+0"

@@ -119,3 +119,17 @@ async def test_a_state_that_is_larger_than_the_limit_is_kept(path):
         run.arrive(*range(1000), data=bytes(1000))
     async with running(path, max_mb=1) as run:
         assert len(await run.after(None)) == 1000
+
+
+async def test_a_page_may_end_on_an_arrival_that_outlived_its_run(path, clocks, monkeypatch):
+    monkeypatch.setattr(writing, "_OLD_RUNS", 0)
+    async with running(path, keep_days=30) as run:
+        run.arrive(1, 2)
+    async with running(path, keep_days=30) as run:
+        run.visit(3)
+        await run.sent()
+        clocks.pass_days(31)
+        run.arrive(4)
+        [first] = await run.history(limit=1)
+        assert sql(path, "SELECT run FROM runs") == [(run.journal.run,)]
+        assert story(await run.history(after=first["id"])) == "+2 +4"
