@@ -68,6 +68,7 @@ def serve(
     """
     from rr_async.service import Gateway, Site
     from rr_async.service.extras import MissingExtraError
+    from rr_async.service.journal.files import HAS_SQLITE
     from rr_async.service.site import mqtt_entry_of
 
     if demo == (site_file is not None):
@@ -81,7 +82,7 @@ def serve(
             if no_http and mqtt_entry_of(site) is None:
                 raise click.UsageError("--no-http needs a site file with [mqtt]")
             record_buses(site.buses.values(), record)
-            if demo and journal is None:
+            if demo and journal is None and HAS_SQLITE:
                 folder = stack.enter_context(TemporaryDirectory(prefix="rr-async-demo-"))
                 journal = Path(folder, "journal.db")
             gateway = Gateway(site, journal=journal)
