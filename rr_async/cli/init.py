@@ -177,6 +177,7 @@ async def _search(line: _Line) -> None:
         try:
             async with opened(line.bus):
                 await search.run(line.bus)
+                await search.settle_models(line.bus)
         except CollisionError as error:
             line.shared = error.addresses
         return bool(search.found or line.shared)

@@ -12,7 +12,7 @@ from rr_async.commands.reader import (
     WriteAddress,
     WriteScanTime,
 )
-from rr_async.commands.status import SUCCESS
+from rr_async.commands.status import SUCCESS, UNKNOWN_COMMAND
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.health.dialect import dialect_of
 from rr_async.line.health.reader import Health
@@ -56,6 +56,9 @@ class Device:
     def follow(self, command: Command[Any], reply: Reply | None, now: float) -> None:
         """Keep up with what a command did to the reader, or with no `reply`, may have done."""
         if reply is not None and reply.status != SUCCESS:
+            if self.is_unmasked_by(command, reply) and not self.health.named_model:
+                self.health.rule_out_rr3036()
+                self.listeners.report_health()
             return
         if command.deaf_time:
             self.deaf_until = max(self.deaf_until, now + command.deaf_time)
@@ -70,6 +73,11 @@ class Device:
         elif isinstance(command, WriteScanTime) and reply is not None:
             # Without a reply, the fence that follows fetches the scan time.
             self.health.amend_info(scan_time=command.tenths / 10)
+
+    def is_unmasked_by(self, command: Command[Any], refusal: Reply) -> bool:
+        """Tell whether this shows a seeming RR3036 to be none: each can be set to ISO15693."""
+        is_basic = command == SetMode(Mode.ISO15693)
+        return is_basic and refusal.status == UNKNOWN_COMMAND and self.health.may_speak_f0
 
     def follow_broadcast(self, command: Command[Any], model: Model, now: float) -> None:
         if self.health.online:

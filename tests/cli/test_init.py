@@ -52,7 +52,17 @@ def test_one_line(line):
     assert models == {"bus-1": "rr9001", "bus-2": "lite", "bus-3": "rr3036", "bus-254": "rr9001"}
     assert stored()["journal"] == {"path": "site-journal.db"}
     assert SITE.read_text().startswith("# ")
-    assert {(record.cmd, record.state) for record in line.log} <= {(0x00, 0xF0), (0x00, 0x00)}
+    beyond_get_info = [it.frame[1:4] for it in line.log if it.cmd or it.state not in (0x00, 0xF0)]
+    assert beyond_get_info == [bytes([3, 0x00, 0x06])]
+    assert len(cli("scan", SITE, "--json").records) == 6
+
+
+def test_a_reader_that_only_seems_an_rr3036_is_written_as_what_it_is():
+    line = SimLine()
+    line.add_reader(1, protocols=0x0C, foreign_get_info="answer").add_tags(3)
+    line.add_reader(2, "rr3036", foreign_get_info="answer").add_tags(3)
+    assert cli("init", line.url, *FEW).status == 0
+    assert [it["model"] for it in stored()["bus"][0]["readers"]] == ["rr9001", "rr3036"]
     assert len(cli("scan", SITE, "--json").records) == 6
 
 

@@ -65,6 +65,14 @@ async def test_a_named_model_is_not_put_on_trial(line):
     assert len(line.log) == 1
 
 
+async def test_a_reader_wrongly_named_rr3036_gives_no_short_scan(line, bus):
+    line.add_reader(1, protocols=0x0C, foreign_get_info="answer").add_tags(3)
+    for _ in range(2):
+        with pytest.raises(rr.UnsupportedError, match=r"named rr3036.*Name it rr9001"):
+            await scanned(bus.reader(1, "rr3036"))
+    assert not sent(line, 0x01)
+
+
 @pytest.mark.parametrize("neighbour", ["rr9001", "rr3036"])
 @pytest.mark.parametrize("treatment", ["refuse", "ignore"])
 @pytest.mark.parametrize("latency", [0.04, 0.05, 0.07, 0.2])

@@ -4,18 +4,19 @@ import asyncio
 import shlex
 import sys
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import click
-from attrs import Factory, define
+from attrs import Factory, define, evolve
 
 from rr_async.bus import Bus
 from rr_async.cli.shared.event_loop import in_thread
 from rr_async.cli.shared.printing import as_ranges, printable
 from rr_async.cli.shared.questions import say
-from rr_async.commands.reader import ReaderInfo
-from rr_async.errors import CollisionError, ReaderTimeoutError
+from rr_async.commands.reader import Mode, ReaderInfo, SetMode
+from rr_async.errors import CollisionError, ReaderTimeoutError, StatusError
 from rr_async.wire.frames import BROADCAST
+from rr_async.wire.model import Model
 
 # The factory's comes first.
 _BAUDRATES = (19200, 9600, 38400, 57600, 115200)
@@ -53,6 +54,15 @@ class Search:
         async for about in bus.discover(part or self.addresses, progress=self._advance):
             self._found[about.address] = about
             self.on_change()
+
+    async def settle_models(self, bus: Bus) -> None:
+        """A reader that answers any GetInfo may only seem an RR3036. A switch of mode tells."""
+        for about in self.found:
+            if about.model is Model.RR3036:
+                reader = bus.reader(about.address)
+                with suppress(StatusError):
+                    await reader.execute(SetMode(Mode.ISO15693))
+                self._found[about.address] = evolve(about, model=reader.model or about.model)
 
     def _advance(self, _address: int) -> None:
         self.tried += 1

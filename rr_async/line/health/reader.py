@@ -137,7 +137,7 @@ class Health:
     @property
     def may_speak_f0(self) -> bool:
         """Whether this seeming RR3036 may be an F0 reader that answers any GetInfo."""
-        return not (self.named_model or self._trial.excludes_f0)
+        return not self._trial.excludes_f0
 
     def confirm_rr3036(self) -> None:
         self._trial.excludes_f0 = True

@@ -5,10 +5,10 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from rr_async.commands.base import Command, Effect, Mode
+from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan
 from rr_async.commands.reader import ReaderInfo, SetMode
-from rr_async.commands.status import SUCCESS, UNKNOWN_COMMAND, WRONG_MODE, status_error
+from rr_async.commands.status import SUCCESS, WRONG_MODE, status_error
 from rr_async.errors import (
     CollisionError,
     OutcomeUnknownError,
@@ -183,11 +183,13 @@ class ExchangeJob(Job[R]):
             self._repeat_or_fail(device, exchange)
         elif exchange.reply.status == SUCCESS:
             device.follow(exchange.command, exchange.reply, now)
-        elif self._shows_f0_dialect(device, exchange.reply):
-            device.health.rule_out_rr3036()
-            device.listeners.report_health()
-        else:
+        elif not device.is_unmasked_by(exchange.command, exchange.reply):
             self.fail(status_error(exchange.reply))
+        elif device.health.named_model:
+            hint = "Name it rr9001, or leave the model out."
+            self.fail(UnsupportedError("it is named rr3036, but refuses SetMode", hint=hint))
+        else:
+            device.follow(exchange.command, exchange.reply, now)
 
     def fail(self, error: BaseException) -> None:
         if self._unanswered and isinstance(error, RRError) and self.command.effect != Effect.READS:
@@ -198,11 +200,6 @@ class ExchangeJob(Job[R]):
             unknown.__cause__ = error
             error = unknown
         super().fail(error)
-
-    def _shows_f0_dialect(self, device: Device, refusal: Reply) -> bool:
-        """Every RR3036 can be set to ISO15693."""
-        is_basic = self.command.needs_mode is Mode.ISO15693
-        return is_basic and refusal.status == UNKNOWN_COMMAND and device.health.may_speak_f0
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         raise NotImplementedError
