@@ -131,6 +131,20 @@ class Line:
 
     async def aclose(self) -> None:
         await self._take_from_ended_loop()
+        self._begin_closing()
+        if self._closing is not None:
+            with anyio.CancelScope(shield=True):
+                await asyncio.shield(self._closing)
+
+    def has_last_words(self) -> bool:
+        """`asyncio.run` cancels all tasks at once as it ends, which must leave no door open."""
+        if not self._active_relays():
+            return False
+        self._begin_closing()
+        # One that had begun before was cancelled with the rest.
+        return self._closing is not None and not self._closing.cancelling()
+
+    def _begin_closing(self) -> None:
         keeper, self._keeper = self._keeper, None
         if keeper is not None:
             self.admission.suspend(CLOSED)
@@ -140,14 +154,11 @@ class Line:
             self._fail_unsent_jobs()
             # A task of its own, so that the port is freed even if this call is cancelled.
             self._closing = self.scheduler.loop.create_task(self._close(keeper))
-        if self._closing is not None:
-            with anyio.CancelScope(shield=True):
-                await asyncio.shield(self._closing)
 
     async def _close(self, keeper: PortKeeper) -> None:
         try:
             exchange = self.transceiver.exchange
-            if any(relay.is_owed_release for relay in self._relays.values()):
+            if self._active_relays():
                 await self._release_relays()
             elif exchange is not None and not isinstance(exchange, InfoExchange):
                 with anyio.move_on_after(_CLOSING_GRACE):
@@ -183,8 +194,10 @@ class Line:
         if self.connected:
             self._fail_unsent_jobs()
             self.scheduler.start(polls=False)
-            active = [relay for relay in self._relays.values() if relay.is_owed_release]
-            await asyncio.gather(*(relay.release_for_closing() for relay in active))
+            await asyncio.gather(*(relay.release_for_closing() for relay in self._active_relays()))
+
+    def _active_relays(self) -> list[Relay]:
+        return [relay for relay in self._relays.values() if relay.is_owed_release]
 
     def _fail_unsent_jobs(self) -> None:
         self.broadcaster.fail_jobs(self.admission.outage_error)

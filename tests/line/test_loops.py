@@ -3,6 +3,7 @@
 import asyncio
 import re
 import selectors
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ import rr_async as rr
 from rr_async.commands import reader as commands
 from rr_async.line.exchange.transceiver import Transceiver
 from rr_async.sim import Fault, SimLine, Timing
-from tests.support import scanned, until
+from tests.support import run_in_virtual_time, scanned, until
 
 CALLS = {
     "relay": lambda bus: bus.reader(1).set_relay(True),
@@ -74,23 +75,48 @@ def test_a_bus_whose_loop_has_ended_says_so_and_opens_again(closes_first):
     assert site.relay
 
 
-def test_a_pulse_that_its_loop_left_behind_is_released_on_reopening():
-    line = SimLine(timing=Timing.INSTANT)
+@pytest.mark.parametrize("in_a_block", [False, True])
+def test_a_pulse_is_released_as_its_loop_shuts_down(in_a_block):
+    line = SimLine()
     site, bus = line.add_reader(1), rr.Bus(line.url)
+
+    async def pulse():
+        async with AsyncExitStack() as stack:
+            await (stack.enter_async_context(bus) if in_a_block else bus.open())
+            await bus.reader(1).pulse_relay(60)
+
+    async def leave_behind():
+        task = asyncio.create_task(pulse())
+        await until(lambda: site.relay)
+        return task
+
+    assert run_in_virtual_time(leave_behind()).cancelled()
+    assert (site.relay, bus.connected) == (False, False)
+
+
+@pytest.mark.parametrize("passes", range(4))
+def test_a_pulse_whose_closing_was_cut_short_is_released_on_reopening(passes):
+    line = SimLine()
+    site, bus = line.add_reader(1), rr.Bus(line.url)
+
+    async def close_after(passes):
+        for _ in range(passes):
+            await asyncio.sleep(0)
+        await bus.aclose()
 
     async def leave_behind():
         await bus.open()
         pulse = asyncio.create_task(bus.reader(1).pulse_relay(60))
         await until(lambda: site.relay)
-        pulse.cancel()
+        return pulse, asyncio.create_task(close_after(passes))
 
     async def again():
         async with bus:
             await until(lambda: not site.relay)
             await bus.reader(1).pulse_relay(0.01)
 
-    asyncio.run(leave_behind())
-    asyncio.run(again())
+    run_in_virtual_time(leave_behind())
+    run_in_virtual_time(again())
     assert not site.relay
 
 

@@ -18,6 +18,8 @@ _REOPENING = "It is being reopened. Check the cable or the network, and try agai
 class PortUser(Protocol):
     def port_opened(self, transport: asyncio.Transport, took: float) -> None: ...
     def port_lost(self, cause: LinkError) -> None: ...
+    def has_last_words(self) -> bool:
+        """The loop is shutting down. With True, the port stays open until the user calls `stop`."""
 
 
 def _loss(reason: object) -> LinkError:
@@ -128,7 +130,12 @@ class PortKeeper:
         logger.info("%s: the port is open", self._name)
         self._user.port_opened(transport, self._loop.time() - started)
         self._report_attempt(None)
-        await connection.ended.wait()
+        try:
+            await connection.ended.wait()
+        except asyncio.CancelledError:
+            if not self._stopped and self._user.has_last_words():
+                await connection.ended.wait()
+            raise
 
     def _fail(self, error: LinkError) -> None:
         located(error, self._name)
