@@ -65,6 +65,13 @@ async def test_a_named_model_is_not_put_on_trial(line):
     assert len(line.log) == 1
 
 
+@pytest.mark.parametrize("named", [None, "rr3036"])
+async def test_an_rr3036_without_iso14443_is_asked_for_no_mode(line, bus, named):
+    tags = line.add_reader(1, "rr3036", protocols=0x08, foreign_get_info="ignore").add_tags(3)
+    assert await scanned(bus.reader(1, named)) == uids(tags)
+    assert not sent(line, 0x00, 0x06)
+
+
 async def test_a_reader_wrongly_named_rr3036_gives_no_short_scan(line, bus):
     line.add_reader(1, protocols=0x0C, foreign_get_info="answer").add_tags(3)
     for _ in range(2):

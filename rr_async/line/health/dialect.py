@@ -24,7 +24,7 @@ class DialectTrial:
 
     def __init__(self) -> None:
         self.verdict: Model | None = None
-        # Whether the reader can only be an RR3036, and not one that answers any GetInfo.
+        # Whether a seeming RR3036 is one, and no F0 reader with ISO14443 that answers any GetInfo.
         self.excludes_f0 = False
         # The dialect that its bits suggest, while it has answered only in the other.
         self.awaited: Model | None = None
@@ -32,6 +32,8 @@ class DialectTrial:
 
     def answered(self, asked: Model, suggested: Model, *, is_certain: bool) -> Model:
         """Give the dialect to ask in next. It is not certain if it may answer an earlier check."""
+        # One without ISO14443 has no modes, so it may well refuse the switch that would prove it.
+        self.excludes_f0 |= suggested is Model.RR9001
         overrules_bits = self._silences >= _ENOUGH_SILENCES
         # No ISO14443 bits are good evidence for the F0 dialect. All else needs a certain answer.
         is_plain = asked is suggested is Model.RR9001
