@@ -117,6 +117,7 @@ async def progress_bars(searches: Sequence[Search], *, trace: bool) -> AsyncIter
             bar,
             description=printable(search.label),
             completed=search.tried,
+            total=len(search.addresses),
             found=len(search.found),
         )
         search.on_change()
