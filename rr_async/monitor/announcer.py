@@ -25,15 +25,11 @@ class Announcer(Duty):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._unread: dict[Uid, TagArrived] = {}
+        self._unread = context.entry.unread
 
     @property
     def is_caught_up(self) -> bool:
         return not self._unread
-
-    def stop(self) -> None:
-        super().stop()
-        self._unread.clear()
 
     def arrive(self, uid: Uid, dsfid: int | None, *, is_old: bool) -> None:
         """With `is_old`, the tag may have come long ago, before the reader was online."""
@@ -101,7 +97,7 @@ class Announcer(Duty):
             raise
         finally:
             # Meanwhile the reader may have gone offline, or the monitor have let go of it.
-            if self._unread.get(event.uid) is waiting:
+            if self.is_active and self._unread.get(event.uid) is waiting:
                 del self._unread[event.uid]
                 self._board.post(event)
 

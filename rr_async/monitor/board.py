@@ -32,6 +32,8 @@ class Entry:
     health: ReaderOnline | ReaderOffline | None = None
     input: InputChanged | None = None
     tags: dict[Uid, TagArrived] = Factory(dict)
+    # Arrivals that wait for their read. They are not in `tags` yet.
+    unread: dict[Uid, TagArrived] = Factory(dict)
     # Whether `tags` was once complete, in this run or a stored one. Until then, finds are initial.
     is_known: bool = False
     has_looked: bool = False

@@ -22,9 +22,9 @@ class Obstacle(Enum):
         "a Lite's scan cannot be cut short. "
         "Move the Lites to a line of their own, or raise max_interval"
     )
-    FAINT_TAG = (
-        "a tag at the edge of a field used up a whole scan time. "
-        "Move that tag, or lower that reader's scan time"
+    SCAN_TIME = (
+        "a tag at the edge of the field, or a lost reply, used up a whole scan time. "
+        "Lower that reader's scan time, and move the tag or check the wiring"
     )
     LONG_COMMAND = (
         "one exchange was long, or got no answer. "
@@ -40,11 +40,13 @@ class Obstacle(Enum):
     )
 
 
-class _Exchange(NamedTuple):
+class Exchange(NamedTuple):
     seconds: float
     ended_at: float
+    # What it would be to blame for, if it made a look late.
     obstacle: Obstacle
     address: int
+    is_poll: bool
 
 
 def margin(max_interval: float, urgent: int, look: float, step: float) -> float:
@@ -61,7 +63,7 @@ class Deadlines:
         # How many kinds of look have a `max_interval`. With any, scans are made in short steps.
         self.urgent = 0
         self._look = self._step = 0.0
-        self._exchanges: deque[_Exchange] = deque(maxlen=32)
+        self._exchanges: deque[Exchange] = deque(maxlen=32)
         self._told: set[Obstacle] = set()
 
     def period(self, max_interval: float) -> float:
@@ -75,18 +77,23 @@ class Deadlines:
         """An `Inventory` found a tag. That is the longest of the short steps."""
         self._step = smoothed(self._step, seconds)
 
-    def note_exchange(self, seconds: float, now: float, obstacle: Obstacle, address: int) -> None:
-        """Remember an exchange, and what it would be to blame for if it made a look late."""
-        self._exchanges.append(_Exchange(seconds, now, obstacle, address))
+    def note_exchange(self, exchange: Exchange) -> None:
+        self._exchanges.append(exchange)
 
-    def explain(self, max_interval: float, last_look: float, otherwise: Obstacle) -> str | None:
+    def explain(
+        self, max_interval: float, last_look: float, gap: float, otherwise: Obstacle
+    ) -> str | None:
         """Say why a look was late, unless that cause was told before."""
         usual = max_interval - self.period(max_interval)
-        longest = max((e for e in self._exchanges if e.ended_at > last_look), default=None)
+        since = [e for e in self._exchanges if e.ended_at > last_look]
+        longest = max(since, key=lambda e: e.seconds, default=None)
+        is_full = all(e.is_poll for e in since) and sum(e.seconds for e in since) > max_interval
+        # Other readers' polls also fill the long gap in which this one is held.
+        is_full &= otherwise is Obstacle.BUSY and gap < 2 * max_interval
         obstacle, place = otherwise, ""
         if longest is not None and longest.seconds > usual * 1.1:
             obstacle, place = longest.obstacle, f"at reader {longest.address}, "
-        elif is_crowded(max_interval, self.urgent, self._look, self._step):
+        elif is_full or is_crowded(max_interval, self.urgent, self._look, self._step):
             obstacle = Obstacle.CROWD
         if obstacle in self._told:
             return None

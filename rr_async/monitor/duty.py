@@ -148,7 +148,7 @@ class Duty:
         limit = self._options.max_interval
         if limit and limit < when - last < NEVER and self.is_active:
             self._entry.late_looks += 1
-            if cause := self._poller.deadlines.explain(limit, last, obstacle):
+            if cause := self._poller.deadlines.explain(limit, last, when - last, obstacle):
                 text = "%r went %.2f s without a look, though its max_interval is %g s: %s."
                 logger.warning(text, self._reader, when - last, limit, cause)
 

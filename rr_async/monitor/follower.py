@@ -11,7 +11,7 @@ from rr_async.errors import RRError
 from rr_async.line.background import Poll, enter_background
 from rr_async.monitor.announcer import Announcer, is_card
 from rr_async.monitor.board import Board
-from rr_async.monitor.deadlines import Obstacle
+from rr_async.monitor.deadlines import Exchange, Obstacle
 from rr_async.monitor.duty import RESTS, Context, Duty, Spawn
 from rr_async.monitor.events import InputChanged, ReaderOffline, ReaderOnline
 from rr_async.monitor.finders import CardFinder, TagFinder
@@ -133,12 +133,13 @@ class Follower:
             self._poller.short_steps_until = ended_at + _CALLERS_REMEMBERED
         if (deadlines := self._poller.deadlines).urgent:
             seconds, address = ended_at - sent_at, self._reader.address
-            deadlines.note_exchange(seconds, ended_at, self._blame(command, seconds), address)
+            blame = self._blame(command, seconds)
+            deadlines.note_exchange(Exchange(seconds, ended_at, blame, address, is_poll=is_ours))
 
     async def _attach(self) -> None:
         # The task that added this reader may have been inside `exclusive`.
         enter_background()
-        for uid in self._entry.tags:
+        for uid in (*self._entry.tags, *self._entry.unread):
             (self._cards if is_card(uid) else self._tags).take_over(uid)
         # Only a `BROADCAST` handle has to look for its reader.
         while True:
@@ -208,5 +209,5 @@ class Follower:
             if self._background.model is Model.LITE:
                 return Obstacle.LITE
             if isinstance(command, Inventory) and seconds >= (self._background.scan_time or 0):
-                return Obstacle.FAINT_TAG
+                return Obstacle.SCAN_TIME
         return Obstacle.LONG_COMMAND

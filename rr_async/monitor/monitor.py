@@ -104,7 +104,8 @@ class Monitor:
         elif (changed := entry.options.but(options)) != entry.options:
             self._stop_following(reader)
             # The new options may show tags that have long been there.
-            entry.options, entry.is_known = changed, False
+            entry.is_known &= changed.finds_the_same_as(entry.options)
+            entry.options = changed
         else:
             return
         if self._started:

@@ -39,6 +39,10 @@ class Options:
     def follows_cards(self) -> bool:
         return self.cards or not self.iso15693
 
+    def finds_the_same_as(self, other: "Options") -> bool:
+        ours = self.afi, self.iso15693, self.follows_cards
+        return ours == (other.afi, other.iso15693, other.follows_cards)
+
     def but(self, changes: dict[str, Any]) -> "Options":
         """Give a copy with `changes`, which come from a user."""
         known = fields_dict(Options)

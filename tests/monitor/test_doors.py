@@ -9,7 +9,7 @@ import rr_async as rr
 from benchmarks.scenarios import new_tags, staged
 from rr_async.commands import iso15693
 from rr_async.monitor.monitor import late_looks
-from rr_async.sim import ClassicCard, Iso15693Tag, UltralightCard
+from rr_async.sim import ClassicCard, Fault, Iso15693Tag, UltralightCard
 from tests.monitor.support import arrived, left, recording
 from tests.support import now, virtual_time
 
@@ -71,6 +71,32 @@ async def test_late_looks_are_counted_and_their_cause_is_logged_once(line, caplo
         assert late_looks(stage.monitor, stage.readers[other]) == 0
     (message,) = [text for text in caplog.messages if "max_interval" in text]
     assert words in message
+
+
+async def test_polls_that_fill_a_slow_line_are_not_blamed_on_callers(line, caplog):
+    line.delay = 0.016
+    door = line.add_reader(0, "rr3036")
+    for address in range(1, 5):
+        line.add_reader(address).add_tags(10)
+    async with staged([line], {door: DOOR | {"iso15693": False}}):
+        for _ in range(5):
+            await asyncio.sleep(2)
+            card = door.add(ClassicCard("01020304"))
+            await asyncio.sleep(0.2)
+            door.remove(card)
+    (message,) = caplog.messages
+    assert "the line is too slow" in message
+
+
+async def test_a_lost_reply_to_a_scan_is_named_as_a_cause(line, caplog):
+    door, _ = line.add_reader(1), line.add_reader(2)
+    async with staged([line], {door: DOOR}):
+        await asyncio.sleep(1)
+        line.inject(Fault.LOST_REPLY, address=2, cmd=0x01)
+        await asyncio.sleep(6)
+    (message,) = caplog.messages
+    assert "at reader 2" in message
+    assert "lost reply" in message
 
 
 async def test_too_many_doors_leave_time_for_departures(line, bus):

@@ -63,6 +63,32 @@ async def test_options_change_while_it_runs_and_only_the_differences_are_events(
         assert options_of(record.monitor, reader).leave_after == 1
 
 
+@pytest.mark.parametrize("change", [{"leave_after": 1}, {"cards": True}, {"max_interval": 0.2}])
+async def test_a_change_of_options_keeps_the_arrivals_that_wait_for_their_read(line, bus, change):
+    site, reader = line.add_reader(1, "rr3036"), bus.reader(1)
+    async with recording([reader], read=(0, 32)) as record:
+        await record.after(1)
+        tags = site.add_tags(10)
+        assert 0 < len(await record.after(0.5)) < 9
+        record.monitor.add(reader, **change)
+        site.remove(tags[-1])
+        await record.after(5)
+        assert record.present == {(1, tag.uid) for tag in tags[:-1]}
+    found = [e for e in record.events if isinstance(e, rr.TagArrived)]
+    assert sorted(e.uid for e in found) == sorted(tag.uid for tag in tags)
+    assert not any(e.initial or e.reason for e in found)
+    assert {e.uid for e in found if e.data is None} == {tags[-1].uid}
+
+
+async def test_an_arrival_during_a_change_that_shows_no_other_tags_is_not_initial(line, bus):
+    site, reader = line.add_reader(1), bus.reader(1)
+    async with recording([reader]) as record:
+        await record.after(1)
+        record.monitor.add(reader, interval=0.1)
+        assert arrived(*site.add_tags(1)) == await record.after(1)
+    assert not record.events[-1].initial
+
+
 @pytest.mark.parametrize("leave_after", [0, 0.5, 4])
 @pytest.mark.parametrize("kind", [*MODELS, "card"])
 async def test_a_tag_must_go_unheard_for_leave_after(line, bus, kind, leave_after):
