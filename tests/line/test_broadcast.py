@@ -1,4 +1,5 @@
 import asyncio
+import contextvars
 
 import pytest
 
@@ -192,3 +193,22 @@ class TestTheOnlyReader:
             await asyncio.sleep(0.1)
             assert (await bus.reader(rr.BROADCAST).info()).address == 1
         assert (await stranger).address == 1
+
+
+@pytest.mark.parametrize("ending", ["cancel", "close"])
+async def test_a_broadcast_that_waits_for_a_hold_can_end_unsent(line, bus, ending):
+    site = line.add_reader(1)
+    outside = contextvars.copy_context()
+    async with bus.reader(1).exclusive():
+        waiting = asyncio.create_task(
+            bus.broadcast(commands.SetRelay(True), "rr9001"), context=outside
+        )
+        await asyncio.sleep(0.1)
+        if ending == "cancel":
+            waiting.cancel()
+        else:
+            await bus.aclose()
+        with pytest.raises(asyncio.CancelledError if ending == "cancel" else rr.LinkError):
+            await waiting
+    await asyncio.sleep(5)
+    assert (site.relay, bus.stats.pending) == (False, 0)

@@ -199,3 +199,12 @@ async def test_bad_calls_send_nothing(line, bus):
         await bus.reader(1).pulse_relay(1)
     await asyncio.sleep(2)
     assert {record.cmd for record in line.log} == {0x00}
+
+
+async def test_closing_gives_up_on_a_silent_reader_and_says_so(line, bus, door):
+    pulse = await pulsing(bus, door, 60)
+    line.remove_reader(door)
+    async with asyncio.timeout(10):
+        await bus.aclose()
+    with pytest.raises(rr.OutcomeUnknownError, match="may still be active"):
+        await pulse
