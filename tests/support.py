@@ -12,7 +12,11 @@ both_loops = pytest.mark.both_loops
 
 
 def new_virtual_loop():
-    return looptime.new_event_loop(noop_cycles=0)
+    loop = looptime.new_event_loop(noop_cycles=0)
+    join_threads = loop.shutdown_default_executor
+    # Python 3.13 gives them 300 s of the loop's time, which here would pass at once.
+    loop.shutdown_default_executor = lambda timeout=None: join_threads()
+    return loop
 
 
 def run_in_virtual_time(coroutine):
