@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import multiprocessing
 from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection
@@ -97,6 +98,8 @@ def _run_server(layouts: Sequence[Layout], pipe: Connection) -> None:
 
 async def _serve(layouts: Sequence[Layout], pipe: Connection) -> None:
     lines = [layout.build() for layout in layouts]
+    # Real readers never stop to collect garbage.
+    gc.freeze()
     async with contextlib.AsyncExitStack() as stack:
         pipe.send([await stack.enter_async_context(line.serve_pty()) for line in lines])
         pipe.send(multiprocessing.current_process().pid)
