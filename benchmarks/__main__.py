@@ -15,6 +15,7 @@ NAMES = [
     "sizing",
     "sse_clients",
     "journal",
+    "kills",
     "soak",
     "fuzz",
     "fuzz_contents",
