@@ -15,11 +15,11 @@ from pathlib import Path
 import rr_async as rr
 from benchmarks.report import at_least, at_most, percentile
 from rr_async.service import Site
+from rr_async.service.config.schema import JournalEntry
+from rr_async.service.events.query import Query
 from rr_async.service.feed import Feed
 from rr_async.service.journal.journal import journaling
-from rr_async.service.query import Query
 from rr_async.service.restart import follow_site_file
-from rr_async.service.schema import JournalEntry
 
 READERS, RESTING, VISITORS = 64, 20, 5000
 RATE, TICK = 5000, 0.002

@@ -23,9 +23,9 @@ import httpx
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from rr_async.service.events.query import Query
+from rr_async.service.events.records import Record
 from rr_async.service.journal.reading import search
-from rr_async.service.query import Query
-from rr_async.service.records import Record
 from rr_async.sim import Iso15693Tag, SimLine
 
 MODELS = {1: "rr9001", 2: "rr9001", 3: "rr3036"}

@@ -58,7 +58,7 @@ def history(site: Path, limit: int | None, as_json: bool, as_csv: bool, **filter
 
 def _journal_of(site: Path) -> Path:
     from rr_async.service import JournalError, Site
-    from rr_async.service.site import journal_entry_of
+    from rr_async.service.config.site import journal_entry_of
 
     if site.is_file():
         with site.open("rb") as file:
@@ -75,8 +75,8 @@ def _pages(
     path: Path, limit: int | None, filters: dict[str, Any]
 ) -> Iterator[list[dict[str, Any]]]:
     """Read a page at a time, so that a pager that waits does not hold the gateway's log open."""
+    from rr_async.service.events.query import MOST_EVENTS, Query
     from rr_async.service.journal.reading import search
-    from rr_async.service.query import MOST_EVENTS, Query
 
     while limit != 0:
         query = Query.parse(**filters, limit=min(limit or MOST_EVENTS, MOST_EVENTS))

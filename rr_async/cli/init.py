@@ -141,7 +141,7 @@ def _prepare_output(path: Path, *, yes: bool) -> bool:
 
 def _keep_names(path: Path, lines: list[_Line]) -> None:
     """Spare the user a second walk to the readers that the old file has named."""
-    from rr_async.service.site_file import SiteError, read_site_file
+    from rr_async.service.config.site_file import SiteError, read_site_file
 
     with suppress(SiteError):
         for bus in read_site_file(path).bus:
@@ -233,8 +233,8 @@ def _ask_for_names(lines: list[_Line], trace: bool) -> None:
 
 
 def _site_text(lines: list[_Line], path: Path) -> str:
-    from rr_async.service.schema import BusEntry, JournalEntry, ReaderEntry, SiteEntry
-    from rr_async.service.site_writer import site_file_text
+    from rr_async.service.config.schema import BusEntry, JournalEntry, ReaderEntry, SiteEntry
+    from rr_async.service.config.site_writer import site_file_text
 
     buses = [
         BusEntry(

@@ -67,9 +67,9 @@ def serve(
     all data and actions need it as a bearer token. Ctrl-C or SIGTERM stops the gateway.
     """
     from rr_async.service import Gateway, Site
+    from rr_async.service.config.site import mqtt_entry_of
     from rr_async.service.extras import MissingExtraError
     from rr_async.service.journal.files import HAS_SQLITE
-    from rr_async.service.site import mqtt_entry_of
 
     if demo == (site_file is not None):
         raise click.UsageError("give either a site file or --demo")

@@ -25,7 +25,7 @@ from rr_async.line.settings import Settings, Timing
 from rr_async.line.stats import BusStats, Tally
 from rr_async.line.turns.broadcaster import Broadcaster
 from rr_async.line.turns.scheduler import Scheduler
-from rr_async.line.turns.station import Commons, Station
+from rr_async.line.turns.station import LineContext, Station
 from rr_async.wire.frames import Reply
 
 logger = logging.getLogger("rr_async")
@@ -49,10 +49,10 @@ class Line:
         self.health = LineHealth(
             self.transceiver, lambda: (station.health for station in self._stations.values())
         )
-        self._commons = Commons(
+        self._context = LineContext(
             url, self.timing, self.admission, self.health, self.scheduler, self.move
         )
-        self.broadcaster = Broadcaster(self._commons, self._stations)
+        self.broadcaster = Broadcaster(self._context, self._stations)
         self.address_lock = asyncio.Lock()
         self.connected = False
         # Frames with a listed status that came too late or unasked.
@@ -70,7 +70,7 @@ class Line:
 
     def station(self, address: int) -> Station:
         if address not in self._stations:
-            self._stations[address] = Station(self._commons, address)
+            self._stations[address] = Station(self._context, address)
         return self._stations[address]
 
     def relay_of(self, station: Station) -> Relay:
@@ -136,7 +136,7 @@ class Line:
             with anyio.CancelScope(shield=True):
                 await asyncio.shield(self._closing)
 
-    def has_last_words(self) -> bool:
+    def needs_port_during_shutdown(self) -> bool:
         """`asyncio.run` cancels all tasks at once as it ends, which must leave no door open."""
         if not self._active_relays():
             return False

@@ -3,11 +3,11 @@
 Importing this needs no extra. `Gateway` says which one it needs, when it needs it.
 """
 
-from rr_async.service.encoder import EventEncoder
+from rr_async.service.config.site import Site
+from rr_async.service.config.site_file import SiteError
+from rr_async.service.events.encoder import EventEncoder
+from rr_async.service.events.records import EVENT_FIELDS
 from rr_async.service.gateway import Gateway
 from rr_async.service.journal.files import JournalError
-from rr_async.service.records import EVENT_FIELDS
-from rr_async.service.site import Site
-from rr_async.service.site_file import SiteError
 
 __all__ = ["EVENT_FIELDS", "EventEncoder", "Gateway", "JournalError", "Site", "SiteError"]

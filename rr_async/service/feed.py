@@ -11,17 +11,17 @@ from itertools import count, islice
 from weakref import WeakSet
 
 from rr_async.monitor.events import Change
-from rr_async.service.encoder import record_of
-from rr_async.service.ids import START, EventId, new_run, position_of
+from rr_async.service.config.site import Site
+from rr_async.service.events.encoder import record_of
+from rr_async.service.events.ids import START, EventId, new_run, position_of
+from rr_async.service.events.query import UNKNOWN_AFTER, Page, Query
+from rr_async.service.events.records import Record, new_record
+from rr_async.service.events.site_state import SiteState
+from rr_async.service.events.subscription import Message, Replay, Subscription
 from rr_async.service.journal.files import JournalError
 from rr_async.service.journal.journal import Journal
 from rr_async.service.journal.reading import Changes
-from rr_async.service.picture import Picture
-from rr_async.service.query import UNKNOWN_AFTER, Page, Query
-from rr_async.service.records import Record, new_record
 from rr_async.service.restart import as_change, note_look, restored_picture
-from rr_async.service.site import Site
-from rr_async.service.subscription import Message, Replay, Subscription
 from rr_async.wire.uid import Uid
 
 STARTED = "the gateway has started"
@@ -38,7 +38,7 @@ class Feed:
         self.news = asyncio.Event()
         if journal is None:
             self.newest = EventId(new_run(), 0)
-            self.readers = Picture(names=site.readers)
+            self.readers = SiteState(names=site.readers)
         else:
             self.newest = EventId(journal.run, journal.position)
             self.readers = restored_picture(site, journal)

@@ -12,15 +12,15 @@ from rr_async.checks import check_int
 from rr_async.monitor.events import Change
 from rr_async.monitor.monitor import listen
 from rr_async.reader import Reader
+from rr_async.service.config.schema import JournalEntry
+from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of
+from rr_async.service.events.subscription import Events
 from rr_async.service.extras import needing_extra
 from rr_async.service.feed import Feed
 from rr_async.service.journal.journal import journaling
 from rr_async.service.restart import follow_site_file, restore_monitor
-from rr_async.service.schema import JournalEntry
-from rr_async.service.sight import warning_of_blind_buses
-from rr_async.service.site import Site, journal_entry_of, mqtt_entry_of
+from rr_async.service.startup_warning import warning_of_blind_buses
 from rr_async.service.state import GatewayState
-from rr_async.service.subscription import Events
 
 if TYPE_CHECKING:  # FastAPI comes with an extra.
     from fastapi import APIRouter
@@ -105,7 +105,7 @@ class Gateway:
             stack.callback(feed.close)
             if (mqtt := mqtt_entry_of(site)) is not None:
                 with needing_extra("mqtt"):
-                    from rr_async.service.mqtt import publishing
+                    from rr_async.service.outlets.mqtt import publishing
                 state.publisher = await stack.enter_async_context(publishing(site, mqtt, feed))
             await stack.enter_async_context(site)
             _connect(site, feed)

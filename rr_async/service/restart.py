@@ -2,12 +2,12 @@
 
 from rr_async.monitor.monitor import options_of, restore
 from rr_async.reader import Reader
-from rr_async.service.encoder import arrival_of, place_of
-from rr_async.service.ids import position_of
+from rr_async.service.config.site import Site
+from rr_async.service.events.encoder import arrival_of, place_of
+from rr_async.service.events.ids import position_of
+from rr_async.service.events.records import Record, new_record
+from rr_async.service.events.site_state import ReaderState, SiteState
 from rr_async.service.journal.journal import Journal
-from rr_async.service.picture import Picture, ReaderState
-from rr_async.service.records import Record, new_record
-from rr_async.service.site import Site
 
 _NOTICED = "it changed while the gateway was not running: the time is that of noticing"
 # The journal's notes of the readers that have been fully looked at, and of each bus's URL.
@@ -51,17 +51,17 @@ def follow_site_file(site: Site, journal: Journal) -> None:
     journal.note(_URLS, urls)
 
 
-def restored_picture(site: Site, journal: Journal) -> Picture:
+def restored_picture(site: Site, journal: Journal) -> SiteState:
     """Give the journal's state, with each reader where the site now has it."""
     places = {name: place_of(site, reader) for name, reader in site.readers.items()}
     records = (record | places[record["reader"]] for record in journal.picture.records())
-    picture = Picture(records, names=site.readers)
+    picture = SiteState(records, names=site.readers)
     for name in journal.notes.get(_LOOKED, ()):
         picture[name].looked = True
     return picture
 
 
-def restore_monitor(site: Site, picture: Picture) -> None:
+def restore_monitor(site: Site, picture: SiteState) -> None:
     """Have the site's monitor, which has not polled yet, report only what differs from this."""
     followed = _followed(site)
     known = [reader for name, reader in followed.items() if picture[name].looked]

@@ -4,9 +4,9 @@ from typing import Protocol
 
 from attrs import Factory, define
 
+from rr_async.service.config.site import Site
+from rr_async.service.events.subscription import Subscription
 from rr_async.service.feed import Feed
-from rr_async.service.site import Site
-from rr_async.service.subscription import Subscription
 
 
 class PublisherStatus(Protocol):

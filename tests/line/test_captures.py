@@ -11,7 +11,7 @@ import pytest
 import rr_async as rr
 from rr_async.cli.shared.explain.recognise import recognise
 from rr_async.commands import iso15693, reader
-from rr_async.line.capture.file import Entry, read_captures
+from rr_async.line.capture.file import CaptureEntry, read_captures
 from rr_async.sim import SimLine
 from rr_async.wire.frames import Reply, Request
 from rr_async.wire.parser import FrameParser
@@ -52,10 +52,10 @@ def alone(turn, command, model, path):
         switch = reader.SetMode(mode)
         if switch != command:
             steps.append((switch.request(model).to_frame(address), frame(f"04 {address:02X} 00")))
-    entries = [Entry(0, "opened", "")]
+    entries = [CaptureEntry(0, "opened", "")]
     for request, reply in steps[isinstance(command, reader.GetInfo) :]:
-        entries += [Entry(0, "sent", request.hex(" ").upper())]
-        entries += [Entry(0.01, "received", reply.hex(" ").upper())]
+        entries += [CaptureEntry(0, "sent", request.hex(" ").upper())]
+        entries += [CaptureEntry(0.01, "received", reply.hex(" ").upper())]
     header = {"format": "rr-async capture", "version": 1, "url": "", "started": ""}
     lines = [json.dumps(header | {"baudrate": 19200, "networked": False}).encode() + b"\n"]
     lines += [entry.to_line() for entry in (*entries, turn.request, *turn.heard)]
@@ -172,8 +172,8 @@ def capture_of(folder, *entries):
 def get_input(folder, reply):
     return capture_of(
         folder,
-        Entry(1, "sent", frame("05 01 06 F0").hex(" ").upper()),
-        Entry(1.01, "received", reply.hex(" ").upper()),
+        CaptureEntry(1, "sent", frame("05 01 06 F0").hex(" ").upper()),
+        CaptureEntry(1.01, "received", reply.hex(" ").upper()),
     )
 
 
@@ -208,5 +208,5 @@ async def test_a_faulty_line_is_no_fault_of_the_driver(tmp_path, seed):
 
 
 async def test_a_port_that_would_not_open_is_checked(tmp_path):
-    refused = capture_of(tmp_path, Entry(0, "refused", "there is no such port"))
+    refused = capture_of(tmp_path, CaptureEntry(0, "refused", "there is no such port"))
     assert await check_capture(refused, tmp_path / "one.jsonl") == 1

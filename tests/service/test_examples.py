@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
+from rr_async.service.events.query import Query
 from rr_async.service.journal.reading import search
-from rr_async.service.query import Query
 from tests.service.journal.support import sql
 from tests.service.support import (
     EXAMPLES,

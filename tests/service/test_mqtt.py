@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from rr_async.service import Gateway, SiteError
-from rr_async.service.mqtt import topic_level
+from rr_async.service.outlets.mqtt import topic_level
 from rr_async.sim import Iso15693Tag
 from tests.service.broker import Broker, Subscriber
 from tests.service.support import (
@@ -371,7 +371,7 @@ def test_a_handshake_that_hangs_does_not_delay_the_end(tmp_path):
 
 
 async def test_a_broker_that_stops_answering_is_given_up(rig, monkeypatch, caplog):
-    monkeypatch.setattr("rr_async.service.broker._TIMEOUT", 0.05)
+    monkeypatch.setattr("rr_async.service.outlets.broker._TIMEOUT", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as mute:
         table = f"[mqtt]\nhost = '127.0.0.1'\nport = {mute.getsockname()[1]}\ngateway = 'hall'"
         async with Gateway(rig.site(table)).lifespan():

@@ -12,10 +12,10 @@ import rr_async as rr
 from rr_async.monitor.monitor import options_of
 from rr_async.monitor.options import Options
 from rr_async.service import Site, SiteError
-from rr_async.service.schema import JournalEntry, MonitorEntry, ReaderEntry
-from rr_async.service.site import journal_entry_of
-from rr_async.service.site_file import read_site_file
-from rr_async.service.site_writer import site_file_text
+from rr_async.service.config.schema import JournalEntry, MonitorEntry, ReaderEntry
+from rr_async.service.config.site import journal_entry_of
+from rr_async.service.config.site_file import read_site_file
+from rr_async.service.config.site_writer import site_file_text
 from tests.service.support import EXAMPLES, SECRET
 from tests.support import virtual_time
 

@@ -10,7 +10,7 @@ from string import Template
 import pytest
 
 from rr_async.service import Site
-from rr_async.service.site import mqtt_entry_of
+from rr_async.service.config.site import mqtt_entry_of
 from tests.service.support import EXAMPLES
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="systemd is for Linux")

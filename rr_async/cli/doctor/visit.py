@@ -22,7 +22,7 @@ from rr_async.cli.shared.recording import capture_paths
 from rr_async.cli.shared.target import NO_ADDRESS, Target
 from rr_async.errors import RRError
 from rr_async.monitor.monitor import options_of
-from rr_async.service.site_file import read_site_file
+from rr_async.service.config.site_file import read_site_file
 from rr_async.wire.uid import Uid
 
 

@@ -12,7 +12,7 @@ from rr_async.errors import RRError
 from rr_async.monitor.events import TagArrived, TagLeft
 from rr_async.monitor.monitor import Monitor
 from rr_async.reader import Reader
-from rr_async.service.schema import ReaderEntry
+from rr_async.service.config.schema import ReaderEntry
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 

@@ -30,7 +30,7 @@ class CaptureError(RRError, ValueError):
     """A capture cannot be read or written."""
 
 
-class Entry(NamedTuple):
+class CaptureEntry(NamedTuple):
     """One thing that happened. `text` is a chunk's bytes, or else a remark."""
 
     time: float
@@ -53,8 +53,8 @@ class Entry(NamedTuple):
 class Turn(NamedTuple):
     """A request, or an attempt to open the port, and all that followed before the next."""
 
-    request: Entry
-    heard: list[Entry]
+    request: CaptureEntry
+    heard: list[CaptureEntry]
 
 
 @frozen
@@ -63,7 +63,7 @@ class Capture:
     baudrate: int
     networked: bool
     started: str
-    entries: list[Entry] = Factory(list)
+    entries: list[CaptureEntry] = Factory(list)
 
     def turns(self) -> list[Turn]:
         turns: list[Turn] = []
@@ -137,10 +137,10 @@ def _take(captures: list[Capture], line: dict[str, Any], where: str) -> None:
             raise CaptureError(f"{where}: this is neither a header nor an entry with its time")
 
 
-def _entry(time: float, line: dict[str, Any], where: str) -> Entry:
+def _entry(time: float, line: dict[str, Any], where: str) -> CaptureEntry:
     for kind in _KINDS:
         if isinstance(text := line.get(kind), str):
             if kind in _CHUNKS and not _BYTES.fullmatch(f"{text} "):
                 raise CaptureError(f"{where}: the bytes are not in the form 05 01 ** ??")
-            return Entry(time, kind, text)
+            return CaptureEntry(time, kind, text)
     raise CaptureError(f"{where}: the entry has none of {', '.join(_KINDS)}")

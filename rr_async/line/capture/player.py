@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from pathlib import Path
 
 from rr_async.errors import LinkError
-from rr_async.line.capture.file import HIDDEN, CaptureError, Entry, Turn, read_captures
+from rr_async.line.capture.file import HIDDEN, CaptureEntry, CaptureError, Turn, read_captures
 from rr_async.line.port.connector import Connector
 from rr_async.wire.hexadecimal import spaced_hex
 from rr_async.wire.parser import FrameParser
@@ -63,7 +63,7 @@ def _quoted(frame: bytes) -> str:
     return f"{head} ... (Cmd {frame[2]:02X}, State {frame[3]:02X}, to reader {frame[1]})"
 
 
-def _holds_reply(entries: list[Entry], request: bytes) -> bool:
+def _holds_reply(entries: list[CaptureEntry], request: bytes) -> bool:
     parser, stream = FrameParser(), b"".join(it.data for it in entries if it.kind == "received")
     frames = (piece for piece in parser.feed(stream) + parser.flush() if isinstance(piece, bytes))
     return any(frame != request and frame[1] == request[1] for frame in frames)

@@ -13,8 +13,8 @@ from queue import SimpleQueue
 from rr_async.line.capture.file import (
     HIDDEN,
     HIDDEN_STRAY,
+    CaptureEntry,
     CaptureError,
-    Entry,
     header_line,
     starts_like_a_capture,
 )
@@ -105,12 +105,12 @@ class Recorder:
     def _add(self, time: float, kind: str, text: str) -> None:
         if self._writer is None or self._began is None or self._room < 0:
             return
-        entry = Entry(max(time - self._began, 0.0), kind, text)
+        entry = CaptureEntry(max(time - self._began, 0.0), kind, text)
         line = entry.to_line()
         self._room -= len(line)
         if self._room < 0:
             logger.warning("%s: the capture is full, so recording has stopped", self._path)
-            line = Entry(entry.time, "stopped", "the capture is full").to_line()
+            line = CaptureEntry(entry.time, "stopped", "the capture is full").to_line()
         self._lines.put(line)
 
     def _write(self, lines: SimpleQueue[bytes]) -> None:

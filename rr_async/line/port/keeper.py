@@ -18,7 +18,7 @@ _REOPENING = "It is being reopened. Check the cable or the network, and try agai
 class PortUser(Protocol):
     def port_opened(self, transport: asyncio.Transport, took: float) -> None: ...
     def port_lost(self, cause: LinkError) -> None: ...
-    def has_last_words(self) -> bool:
+    def needs_port_during_shutdown(self) -> bool:
         """The loop is shutting down. With True, the port stays open until the user calls `stop`."""
 
 
@@ -133,7 +133,7 @@ class PortKeeper:
         try:
             await connection.ended.wait()
         except asyncio.CancelledError:
-            if not self._stopped and self._user.has_last_words():
+            if not self._stopped and self._user.needs_port_during_shutdown():
                 await connection.ended.wait()
             raise
 

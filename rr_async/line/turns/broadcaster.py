@@ -16,7 +16,7 @@ from rr_async.line.jobs.broadcast import BroadcastExchange, BroadcastJob, Broadc
 from rr_async.line.jobs.priority import CALLER
 from rr_async.line.stats import Tally
 from rr_async.line.turns.scheduler import Claim
-from rr_async.line.turns.station import Commons, Station
+from rr_async.line.turns.station import LineContext, Station
 from rr_async.wire.frames import BROADCAST
 
 _FACTORY_SCAN_TIME = 3.0
@@ -25,16 +25,16 @@ _FACTORY_SCAN_TIME = 3.0
 class Broadcaster:
     """Takes turns like a reader, but only while no one else holds any reader."""
 
-    def __init__(self, commons: Commons, stations: Mapping[int, Station]) -> None:
-        self._commons = commons
-        self._scheduler = commons.scheduler
+    def __init__(self, context: LineContext, stations: Mapping[int, Station]) -> None:
+        self._context = context
+        self._scheduler = context.scheduler
         self._stations = stations.values()
         self._waiting: OrderedDict[BroadcastJob[Any], None] = OrderedDict()
         self._current: BroadcastJob[Any] | None = None
         self.tally = Tally()
 
     async def run(self, job: BroadcastJob[R]) -> BroadcastResult[R]:
-        port, admission = self._commons.port, self._commons.admission
+        port, admission = self._context.port, self._context.admission
         try:
             admission.admit(job)
         except RRError as error:
@@ -80,7 +80,7 @@ class Broadcaster:
 
         The gate opens at intervals all the same, as a present holder may be waiting for a new one.
         """
-        period = 2 * self._commons.timing.timeout
+        period = 2 * self._context.timing.timeout
         periods, into_period = divmod(now - next(iter(self._waiting)).queued_at, period)
         return None if periods % 2 else now + max(period - into_period, period / 100)
 
@@ -98,7 +98,7 @@ class Broadcaster:
         if job is None:
             return None
         self._drop(job)
-        timing, command = self._commons.timing, job.command
+        timing, command = self._context.timing, job.command
         patience = timing.timeout + command.work_time
         if command.takes_scan_time:
             known = [s.health.info.scan_time for s in self._stations if s.health.info]
@@ -112,7 +112,7 @@ class Broadcaster:
         self.tally.add(exchange, now)
         late = {s.device.address for s in self._stations if s.health.backlog.has_command}
         try:
-            port = self._commons.port
+            port = self._context.port
             result = job.read(exchange, port, set() if job.command == GetInfo() else late)
         except Exception as error:  # The caller must hear of it, and the line must go on.
             job.fail(error)
@@ -127,7 +127,7 @@ class Broadcaster:
         had_one_listener = len(online) == len(result.replies) == 1 and not result.collided
         moved = had_one_listener and result.replies[0].error is None
         if moved and isinstance(job.command, WriteAddress):
-            self._commons.move(online[0], job.command.address)
+            self._context.move(online[0], job.command.address)
         return True
 
     def _next_job(self) -> BroadcastJob[Any] | None:
@@ -140,6 +140,6 @@ class Broadcaster:
     def _drop(self, job: BroadcastJob[Any]) -> None:
         if job in self._waiting:
             del self._waiting[job]
-            self._commons.admission.release()
+            self._context.admission.release()
         if not self._waiting:
             self._scheduler.expect_broadcast(None)

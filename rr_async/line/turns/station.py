@@ -24,7 +24,7 @@ from rr_async.line.turns.scheduler import Claim, Scheduler
 
 
 @frozen
-class Commons:
+class LineContext:
     """What all who take turns on one line share. `move` files a station under a new address."""
 
     port: str
@@ -38,14 +38,14 @@ class Commons:
 class Station:
     """Claims turns for one reader, and spends each on a job from its queue or on a health check."""
 
-    def __init__(self, commons: Commons, address: int) -> None:
-        self._commons = commons
-        self._scheduler = commons.scheduler
-        self.device = Device(commons.port, address, commons.timing)
+    def __init__(self, context: LineContext, address: int) -> None:
+        self._context = context
+        self._scheduler = context.scheduler
+        self.device = Device(context.port, address, context.timing)
         self.health = self.device.health
-        self.queue = JobQueue(commons.admission)
+        self.queue = JobQueue(context.admission)
         self.tally = Tally()
-        self._checks = HealthChecks(self.device, self.queue, commons.health)
+        self._checks = HealthChecks(self.device, self.queue, context.health)
         # The station that has taken over this address.
         self.successor: Station | None = None
 
@@ -69,7 +69,7 @@ class Station:
 
         It has the running task's priority and holds. With a `priority`, it belongs to no task.
         """
-        health, admission = self.health, self._commons.admission
+        health, admission = self.health, self._context.admission
         try:
             admission.admit(job)
         except RRError as error:
@@ -166,7 +166,7 @@ class Station:
         if device.listeners:
             device.listeners.report_exchange(exchange.command, exchange.sent_at, now)
         if not exchange.answered and health.online:
-            self._commons.health.note_silence(exchange)
+            self._context.health.note_silence(exchange)
         if type(exchange) is InfoExchange:
             if self._checks.close(exchange, now):
                 self._scheduler.keep_quiet(now + device.timing.probe)
@@ -176,7 +176,7 @@ class Station:
         else:
             health.answered()
             if type(exchange) is AddressChange and exchange.reply.status == SUCCESS:
-                self._commons.move(self, exchange.command.address)
+                self._context.move(self, exchange.command.address)
         job = self.queue.current
         assert job is not None
         try:
@@ -191,7 +191,7 @@ class Station:
     def _info_if_ready(self) -> ReaderInfo | None:
         """Say who the reader is, unless a check must come before its next command."""
         # If the whole line may be dead, a short check finds out sooner than a whole deadline.
-        is_ready = self.health.state is READY and not self._commons.health.seems_dead()
+        is_ready = self.health.state is READY and not self._context.health.seems_dead()
         return self.health.info if is_ready else None
 
     def _begin(self, job: ExchangeJob[Any], info: ReaderInfo) -> Exchange | None:

@@ -4,9 +4,9 @@ from typing import Any
 
 from attrs import Factory, define, frozen
 
-from rr_async.service.ids import EventId, position_of
+from rr_async.service.events.ids import EventId, position_of
+from rr_async.service.events.records import Record, new_record
 from rr_async.service.journal.reading import NOT_STORED
-from rr_async.service.records import Record, new_record
 
 
 @frozen

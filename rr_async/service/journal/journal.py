@@ -11,16 +11,16 @@ from typing import Any, TypeVar
 
 import anyio
 
-from rr_async.service.ids import EventId, new_run, position_of
+from rr_async.service.config.schema import JournalEntry
+from rr_async.service.events.ids import EventId, new_run, position_of
+from rr_async.service.events.query import Query
+from rr_async.service.events.records import Record, stamp
+from rr_async.service.events.site_state import SiteState
 from rr_async.service.journal import reading
 from rr_async.service.journal.backlog import Backlog, Gap
 from rr_async.service.journal.files import DamageError, DiskError, JournalError, beside
 from rr_async.service.journal.reading import CHANGES_PER_READ, NOT_STORED, Changes, State
 from rr_async.service.journal.writing import Writer
-from rr_async.service.picture import Picture
-from rr_async.service.query import Query
-from rr_async.service.records import Record, stamp
-from rr_async.service.schema import JournalEntry
 
 logger = logging.getLogger("rr_async.journal")
 
@@ -63,7 +63,7 @@ class Journal:
     def __init__(self, entry: JournalEntry) -> None:
         self.run = new_run()
         # Both include what is not yet committed.
-        self.picture = Picture()
+        self.picture = SiteState()
         self.notes: dict[str, Any] = {}
         # Events up to this position may be sent. `on_cleared` is called when it moves.
         self.cleared = 0
@@ -105,7 +105,7 @@ class Journal:
 
     async def open(self) -> None:
         stored = await self._on_writing_thread(self._writer.open)
-        self.picture, self.notes = Picture(stored.state), stored.notes
+        self.picture, self.notes = SiteState(stored.state), stored.notes
         self._stored = self.cleared = stored.position
         self._backlog = Backlog(stored.position)
         self._is_marked = await self._on_writing_thread(self._mark.exists)

@@ -8,8 +8,8 @@ trimmed or never stored, those that make up the state at the far end are still t
 import json
 from typing import Any
 
-from rr_async.service.ids import position_of
-from rr_async.service.records import BLANK, Record, item_of
+from rr_async.service.events.ids import position_of
+from rr_async.service.events.records import BLANK, Record, item_of
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"RRaj")

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from attrs import Factory, frozen
 
-from rr_async.service.ids import EventId, position_of
+from rr_async.service.events.ids import EventId, position_of
+from rr_async.service.events.query import UNKNOWN_AFTER, Query
+from rr_async.service.events.records import TAG_TYPES, Record
+from rr_async.service.events.site_state import SiteState
 from rr_async.service.journal.files import damaged, snapshot
 from rr_async.service.journal.layout import NEVER, RECORD_COLUMNS, hour_of, record_of
-from rr_async.service.picture import Picture
-from rr_async.service.query import UNKNOWN_AFTER, Query
-from rr_async.service.records import TAG_TYPES, Record
 
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3
@@ -207,7 +207,7 @@ def _knows(db: sqlite3.Connection | None, last: EventId, own_run: str | None) ->
 
 def _state_at(db: sqlite3.Connection, position: int) -> list[Record]:
     records = _select(db, "INDEXED BY by_end WHERE ended > ? AND position <= ?", [position] * 2)
-    return Picture(sorted(records, key=position_of)).records(by_name=True)
+    return SiteState(sorted(records, key=position_of)).records(by_name=True)
 
 
 def _select(db: sqlite3.Connection, clauses: str, values: list[Any]) -> list[Record]:

@@ -10,12 +10,12 @@ from itertools import chain, groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rr_async.service.ids import position_of
+from rr_async.service.events.ids import position_of
+from rr_async.service.events.records import Record
 from rr_async.service.journal import files, reading
 from rr_async.service.journal.backlog import Backlog, Gap
 from rr_async.service.journal.files import JournalError, explaining
 from rr_async.service.journal.layout import NEVER, SCHEMA, hour_of, row_of
-from rr_async.service.records import Record
 
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3

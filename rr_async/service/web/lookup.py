@@ -9,7 +9,7 @@ from fastapi.security.api_key import APIKeyQuery
 
 from rr_async.reader import Reader
 from rr_async.service.feed import Feed
-from rr_async.service.sight import why_unseen
+from rr_async.service.startup_warning import why_unseen
 from rr_async.service.state import GatewayState
 from rr_async.service.web.problems import RefusalError
 

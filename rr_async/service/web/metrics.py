@@ -11,8 +11,8 @@ from prometheus_client.registry import Collector
 
 from rr_async.monitor.monitor import late_looks
 from rr_async.reader import latencies_of
+from rr_async.service.events.records import TYPES
 from rr_async.service.feed import Feed
-from rr_async.service.records import TYPES
 from rr_async.service.state import GatewayState
 
 _LATENCY = "From a command to its whole reply."

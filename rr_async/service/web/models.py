@@ -8,7 +8,7 @@ from attrs import fields
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model, model_validator
 
 from rr_async.contents.library import Item
-from rr_async.service.records import TYPES
+from rr_async.service.events.records import TYPES
 
 # A reader is deaf while it beeps, and its longest pattern takes almost two hours.
 LONGEST_BEEP = 10.0

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 from sse_starlette import EventSourceResponse
 from starlette.types import Receive, Scope, Send
 
+from rr_async.service.events.subscription import Subscription
 from rr_async.service.feed import Feed
 from rr_async.service.state import GatewayState
-from rr_async.service.subscription import Subscription
 from rr_async.service.web.problems import problem
 
 KEEP_ALIVE_SECONDS = 10

@@ -10,12 +10,12 @@ import rr_async as rr
 from rr_async.contents import Contents
 from rr_async.contents.library import Item
 from rr_async.service import Site
+from rr_async.service.config.schema import JournalEntry
+from rr_async.service.events.query import Query
 from rr_async.service.feed import Feed
 from rr_async.service.journal.journal import journaling
 from rr_async.service.journal.writing import Writer
-from rr_async.service.query import Query
 from rr_async.service.restart import follow_site_file
-from rr_async.service.schema import JournalEntry
 from tests.service.support import PATIENCE
 from tests.support import until
 

@@ -7,7 +7,7 @@ import pytest
 
 import rr_async as rr
 from rr_async.service import Gateway, Site
-from rr_async.service.query import Query
+from rr_async.service.events.query import Query
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, Timing
 from tests.contents.images import basic
 from tests.service.journal.support import believed, item, running, sql, story, uid

@@ -17,7 +17,7 @@ from rr_async.cli.shared.explain.frames import (
     with_crc_verdict,
 )
 from rr_async.cli.shared.explain.recognise import recognise
-from rr_async.line.capture.file import Capture, Entry
+from rr_async.line.capture.file import Capture, CaptureEntry
 from rr_async.wire.frames import MIN_LEN, Request
 
 # What a hidden reply and a hidden command still show.
@@ -45,7 +45,7 @@ class Moment(NamedTuple):
 
 def explain_capture(capture: Capture) -> Iterator[Moment]:
     asked: Asked | None = None
-    chunks: list[Entry] = []
+    chunks: list[CaptureEntry] = []
     for entry in capture.entries:
         if entry.kind == "received":
             chunks.append(entry)
@@ -63,7 +63,7 @@ def explain_capture(capture: Capture) -> Iterator[Moment]:
     yield from _explain_received(chunks, asked)
 
 
-def _explain_received(chunks: list[Entry], asked: Asked | None) -> Iterator[Moment]:
+def _explain_received(chunks: list[CaptureEntry], asked: Asked | None) -> Iterator[Moment]:
     """A frame's time is that of its last byte."""
     data = b"".join(chunk.data for chunk in chunks)
     words = [word for chunk in chunks for word in chunk.text.split()]

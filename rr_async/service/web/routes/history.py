@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, Query, Response
 
-from rr_async.service import query
+from rr_async.service.events import query
 from rr_async.service.state import GatewayState
 from rr_async.service.web import models
 from rr_async.service.web.lookup import refuse_stray_parameters, running_feed

@@ -17,12 +17,12 @@ import anyio.to_thread
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from rr_async.service.broker import Connection
+from rr_async.service.config.schema import MqttEntry
+from rr_async.service.config.site import Site
+from rr_async.service.config.site_file import site_error
+from rr_async.service.events.subscription import Message
 from rr_async.service.feed import Feed
-from rr_async.service.schema import MqttEntry
-from rr_async.service.site import Site
-from rr_async.service.site_file import site_error
-from rr_async.service.subscription import Message
+from rr_async.service.outlets.broker import Connection
 
 logger = logging.getLogger("rr_async.mqtt")
 

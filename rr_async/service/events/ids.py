@@ -11,7 +11,7 @@ import re
 import secrets
 from typing import NamedTuple, Self
 
-from rr_async.service.records import Record
+from rr_async.service.events.records import Record
 
 # What a subscriber gives in place of an id, to get all that is kept.
 START = "start"

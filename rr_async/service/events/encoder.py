@@ -14,9 +14,9 @@ from rr_async.monitor.events import (
     TagLeft,
 )
 from rr_async.reader import Reader
-from rr_async.service.ids import new_run
-from rr_async.service.records import Record, new_record
-from rr_async.service.site import Site
+from rr_async.service.config.site import Site
+from rr_async.service.events.ids import new_run
+from rr_async.service.events.records import Record, new_record
 from rr_async.wire.uid import Uid
 
 EVENT_TYPES = {

@@ -8,8 +8,8 @@ from typing import Protocol, Self
 
 from attrs import frozen
 
-from rr_async.service.ids import EventId, position_of
-from rr_async.service.records import Record
+from rr_async.service.events.ids import EventId, position_of
+from rr_async.service.events.records import Record
 
 _compact_json = json.JSONEncoder(separators=(",", ":")).encode
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from attrs import Factory, define
 
-from rr_async.service.records import Record
+from rr_async.service.events.records import Record
 
 
 @define
@@ -34,7 +34,7 @@ class ReaderState:
         return filter(None, (self.health, self.input, *self.tags.values()))
 
 
-class Picture(dict[str, ReaderState]):
+class SiteState(dict[str, ReaderState]):
     """Each reader's state, by its name."""
 
     def __init__(self, records: Iterable[Record] = (), names: Iterable[str] = ()) -> None:

@@ -11,7 +11,7 @@ from typing import Any, Self
 from rr_async.bus import Bus, owns
 from rr_async.monitor.monitor import Monitor
 from rr_async.reader import Reader
-from rr_async.service.schema import (
+from rr_async.service.config.schema import (
     BusEntry,
     JournalEntry,
     MqttEntry,
@@ -19,7 +19,7 @@ from rr_async.service.schema import (
     SiteEntry,
     no_such_reader,
 )
-from rr_async.service.site_file import DEMO_URL, checked, read_site_file
+from rr_async.service.config.site_file import DEMO_URL, checked, read_site_file
 from rr_async.wire.model import Model
 
 logger = logging.getLogger("rr_async")

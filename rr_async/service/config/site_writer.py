@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from rr_async.service.schema import VERSION, BusEntry, ReaderEntry, SiteEntry
+from rr_async.service.config.schema import VERSION, BusEntry, ReaderEntry, SiteEntry
 from rr_async.wire.model import Model
 
 _REMARKS = {

@@ -21,7 +21,7 @@ from rr_async.bus import Bus
 from rr_async.errors import RRError
 from rr_async.monitor.monitor import Monitor
 from rr_async.monitor.options import Options
-from rr_async.service.schema import (
+from rr_async.service.config.schema import (
     VERSION,
     BusEntry,
     JournalEntry,
@@ -31,7 +31,7 @@ from rr_async.service.schema import (
     ReaderEntry,
     SiteEntry,
 )
-from rr_async.service.toml_text import TomlError, character_hint, read_toml
+from rr_async.service.config.toml_text import TomlError, character_hint, read_toml
 from rr_async.wire.addresses import parse_addresses_or_broadcast
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model

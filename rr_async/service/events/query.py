@@ -8,8 +8,8 @@ from typing import Self
 from attrs import frozen
 
 from rr_async.checks import check_int
-from rr_async.service.ids import EventId, position_of
-from rr_async.service.records import TYPES, Record, item_of, stamp
+from rr_async.service.events.ids import EventId, position_of
+from rr_async.service.events.records import TYPES, Record, item_of, stamp
 from rr_async.wire.uid import Uid
 
 MOST_EVENTS = 1000

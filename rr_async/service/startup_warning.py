@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 
 import anyio
 
+from rr_async.service.config.site import Site
 from rr_async.service.feed import Feed
-from rr_async.service.site import Site
 
 # Plain uvicorn shows its own log, and no library's. Without uvicorn, this goes where all logs do.
 logger = logging.getLogger("uvicorn.error")

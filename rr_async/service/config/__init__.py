@@ -1,0 +1,1 @@
+"""The site file, and the `Site` that it describes."""

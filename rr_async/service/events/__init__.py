@@ -1,0 +1,1 @@
+"""The JSON event, its id, the served state, subscriptions and queries."""

@@ -1,0 +1,1 @@
+"""Where a gateway sends its events without being asked. MQTT needs the extra `mqtt`."""
