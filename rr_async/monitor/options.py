@@ -1,17 +1,25 @@
-"""The options of a monitor, which each of its readers may override."""
+"""The options of a monitor, which each of its readers may override.
 
-from typing import Any
+A site file's keys and the flags of `rr-async watch` are made from the fields of `Options`.
+"""
 
-from attrs import evolve, field, fields_dict, frozen
+from collections.abc import Mapping
+from types import NoneType
+from typing import Any, get_args
+
+from attrs import Attribute, evolve, field, fields_dict, frozen
 from attrs.validators import optional
 
 from rr_async.checks import byte, check_int, flag, seconds_in
+
+# An offset and a length.
+ByteRange = tuple[int, int]
 
 # 256 blocks of 8 bytes.
 _LARGEST_TAG = 2048
 
 
-def _as_range(read: tuple[int, int] | None) -> tuple[int, int] | None:
+def _as_range(read: ByteRange | None) -> ByteRange | None:
     if read is None:
         return None
     if not isinstance(read, tuple | list) or len(read) != 2:
@@ -20,20 +28,46 @@ def _as_range(read: tuple[int, int] | None) -> tuple[int, int] | None:
     return offset, check_int("the length to read", read[1], 1, _LARGEST_TAG - offset)
 
 
+def _switch(about: str, default: bool = False) -> Any:
+    return field(default=default, validator=flag, metadata={"help": about})
+
+
+def _seconds(about: str, default: float | None, least: float = 0) -> Any:
+    validator = optional(seconds_in(least)) if default is None else seconds_in(least)
+    return field(default=default, validator=validator, metadata={"help": about, "least": least})
+
+
 @frozen(kw_only=True)
 class Options:
-    """How one reader is followed. docs/monitor.md says what each option means."""
+    """How one reader is followed. docs/monitor.md has more on each option."""
 
-    afi: int | None = field(default=None, validator=optional(byte))
-    cards: bool = field(default=False, validator=flag)
-    read: tuple[int, int] | None = field(default=None, converter=_as_range)
-    interval: float = field(default=0.0, validator=seconds_in(0))
-    renew_interval: float = field(default=200.0, validator=seconds_in(0.1))
-    max_interval: float | None = field(default=None, validator=optional(seconds_in(0.01)))
-    leave_after: float = field(default=0.5, validator=seconds_in(0))
-    iso15693: bool = field(default=True, validator=flag)
-    input: bool = field(default=False, validator=flag)
-    contents: bool = field(default=False, validator=flag)
+    afi: int | None = field(
+        default=None,
+        validator=optional(byte),
+        metadata={"help": "Only ISO15693 tags of this application family, as in 0x91."},
+    )
+    cards: bool = _switch("On an RR3036, ISO14443A cards too.")
+    iso15693: bool = _switch("With --no-iso15693, follow cards only.", True)
+    input: bool = _switch("Follow each RR9001's input, such as a door contact.")
+    read: ByteRange | None = field(
+        default=None,
+        converter=_as_range,
+        metadata={"help": "Read these bytes of each tag that arrives, as in 0:16."},
+    )
+    contents: bool = _switch("Read the NDEF message or library item of each tag that arrives.")
+    interval: float = _seconds("The least time between two polls.", 0.0)
+    max_interval: float | None = _seconds(
+        "The most time between two looks at a reader.", None, 0.01
+    )
+    leave_after: float = _seconds("The least time that a tag goes unheard before it has left.", 0.5)
+    renew_interval: float = _seconds(
+        "The time between scans that hear every tag again.", 200.0, 0.1
+    )
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options out of a function's arguments."""
+        return cls(**{name: arguments[name] for name in fields_dict(cls)})
 
     @property
     def follows_cards(self) -> bool:
@@ -44,8 +78,14 @@ class Options:
         return ours == (other.afi, other.iso15693, other.follows_cards)
 
     def but(self, changes: dict[str, Any]) -> "Options":
-        """Give a copy with `changes`, which come from a user."""
+        """Return a copy with `changes`, which come from a user."""
         known = fields_dict(Options)
         for name in changes.keys() - known.keys():
             raise TypeError(f"a reader has no option {name!r}: use one of {', '.join(known)}")
         return evolve(self, **changes) if changes else self
+
+
+def value_type(option: "Attribute[Any]") -> Any:
+    """Return the type of an option's values, apart from `None`."""
+    kinds = get_args(option.type)
+    return kinds[0] if NoneType in kinds else option.type

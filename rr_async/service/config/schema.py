@@ -7,12 +7,13 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from attrs import Attribute, asdict, field, frozen
+from attrs import Attribute, asdict, field, fields, frozen, make_class
 from attrs.validators import optional
 
 from rr_async.checks import int_in
+from rr_async.monitor.options import ByteRange, Options, value_type
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
@@ -61,7 +62,7 @@ def _days(_: object, attribute: "Attribute[Any]", value: float) -> None:
         raise ValueError(f"{attribute.name} must be above 0 and at most 36500, not {value}")
 
 
-def _given(entry: Any, *left_out: str) -> dict[str, Any]:
+def _keys_set(entry: Any, *left_out: str) -> dict[str, Any]:
     values = asdict(entry, recurse=False).items()
     return {key: value for key, value in values if value is not None and key not in left_out}
 
@@ -78,40 +79,48 @@ class ReadEntry:
     length: int
 
 
-@frozen(kw_only=True)
-class _WatchKeys:
-    """The monitor's options that one reader may have for itself.
+def _key_for(option: "Attribute[Any]") -> Any:
+    """Make the key for one of the monitor's options. TOML has no null, so `false` stands for it."""
+    kind: Any = {ByteRange: ReadEntry}.get(value_type(option), value_type(option))
+    if option.default is None:
+        kind |= Literal[False]
+    return field(default=None, type=kind | None)
 
-    TOML has no null, so `false` stands for the option's `None`.
-    """
 
-    afi: int | Literal[False] | None = None
-    cards: bool | None = None
-    iso15693: bool | None = None
-    input: bool | None = None
-    read: ReadEntry | Literal[False] | None = None
-    contents: bool | None = None
-    interval: float | None = None
-    max_interval: float | Literal[False] | None = None
-    leave_after: float | None = None
-    renew_interval: float | None = None
+if TYPE_CHECKING:
+    _OptionKeys = Options
+else:
+    _OptionKeys = make_class(
+        "_OptionKeys",
+        {option.name: _key_for(option) for option in fields(Options)},
+        frozen=True,
+        slots=True,
+        kw_only=True,
+    )
+
+
+class _MonitorKeys(_OptionKeys):
+    """The monitor's options that one reader may have for itself."""
 
     def options(self) -> dict[str, Any]:
-        """Give the keys that are set, as keyword arguments of `Monitor` or its `add`."""
-        options = _given(self, "address", "name", "model")
-        if self.read:
-            options["read"] = self.read.offset, self.read.length
-        off = [key for key in ("afi", "read", "max_interval") if options.get(key) is False]
-        return options | dict.fromkeys(off)
+        """Return the keys that are set, as keyword arguments of `Monitor` or its `add`."""
+        options = _keys_set(self, "address", "name", "model")
+        for option in fields(Options):
+            value = options.get(option.name)
+            if isinstance(value, ReadEntry):
+                options[option.name] = value.offset, value.length
+            elif value is False and option.default is None:
+                options[option.name] = None
+        return options
 
 
 @frozen(kw_only=True)
-class MonitorEntry(_WatchKeys):
+class MonitorEntry(_MonitorKeys):
     buffer_size: int | None = None
 
 
 @frozen(kw_only=True)
-class ReaderEntry(_WatchKeys):
+class ReaderEntry(_MonitorKeys):
     address: int = field(validator=int_in(0, BROADCAST))
     name: str | None = field(default=None, validator=optional(_name))
     model: Model | None = None
@@ -133,8 +142,8 @@ class BusEntry:
     backend: str | None = None
 
     def options(self) -> dict[str, Any]:
-        """Give the keys that are set, with the URL, as keyword arguments of `Bus`."""
-        return _given(self, "name", "readers")
+        """Return the keys that are set, with the URL, as keyword arguments of `Bus`."""
+        return _keys_set(self, "name", "readers")
 
 
 @frozen(kw_only=True)
@@ -180,18 +189,18 @@ class SiteEntry:
     mqtt: MqttEntry | None = None
 
     def find(self, name: str) -> tuple[BusEntry, ReaderEntry]:
-        """Give the reader of this name with its bus, or raise a `KeyError` that suggests one."""
+        """Return the reader of this name with its bus, or raise a `KeyError` that suggests one."""
         named = {each.name: (bus, each) for bus in self.bus for each in bus.readers if each.name}
         if name not in named:
             raise no_such_reader(name, named)
         return named[name]
 
     def warnings(self) -> list[str]:
-        """Give what is probably a slip, but must not stop a stored file from opening."""
+        """Return what is probably a mistake, but must not stop a stored file from opening."""
         readers = [reader.name or "" for bus in self.bus for reader in bus.readers]
         return [
-            *_look_alikes("buses", [bus.name for bus in self.bus]),
-            *_look_alikes("readers", readers),
+            *_nearly_equal_names("buses", [bus.name for bus in self.bus]),
+            *_nearly_equal_names("readers", readers),
             *(
                 f"the url of bus {bus.name!r} has spaces around it, and would be refused without "
                 "them. Remove them to see why."
@@ -201,10 +210,10 @@ class SiteEntry:
         ]
 
 
-def _look_alikes(kind: str, names: list[str]) -> Iterable[str]:
-    first_by_look: dict[str, str] = {}
+def _nearly_equal_names(kind: str, names: list[str]) -> Iterable[str]:
+    first_by_normal_form: dict[str, str] = {}
     for name in names:
-        first = first_by_look.setdefault(unicodedata.normalize("NFKC", name).strip(), name)
+        first = first_by_normal_form.setdefault(unicodedata.normalize("NFKC", name).strip(), name)
         if first != name:
             yield (
                 f"the {kind} {first!a} and {name!a} differ only by outer spaces or Unicode form, "

@@ -88,7 +88,7 @@ def site_error(place: str, problem: str, hint: str = "") -> SiteError:
 
 
 @contextmanager
-def _blaming(place: str, hint: str = "") -> Iterator[None]:
+def _errors_at(place: str, hint: str = "") -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, OverflowError, ImportError) as error:
@@ -97,13 +97,13 @@ def _blaming(place: str, hint: str = "") -> Iterator[None]:
 
 @attrs.frozen(kw_only=True)
 class _Range(ReaderEntry):
-    """Stands among a bus's readers until `checked` gives each of its addresses an entry."""
+    """A placeholder among a bus's readers, until `checked` gives each of its addresses an entry."""
 
     addresses: str
     each: ReaderEntry
 
     def readers(self, place: str) -> list[ReaderEntry]:
-        with _blaming(place, character_hint(self.addresses)):
+        with _errors_at(place, character_hint(self.addresses)):
             addresses = parse_addresses_or_broadcast(self.addresses)
         if self.each.name and len(addresses) > 1:
             hint = "Give each a { } of its own, or leave the name out."
@@ -112,7 +112,7 @@ class _Range(ReaderEntry):
 
 
 def read_site_file(path: Path) -> SiteEntry:
-    """Give a file's entries as `checked` does, with absolute paths. No port is touched."""
+    """Return a file's entries as `checked` does, with absolute paths. No port is touched."""
     try:
         tables = read_toml(path)
     except TomlError as error:
@@ -122,19 +122,19 @@ def read_site_file(path: Path) -> SiteEntry:
     folder = path.absolute().parent
     return attrs.evolve(
         site,
-        journal=_with_files_in(folder, site.journal, "path"),
-        mqtt=_with_files_in(folder, site.mqtt, "ca_file", "cert_file", "key_file"),
+        journal=_with_paths_relative_to(folder, site.journal, "path"),
+        mqtt=_with_paths_relative_to(folder, site.mqtt, "ca_file", "cert_file", "key_file"),
     )
 
 
-def _with_files_in(folder: Path, entry: Any, *keys: str) -> Any:
+def _with_paths_relative_to(folder: Path, entry: Any, *keys: str) -> Any:
     files = {key: str(folder / name) for key in keys if (name := getattr(entry, key, None))}
     return entry and attrs.evolve(entry, **files)
 
 
 def checked(site: SiteEntry, file: str = "") -> SiteEntry:
-    """Check what no key shows alone, and give each reader an entry of its own, with a name."""
-    with _blaming(f"{file}, monitor"):
+    """Check the rules that span several keys, and give each reader its own entry and a name."""
+    with _errors_at(f"{file}, monitor"):
         Monitor(**site.monitor.options())
     if not site.bus:
         raise site_error(file, "there is no bus", "Add one under [[bus]].")
@@ -146,7 +146,7 @@ def checked(site: SiteEntry, file: str = "") -> SiteEntry:
         place = file and f"{file}, bus #{number}"
         if entry.name in buses:
             raise site_error(place, f"another bus is named {entry.name!r}", "Rename one of them.")
-        with _blaming(place):
+        with _errors_at(place):
             url = _usable_url(entry, written)
         if (owner := owners.setdefault(url, entry.name)) != entry.name and url != DEMO_URL:
             hint = "A port has one owner: list all of its readers under one bus."
@@ -167,7 +167,7 @@ def checked(site: SiteEntry, file: str = "") -> SiteEntry:
 
 
 def _usable_url(entry: BusEntry, taken: set[str]) -> str:
-    """Check a bus's options, and give its URL without the spaces around it.
+    """Check a bus's options, and return its URL without the spaces around it.
 
     Spaces once made a URL the name of a missing port. A file that opened so must still open, and
     keeps them if it would be refused without.
@@ -184,7 +184,7 @@ def _usable_url(entry: BusEntry, taken: set[str]) -> str:
 
 
 def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str, ReaderEntry]]:
-    """Give an entry for each address, with its place. The site has `earlier` readers so far."""
+    """Yield each reader's place in the file, and its entry. Other buses have `earlier` readers."""
     if not bus.readers:
         hint = "List their addresses, which `rr-async discover` finds."
         raise site_error(place, "there are no readers", hint)
@@ -195,7 +195,7 @@ def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str,
             readers = entry.readers(here)
             if earlier + len(seen) + len(readers) > _MOST_READERS_FROM_RANGES:
                 raise site_error(here, f"the site has over {_MOST_READERS_FROM_RANGES} readers")
-        with _blaming(here):
+        with _errors_at(here):
             Options(**readers[0].options())
         for reader in readers:
             if reader.address == BROADCAST and len(bus.readers) > 1:
@@ -217,7 +217,7 @@ def _structure(path: Path, tables: dict[str, Any]) -> SiteEntry:
         return _CONVERTER.structure(tables, SiteEntry)
     except BaseValidationError as group:
         faults = list(_faults(group, ()))
-    # A misspelt key is also a missing one, and the spelling is the better news.
+    # A misspelt key is also a missing one, and the misspelling is the more useful error.
     keys, fault = min(faults, key=lambda found: not isinstance(found[1], ForbiddenExtraKeysError))
     raise _explain(path, keys, fault)
 

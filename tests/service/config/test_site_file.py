@@ -1,4 +1,5 @@
 import codecs
+import inspect
 import os
 import re
 import subprocess
@@ -138,6 +139,15 @@ def test_each_option_of_the_monitor_is_a_key_for_all_readers_and_for_one():
     names = set(attrs.fields_dict(Options))
     assert set(attrs.fields_dict(MonitorEntry)) == names | {"buffer_size"}
     assert set(attrs.fields_dict(ReaderEntry)) == names | {"address", "name", "model"}
+
+
+def test_the_monitors_signature_has_each_option_with_its_type_and_default():
+    parameters = inspect.signature(rr.Monitor).parameters
+    assert {
+        name: (each.annotation, each.default)
+        for name, each in parameters.items()
+        if name not in ("readers", "buffer_size")
+    } == {option.name: (option.type, option.default) for option in attrs.fields(Options)}
 
 
 @virtual_time
