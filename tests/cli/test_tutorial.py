@@ -4,7 +4,8 @@ import re
 import shlex
 import shutil
 import signal
-from contextlib import ExitStack
+import sqlite3
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -15,86 +16,98 @@ from tests.cli.shell import cli, posix_only
 from tests.service.support import free_port, http, python, wait_for
 
 DOCS = Path(__file__).parents[2] / "docs"
-MODULES = {"rr-async": "rr_async", "uvicorn": "uvicorn"}
 # Flags that spare only waiting. Other tests have all addresses and real timings, in virtual time.
 HURRY = {"sim": ["--instant"], "init": ["--address", "0-8"]}
 
 
 def steps():
-    """Give each command after the installation, and the lines that the page shows for it."""
+    """Yield each command after the installation, and the lines that the page shows for it."""
     page = (DOCS / "tutorial.md").read_text("utf-8").partition("## 1.")[2]
-    for commands, shown in re.findall(r"```sh\n([^`]*)```(?:\s*```text\n([^`]*)```)?", page):
-        *others, last = commands.splitlines()
+    for kind, text, shown in re.findall(
+        r"```(sh|toml)\n([^`]*)```(?:\s*```text\n([^`]*)```)?", page
+    ):
+        *others, last = text.splitlines() if kind == "sh" else [shlex.join(["append", text])]
         yield from ((command, []) for command in others)
-        yield last, shown.splitlines()
+        yield last, [line.removesuffix("...") for line in shown.splitlines()]
 
 
 class Person:
     def __init__(self, stack, folder):
         self._stack, self._folder = stack, folder
-        self._server = None
+        self._port = free_port()
+        self._url = f"http://127.0.0.1:{self._port}"
         self.did = []
 
     def type(self, command, shown):
         words = shlex.split(command)
-        environment = dict([words.pop(0).split("=")]) if "=" in words[0] else {}
         self.did.append(name := words[1] if words[0] == "rr-async" else words[0])
-        if name == "cp":
+        words += ["--port", self._port] if name == "serve" else HURRY.get(name, [])
+        if name == ".":
+            assert Path(words[1]).resolve() == self._folder / ".venv/bin/activate"
+        elif name == "append":
+            with open("site.toml", "a", encoding="utf-8") as site_file:
+                site_file.write(words[1])
+        elif name == "cp":
             shutil.copy(*words[1:])
-            return
-        if name == "curl":
-            self._look_at_bookings(words[1])
-            return
-        if name in ("serve", "uvicorn"):
-            words += ["--port", free_port()]
-        words += HURRY.get(name, [])
-        if attend := getattr(self, f"_after_{name}", None):
-            log = self._folder / f"{len(self.did)}.log"
-            program = python(log, "-m", MODULES[words[0]], *words[1:], **environment)
-            attend(program := self._stack.enter_context(program))
-            output = program.output
+        elif name == "curl":
+            with http(self._url) as client:
+                answer = client.get(words[1].removeprefix("http://127.0.0.1:8000"))
+            assert "https://example.com/tools/42" in answer.text
+        elif attend := getattr(self, f"_after_{name}", None):
+            program = self._start(words)
+            for line in shown:
+                program.says(re.escape(line))
+            attend(program)
         else:
             outcome = cli(*words[1:])
             output = outcome.out + outcome.err
             assert outcome.status == 0, output
-        assert [line for line in shown if line not in output] == [], output
-        assert name != "history" or re.search(r"left +bus-\d", output)
+            assert [line for line in shown if line not in output] == [], output
+            assert name != "history" or re.search(r"left +bus-\d", output)
+
+    def _start(self, words):
+        log = self._folder / f"{len(self.did)}.log"
+        module = ["-m", "rr_async"] if words[0] == "rr-async" else []
+        return self._stack.enter_context(python(log, *module, *words[1:], GATEWAY_URL=self._url))
 
     def _ctrl_c(self, program):
         program.process.send_signal(signal.SIGINT)
         assert program.process.wait() == 0, program.output
 
+    _after_commission = _after_watch = _ctrl_c
+
     def _after_sim(self, program):
         program.says("Plugged in")
 
-    def _after_commission(self, program):
-        for address in range(1, 5):
-            program.says(f"has address {address}")
-        self._ctrl_c(program)
-
-    def _after_watch(self, program):
-        program.says("tag_arrived")
-        self._ctrl_c(program)
-
     def _after_serve(self, program):
+        self._gateway = program
         with http(program.url) as client:
-            assert "<html" in client.get("/").text
             wait_for(lambda: client.get("/api/history?type=tag_left").json()["events"])
-        self._ctrl_c(program)
 
-    def _after_uvicorn(self, program):
-        self._server = program.url
+    def _after_python(self, program):
+        def booked():
+            with closing(sqlite3.connect("bookings.db")) as db:
+                return [row[0] for row in db.execute("SELECT id FROM bookings ORDER BY rowid")]
 
-    def _look_at_bookings(self, url):
-        def has_booked_both():
-            bookings = client.get(url.removeprefix("http://127.0.0.1:8000")).json()
-            return {booking["type"] for booking in bookings} == {"tag_arrived", "tag_left"}
-
-        with http(self._server) as client:
-            wait_for(has_booked_both)
+        for each in (program, self._gateway):
+            each.process.kill()
+            each.process.wait()
+        before = len(booked())
+        self.did.append("restart")
+        self._start(["python", "app.py"]).says("Waiting for the gateway")
+        self.type("rr-async serve site.toml", [])
+        wait_for(lambda: len(booked()) > before)
+        ids = booked()
+        with http(self._url) as client:
+            assert "<html" in client.get("/").text
+            events = client.get("/api/history?limit=1000").json()["events"]
+        changes = [event["id"] for event in events if event["uid"] and not event["initial"]]
+        assert ids == changes[: len(ids)]
+        self._ctrl_c(self._gateway)
 
 
 @posix_only
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_the_tutorial(tmp_path, monkeypatch):
     (tmp_path / "docs").symlink_to(DOCS)
@@ -104,7 +117,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
         person = Person(stack, tmp_path)
         for command, shown in steps():
             person.type(command, shown)
-    assert {"commission", "init", "doctor", "serve", "curl"} <= set(person.did)
+    assert {"commission", "init", "doctor", "serve", "curl", "python"} <= set(person.did)
 
 
 def test_the_doctor_passes_the_tutorials_line_at_real_timings(virtual_clock):
