@@ -1,5 +1,6 @@
 import asyncio
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,6 +20,15 @@ settings.load_profile("seeded")
 
 # Else pytest-asyncio makes a default loop, which no one closes.
 asyncio.set_event_loop(None)
+
+# These test our own logic, which no version of Python or of a requirement changes. CI runs all
+# other tests again with each newer Python, and with the lowest versions that the package allows.
+PURE_LOGIC = ("contents", "diagnostics", "monitor", "sim", "tags", "wire")
+
+
+def pytest_itemcollected(item):
+    if item.path.relative_to(Path(__file__).parent).parts[0] not in PURE_LOGIC:
+        item.add_marker("portability")
 
 
 def pytest_asyncio_loop_factories(config, item):
