@@ -1,4 +1,4 @@
-"""The `rr-async` command: a file for each subcommand, and `shared/`.
+"""The `rr-async` command, which parses arguments and prints. `commands/` has the subcommands.
 
 Its modules import rich, the simulator and the service only when a command needs them, so that the
 other commands start quickly.
@@ -6,7 +6,7 @@ other commands start quickly.
 
 import click
 
-from rr_async.cli import (
+from rr_async.cli.commands import (
     beep,
     commission,
     decode,
@@ -25,7 +25,7 @@ from rr_async.cli import (
     watch,
     write,
 )
-from rr_async.cli.shared.failures import ExplainingGroup
+from rr_async.cli.failures import ExplainingGroup
 
 __all__ = ["main"]
 

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.output.background_writer import BackgroundWriter
 from tests.cli.shell import posix_only, read_until
 
 pytestmark = posix_only

@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from rr_async.cli.shared.questions import say
+from rr_async.cli.questions import say
 from rr_async.sim import Fault, SimLine
 from tests.cli.shell import cli, posix_only, site_file
 from tests.support import sent, until
@@ -34,7 +34,7 @@ def commission(monkeypatch, line):
             if steps and steps[0][0] in text:
                 steps.pop(0)[1]()
 
-        monkeypatch.setattr("rr_async.cli.commission.say", say_and_act)
+        monkeypatch.setattr("rr_async.cli.commands.commission.say", say_and_act)
         outcome = cli("commission", target or line.url, *flags)
         assert steps == []
         return outcome

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import rr_async as rr
 from rr_async.cli import main
-from rr_async.cli.shared.times import parse_time
+from rr_async.cli.times import parse_time
 from rr_async.service import EVENT_FIELDS
 from tests.service.journal.support import NOON, copy_as_if_killed, item, running, story, uid
 

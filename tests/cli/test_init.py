@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from rr_async.cli.shared.questions import say
+from rr_async.cli.questions import say
 from rr_async.service import Site
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SimLine
 from tests.cli.shell import cli, posix_only, site_file
@@ -186,9 +186,9 @@ def init_with(monkeypatch, line):
                 for act in steps.pop(0)[1:]:
                     act() if callable(act) else typed.put_nowait(act)
 
-        monkeypatch.setattr("rr_async.cli.shared.naming.say", say_and_act)
+        monkeypatch.setattr("rr_async.cli.naming.say", say_and_act)
         monkeypatch.setattr(
-            "rr_async.cli.shared.naming.next_line", lambda: asyncio.ensure_future(typed.get())
+            "rr_async.cli.naming.next_line", lambda: asyncio.ensure_future(typed.get())
         )
         outcome = cli("init", line.url, *FEW, answer="\n")
         assert steps == []

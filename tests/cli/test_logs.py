@@ -1,7 +1,7 @@
 import logging
 
-from rr_async.cli.shared import logs
-from rr_async.cli.shared.background_writer import BackgroundWriter
+from rr_async.cli.output import logs
+from rr_async.cli.output.background_writer import BackgroundWriter
 
 logger = logging.getLogger("rr_async.example")
 

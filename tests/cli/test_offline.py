@@ -65,7 +65,9 @@ def test_ports(monkeypatch, tmp_path):
     adapter.vid, adapter.pid = 0x0403, 0x6001
     (link := tmp_path / "usb-A10K").symlink_to(adapter.device)
     monkeypatch.setattr(list_ports, "comports", lambda: [adapter])
-    monkeypatch.setattr("rr_async.cli.ports._STABLE_FOLDERS", [tmp_path, tmp_path / "none"])
+    monkeypatch.setattr(
+        "rr_async.cli.commands.ports._STABLE_FOLDERS", [tmp_path, tmp_path / "none"]
+    )
     assert cli("ports", "--json").records == [
         {
             "port": adapter.device,

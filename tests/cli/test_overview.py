@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import pytest
 
 import rr_async as rr
-from rr_async.cli.shared.event_view.overview import Overview
-from rr_async.cli.shared.logs import warnings_passed_to
+from rr_async.cli.output.events.overview import Overview
+from rr_async.cli.output.logs import warnings_passed_to
 from rr_async.service import EventEncoder, Site
 
 NOW = datetime(2025, 1, 1, tzinfo=UTC)

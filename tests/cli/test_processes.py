@@ -10,8 +10,8 @@ import sys
 
 import pytest
 
-from rr_async.cli.shared.event_loop import run
-from rr_async.cli.shared.failures import Interrupted
+from rr_async.cli.event_loop import run
+from rr_async.cli.failures import Interrupted
 from tests.cli.shell import cli, posix_only, read_until, terminal
 
 pytestmark = posix_only

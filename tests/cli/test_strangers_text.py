@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 import pytest
 
 import rr_async as rr
-from rr_async.cli.shared.event_text import csv_row
-from rr_async.cli.shared.event_view.overview import Overview
+from rr_async.cli.output.csv_rows import csv_row
+from rr_async.cli.output.events.overview import Overview
 from rr_async.contents import Contents
 from rr_async.contents.library import Item
 from rr_async.contents.ndef import Text, Uri

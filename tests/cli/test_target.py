@@ -6,8 +6,8 @@ import pytest
 from click.shell_completion import ShellComplete
 
 from rr_async.cli import main
-from rr_async.cli.shared.discovery import Search
-from rr_async.cli.shared.printing import as_ranges
+from rr_async.diagnostics.discovery import Search
+from rr_async.diagnostics.wording import as_ranges
 from rr_async.sim import Fault, Iso15693Tag, SimLine
 from tests.cli.shell import cli, posix_only, site_file
 from tests.support import sent

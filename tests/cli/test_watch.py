@@ -23,10 +23,10 @@ def stop_at(monkeypatch):
     def stop_at(text):
         has_seen = property(lambda _: text.encode() in sys.stdout.buffer.getvalue())
         monkeypatch.setattr(
-            "rr_async.cli.shared.background_writer.BackgroundWriter.is_broken", has_seen
+            "rr_async.cli.output.background_writer.BackgroundWriter.is_broken", has_seen
         )
 
-    monkeypatch.setattr("rr_async.cli.shared.event_view.follow._TICK", 0.01)
+    monkeypatch.setattr("rr_async.cli.output.events.follow._TICK", 0.01)
     stop_at(UID)
     return stop_at
 
@@ -151,7 +151,7 @@ def test_flags_win_over_the_site_file(tmp_path, monkeypatch):
 
     sites = []
     monkeypatch.setattr(
-        "rr_async.cli.shared.event_view.follow.follow", lambda site, *_, **__: sites.append(site)
+        "rr_async.cli.output.events.follow.follow", lambda site, *_, **__: sites.append(site)
     )
     (path := tmp_path / "site.toml").write_text(
         '[[bus]]\nname = "a"\nurl = "sim://"\nreaders = [1, { address = 2, leave_after = 9 }]\n'
@@ -170,7 +170,7 @@ def test_the_monitors_warnings_go_to_stderr(line, monkeypatch):
         logging.getLogger("rr_async.monitor").warning("too slow")
         logging.getLogger("rr_async").warning("what an event says too")
 
-    monkeypatch.setattr("rr_async.cli.shared.event_view.for_programs.Display.begin", warn)
+    monkeypatch.setattr("rr_async.cli.output.events.for_programs.Display.begin", warn)
     line.add_reader(1).add(Iso15693Tag(UID))
     assert cli("watch", line.url, "-a", 1).err == "Warning: too slow\n"
 

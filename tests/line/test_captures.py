@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import rr_async as rr
-from rr_async.cli.shared.explain.recognise import recognise
 from rr_async.commands import iso15693, reader
+from rr_async.diagnostics.decode.recognise import recognise
 from rr_async.line.capture.file import CaptureEntry, read_captures
 from rr_async.sim import SimLine
 from rr_async.wire.frames import Reply, Request

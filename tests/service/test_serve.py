@@ -144,8 +144,8 @@ def test_a_broker_is_enough_without_the_web_extra(tmp_path, monkeypatch, options
         raise MissingExtraError("the web extra is missing")
 
     started = []
-    monkeypatch.setattr(sys.modules["rr_async.cli.serve"], "_prepare_http", lack_the_extra)
-    monkeypatch.setattr(sys.modules["rr_async.cli.serve"], "run", started.append)
+    monkeypatch.setattr(sys.modules["rr_async.cli.commands.serve"], "_prepare_http", lack_the_extra)
+    monkeypatch.setattr(sys.modules["rr_async.cli.commands.serve"], "run", started.append)
     (site := tmp_path / "site.toml").write_text(BUS + MQTT)
     result = CliRunner().invoke(main, ["serve", str(site), *options])
     assert (result.exit_code, len(started)) == ((1, 0) if "--port" in options else (0, 1))

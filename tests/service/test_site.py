@@ -30,7 +30,7 @@ def test_imports_load_no_more_than_they_need():
                   "prometheus_client", "aiomqtt", "paho"}
         import rr_async
         print(sorted((extras | {"rr_async.service", "cattrs"}) & set(sys.modules)))
-        import rr_async.service, rr_async.cli.serve
+        import rr_async.service, rr_async.cli.commands.serve
         print(sorted(extras & set(sys.modules)))
     """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["[]", "[]"]

@@ -1,0 +1,104 @@
+"""`rr-async history`."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rr_async.cli import options, values
+from rr_async.cli.output.csv_rows import csv_row
+from rr_async.cli.output.printing import note, print_json_lines, print_table
+from rr_async.cli.times import parse_time
+
+_SQLITE_HEADER = b"SQLite format 3\0"
+
+
+def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datetime | None:
+    try:
+        return None if text is None else parse_time(text, datetime.now(UTC))
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+@click.command()
+@click.argument("site", type=click.Path(path_type=Path))
+@click.option("--uid", type=values.UID, help="Only this tag.")
+@click.option("--reader", metavar="NAME", help="Only this reader, even if it is gone.")
+@click.option("--type", metavar="TYPE", help="Only this type of event, such as tag_left.")
+@click.option("--item", metavar="ID", help="Only this library item.")
+@click.option("--since", metavar="TIME", callback=_time, help="Only from this time on.")
+@click.option("--until", metavar="TIME", callback=_time, help="Only before this time.")
+@click.option("--after", metavar="ID", help="Go on after the event with this id.")
+@click.option("--limit", type=values.number(1, 10**9), help="At most this many. [default: all]")
+@click.option("--order", type=click.Choice(["asc", "desc"]), help="With desc, the newest first.")
+@options.json_option
+@options.csv_option
+def history(site: Path, limit: int | None, as_json: bool, as_csv: bool, **filters: Any) -> None:
+    """List the events in a gateway's journal, whether the gateway runs or not.
+
+    SITE is a site file with [journal], or the journal itself. A TIME is as in 2030-03-01,
+    "2030-03-01 14:00", 14:00 or yesterday, and is local unless a zone follows. 2h is two hours ago.
+    """
+    from rr_async.service import EVENT_FIELDS
+
+    form = options.chosen_form(as_json, as_csv)
+    for number, events in enumerate(_pages(_journal_of(site), limit, filters)):
+        if form == "json":
+            print_json_lines(events)
+        elif form == "csv":
+            heading = [] if number else [EVENT_FIELDS]
+            click.echo("".join(map(csv_row, [*heading, *map(dict.values, events)])), nl=False)
+        elif events:
+            print_table(("Time", "Event", "Reader", "UID", "Details"), map(_table_row, events))
+        else:
+            note("No event matches.")
+
+
+def _journal_of(site: Path) -> Path:
+    from rr_async.service import JournalError, Site
+    from rr_async.service.config.site import journal_entry_of
+
+    if site.is_file():
+        with site.open("rb") as file:
+            if file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER:
+                return site.resolve()
+    if (entry := journal_entry_of(Site.from_file(site))) is None:
+        raise ValueError(f"{site} has no [journal]. If `serve` has --journal, give that file here.")
+    if not (path := Path(entry.path)).exists():
+        raise JournalError(f"the journal {path} does not exist", hint="`rr-async serve` makes it.")
+    return path.resolve()
+
+
+def _pages(
+    path: Path, limit: int | None, filters: dict[str, Any]
+) -> Iterator[list[dict[str, Any]]]:
+    """Read a page at a time, so that a pager that waits does not hold the gateway's log open."""
+    from rr_async.service.events.query import MOST_EVENTS, Query
+    from rr_async.service.journal.reading import search
+
+    while limit != 0:
+        query = Query.parse(**filters, limit=min(limit or MOST_EVENTS, MOST_EVENTS))
+        page = query.page_of(search(path, query))
+        yield page.events
+        if page.next is None:
+            return
+        filters = filters | {"after": page.next}
+        limit = limit and limit - len(page.events)
+
+
+def _table_row(event: dict[str, Any]) -> list[object]:
+    from rr_async.contents.summary import describe
+
+    details = [
+        "initial" if event["initial"] else None,
+        {True: "high", False: "low"}.get(event["high"]),
+        None if event["count"] is None else f"{event['count']} events",
+        event["contents"] and describe(event["contents"]),
+        event["data"],
+        event["error"],
+        event["reason"],
+    ]
+    time = datetime.fromisoformat(event["time"]).astimezone().isoformat(" ", "seconds")
+    return [time, event["type"], event["reader"], event["uid"], "; ".join(filter(None, details))]

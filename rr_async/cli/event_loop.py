@@ -1,0 +1,86 @@
+"""Run a command's coroutine, with signals and the wire trace."""
+
+import asyncio
+import os
+import select
+import signal
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import nullcontext, suppress
+from typing import Any, TypeVar
+
+from rr_async.cli.failures import Interrupted
+from rr_async.cli.output.logs import wire_trace
+
+R = TypeVar("R")
+
+_USUAL_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R:
+    """Run `work`. A signal cancels it, and raises `Interrupted` once it has tidied up."""
+    signals: list[int] = []
+
+    async def main() -> R:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task is not None
+
+        def stop(number: int) -> None:
+            if number not in _USUAL_SIGNALS:
+                _discard_output_to_closed_terminals()
+            # A closed terminal hangs up twice, which is no order to skip the tidying.
+            if not signals or number in _USUAL_SIGNALS:
+                signals[:] = [number]
+                task.cancel()
+
+        for number in _ending_signals():
+            # Windows has no such handlers, and neither has a thread other than the main one.
+            with suppress(NotImplementedError, RuntimeError):
+                loop.add_signal_handler(number, stop, number)
+        return await work()
+
+    with wire_trace() if trace else nullcontext():
+        try:
+            return asyncio.run(main())
+        except KeyboardInterrupt:
+            raise Interrupted(signal.SIGINT) from None
+        except asyncio.CancelledError:
+            if not signals:
+                raise
+            raise Interrupted(signals[0]) from None
+
+
+def _ending_signals() -> tuple[int, ...]:
+    hangup = getattr(signal, "SIGHUP", None)
+    # Under nohup, a command is meant to outlive its terminal.
+    if hangup is None or signal.getsignal(hangup) is signal.SIG_IGN:
+        return _USUAL_SIGNALS
+    return (*_USUAL_SIGNALS, hangup)
+
+
+def _discard_output_to_closed_terminals() -> None:
+    """Else each last word would fail, and spoil the exit status."""
+    poll = select.poll()
+    for descriptor in (1, 2):
+        poll.register(descriptor, 0)
+    for descriptor, flags in poll.poll(0):
+        if flags & select.POLLHUP:
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), descriptor)
+
+
+def in_thread(blocking: Callable[[], R]) -> asyncio.Future[R]:
+    """Start a call that may wait for ever on a terminal or a pipe."""
+    outcome: Future[R] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def call() -> None:
+        try:
+            outcome.set_result(blocking())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # An executor would wait for its thread at exit, so that Ctrl-C would need an Enter too.
+    threading.Thread(target=call, daemon=True).start()
+    return asyncio.wrap_future(outcome)

@@ -1,0 +1,1 @@
+"""What the commands print: tables, JSON, CSV, logs, progress bars and live events."""

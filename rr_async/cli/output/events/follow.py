@@ -1,0 +1,152 @@
+"""Run a site's monitor, and pass its events to a display until it is time to stop."""
+
+import asyncio
+import math
+import sys
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+import anyio
+import click
+
+from rr_async.bus import Bus
+from rr_async.cli.event_loop import run
+from rr_async.cli.failures import Interrupted, fail_if_any
+from rr_async.cli.output.background_writer import BackgroundWriter
+from rr_async.cli.output.events.for_programs import CsvDisplay, Display, JsonDisplay
+from rr_async.cli.recording import record_buses
+from rr_async.cli.several_readers import list_crowd
+from rr_async.errors import CollisionError, LinkError, RRError, located
+from rr_async.line.capture.player import ReplayEndedError
+from rr_async.reader import handle_of
+from rr_async.service import EventEncoder, Site
+from rr_async.wire.frames import BROADCAST
+
+_TICK = 0.2
+_AFTER_REPLAY = (
+    "A monitor chooses its polls by the clock, so its replay can end early even with the same "
+    "flags. `rr-async decode --capture FILE` shows the whole capture."
+)
+
+
+def follow(
+    site: Site,
+    form: str,
+    *,
+    seconds: float | None,
+    wait: bool = False,
+    trace: bool = False,
+    record: Path | None = None,
+    expects_one_reader: bool = False,
+) -> None:
+    """Show the readers that the site's monitor has. A signal or a closed pipe is an ordinary end.
+
+    Unless `wait`, a port that cannot be had is an error. So is the end of a replay.
+    """
+    writer = BackgroundWriter(sys.stdout)
+    display = _display_for(form, site, writer, trace)
+
+    buses = [
+        site.buses[name] for name in dict.fromkeys(map(site.bus_name_of, site.monitor.readers))
+    ]
+    record_buses(buses, record)
+    ends: list[RRError] = []
+
+    async def main() -> list[RRError]:
+        async with AsyncExitStack() as stack:
+            for bus in buses:
+                stack.push_async_callback(bus.aclose)
+                if expects_one_reader:
+                    await _open_for_one_reader(bus, wait, trace)
+                else:
+                    await bus.open(wait=not wait)
+            await _show_events(site, display, writer, seconds, partial(_ends_of_replays, buses))
+            return _ends_of_replays(buses)
+
+    with (
+        suppress(Interrupted),
+        writer,
+        display.showing_warnings("rr_async.monitor"),
+        display.showing_warnings("rr_async.capture"),
+    ):
+        try:
+            ends = run(main, trace=trace)
+        finally:
+            display.finish()
+    if writer.failure is not None and not writer.was_closed:
+        raise OSError(writer.failure.errno, writer.failure.strerror, "the output")
+    fail_if_any(ends)
+
+
+def _ends_of_replays(buses: list[Bus]) -> list[RRError]:
+    """Say why each bus has ended, if all are replays that cannot go on."""
+    ends: list[RRError] = []
+    for bus in buses:
+        outage = handle_of(bus.reader(BROADCAST)).line.admission.outage
+        if not isinstance(outage, ReplayEndedError):
+            return []
+        ends.append(located(LinkError(outage.problem, hint=_AFTER_REPLAY), bus.url))
+    return ends
+
+
+async def _open_for_one_reader(bus: Bus, wait: bool, trace: bool) -> None:
+    try:
+        await bus.open(wait=True)
+    except LinkError:
+        if not wait:
+            raise
+        await bus.open(wait=False)
+        return
+    # Any other trouble may pass, and shows as an offline reader until then.
+    with suppress(RRError):
+        # Once may be noise.
+        is_crowded = await _is_garbled(bus) and await _is_garbled(bus)
+        if is_crowded and (listing := await list_crowd(bus, only_one=False, trace=trace)):
+            raise click.ClickException(listing)
+
+
+async def _is_garbled(bus: Bus) -> bool:
+    try:
+        await handle_of(bus.reader(BROADCAST)).find()
+    except CollisionError:
+        return True
+    return False
+
+
+def _display_for(form: str, site: Site, writer: BackgroundWriter, trace: bool) -> Display:
+    if form == "json":
+        return JsonDisplay(writer)
+    if form == "csv":
+        return CsvDisplay(writer)
+    from rr_async.cli.output.events.for_people import display_for_people
+
+    # A trace would write all over the table.
+    may_redraw = form == "live" and not (trace and sys.stderr.isatty())
+    return display_for_people(site, writer, may_redraw=may_redraw)
+
+
+async def _show_events(
+    site: Site,
+    display: Display,
+    writer: BackgroundWriter,
+    seconds: float | None,
+    has_ended: Callable[[], object],
+) -> None:
+    async def keep_time() -> None:
+        end = anyio.current_time() + (math.inf if seconds is None else seconds)
+        while (left := end - anyio.current_time()) > 0 and not (writer.is_broken or has_ended()):
+            display.refresh()
+            await asyncio.sleep(min(_TICK, left))
+        # The events that are buffered still come out.
+        await site.monitor.aclose()
+
+    encoder = EventEncoder(site)
+    async with site.monitor, anyio.create_task_group() as tasks:
+        events = site.monitor.events()
+        display.begin()
+        tasks.start_soon(keep_time)
+        async for event in events:
+            await display.show(encoder.encode(event))
+        tasks.cancel_scope.cancel()

@@ -1,0 +1,54 @@
+"""Talk with the user from inside the event loop."""
+
+import asyncio
+import os
+import sys
+
+import click
+
+from rr_async.cli.event_loop import in_thread
+from rr_async.cli.output.printing import printable, printable_lines
+
+_LONGEST_ANSWER = 4096
+
+yes_option = click.option(
+    "--yes", "-y", is_flag=True, help="Do not ask before doing what cannot be undone."
+)
+
+
+async def confirm(action: str, *, yes: bool) -> None:
+    """Return only if the user agrees to `action`, which is a phrase such as "overwrite x"."""
+    if yes:
+        return
+    if not can_ask():
+        raise click.ClickException(
+            f"this would {action}, and there is no terminal on which to ask. "
+            "Nothing was changed. Add --yes if you mean it."
+        )
+    answer = await ask(f"This will {printable(action)}. Go on? [y/N] ")
+    if (answer or "").lower() not in ("y", "yes"):
+        raise click.ClickException("the answer was not yes, so nothing was changed.")
+
+
+def can_ask() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
+
+
+async def ask(question: str) -> str | None:
+    await say(question, end="")
+    return await next_line()
+
+
+def next_line() -> asyncio.Future[str | None]:
+    """Start reading a typed line, which is None at the end of input. This cannot be taken back."""
+
+    def read() -> str | None:
+        typed = os.read(sys.stdin.fileno(), _LONGEST_ANSWER)
+        encoding = os.device_encoding(sys.stdin.fileno()) or "utf-8"
+        return typed.decode(encoding, "surrogateescape").strip() if typed else None
+
+    return in_thread(read)
+
+
+async def say(text: str, *, end: str = "\n", err: bool = True) -> None:
+    await in_thread(lambda: click.echo(printable_lines(text) + end, nl=False, err=err))

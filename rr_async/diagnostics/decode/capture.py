@@ -1,0 +1,111 @@
+"""Say what happened in a capture. Unlike pasted bytes, it tells who sent what, and when."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import attrs
+
+from rr_async.diagnostics.decode.frames import (
+    HIDDEN,
+    Asked,
+    Explanation,
+    cut_into_frames,
+    explain_command,
+    explain_reply,
+    may_answer,
+    with_crc_verdict,
+)
+from rr_async.diagnostics.decode.recognise import recognise
+from rr_async.line.capture.file import Capture, CaptureEntry
+from rr_async.wire.frames import MIN_LEN, Request
+
+# What a hidden reply and a hidden command still show.
+_SHOWN_SIZES = (3, 4)
+
+
+class Moment(NamedTuple):
+    """`what` is the kind of a capture's entry, or "echo". Those without bytes have a `remark`."""
+
+    time: float
+    what: str
+    frame: Explanation | None = None
+    remark: str | None = None
+
+    def __str__(self) -> str:
+        text = str(self.frame or self.remark).replace("\n", "\n" + " " * 19)
+        return f"{self.time:9.3f}  {self.what:8}  {text}"
+
+    def as_record(self) -> dict[str, Any]:
+        fields = dict.fromkeys(attrs.fields_dict(Explanation)) | {"message": self.remark}
+        return {"time": self.time, "what": self.what} | (
+            fields if self.frame is None else attrs.asdict(self.frame)
+        )
+
+
+def explain_capture(capture: Capture) -> Iterator[Moment]:
+    asked: Asked | None = None
+    chunks: list[CaptureEntry] = []
+    for entry in capture.entries:
+        if entry.kind == "received":
+            chunks.append(entry)
+            continue
+        yield from _explain_received(chunks, asked)
+        chunks, asked = [], None
+        if entry.kind != "sent":
+            yield Moment(entry.time, entry.kind, remark=entry.text)
+        elif len(frame := entry.data) <= MIN_LEN + 1:
+            yield Moment(entry.time, "sent", Explanation("leftover", 0, len(frame)))
+        else:
+            asked = Asked(frame, recognise(Request(frame[2], frame[3], frame[4:-2])))
+            found = explain_command(0, frame, asked.known)
+            yield Moment(entry.time, "sent", _finished(found, frame, entry.text.split()))
+    yield from _explain_received(chunks, asked)
+
+
+def _explain_received(chunks: list[CaptureEntry], asked: Asked | None) -> Iterator[Moment]:
+    """A frame's time is that of its last byte."""
+    data = b"".join(chunk.data for chunk in chunks)
+    words = [word for chunk in chunks for word in chunk.text.split()]
+    times = [chunk.time for chunk in chunks for _ in chunk.text.split()]
+    for offset, size, is_frame in _pieces(data, words):
+        piece, its_words = data[offset : offset + size], words[offset : offset + size]
+        what, found = "received", Explanation("leftover", offset, size)
+        if asked and piece == asked.frame:
+            what, found = "echo", explain_command(offset, piece, asked.known)
+        elif is_frame:
+            found = explain_reply(
+                offset, piece, asked if asked and may_answer(piece, asked) else None
+            )
+        if found.kind != "leftover":
+            found = _finished(found, piece, its_words)
+        yield Moment(times[offset + size - 1], what, found)
+
+
+def _pieces(data: bytes, words: list[str]) -> Iterator[tuple[int, int, bool]]:
+    """Give the offset and size of each piece, and whether it is a frame.
+
+    A hidden frame has no CRC to be known by, but its Len shows.
+    """
+    marks = "".join("." if word.isalnum() else word[0] for word in words)
+    done = 0
+    for run in re.finditer(r"\*+|\?+|$", marks):
+        starts = (at for shown in _SHOWN_SIZES if (at := run.start() - shown) >= done)
+        ends = {at: at + data[at] + 1 for at in starts if data[at] >= MIN_LEN}
+        start = next((at for at in ends if run.start() < ends[at] <= run.end()), run.start())
+        for offset, piece, is_frame in cut_into_frames(data[done:start]):
+            yield done + offset, len(piece), is_frame
+        if start in ends:
+            yield start, ends[start] - start, True
+        if (rest := ends.get(start, start)) < run.end():
+            yield rest, run.end() - rest, False
+        done = run.end()
+
+
+def _finished(found: Explanation, frame: bytes, words: list[str]) -> Explanation:
+    if all(map(str.isalnum, words)):
+        return with_crc_verdict(found, frame)
+    # What was worked out from the zeros that stand for hidden bytes means nothing.
+    return attrs.evolve(
+        found, hex=" ".join(words), message="", fields={"data": HIDDEN}, ambiguity=None
+    )

@@ -1,0 +1,119 @@
+"""`--write-test`: change one block of a tag, and put it back. No other code writes to a tag."""
+
+import asyncio
+import shlex
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+
+from rr_async.commands import sri
+from rr_async.diagnostics.doctor.findings import Finding, LineReport
+from rr_async.diagnostics.doctor.subject import ATTEMPTS, Subject, to_its_end
+from rr_async.diagnostics.doctor.witness import now
+from rr_async.errors import LockedError, RRError
+from rr_async.tags.memory import Memory
+from rr_async.tags.sri import SriTag
+from rr_async.wire.model import Model
+from rr_async.wire.uid import Uid
+
+# Every known chip has one of these in its user area. The higher are less often in use.
+_BLOCKS = (14, 13, 7, 6, 5, 4)
+_SRI_MAKER_PREFIX = 0xD0
+# Long enough for a nudged tag or a lost port to come back, and for many lost replies.
+_PATIENCE, _PAUSE = 30.0, 0.2
+
+
+class WriteTest:
+    """All lines share one. Two that reach the same tag would each put back the other's change."""
+
+    def __init__(self, uid: Uid) -> None:
+        self.uid = uid
+        self.found_tag = False
+        self._lock = asyncio.Lock()
+
+    async def run(self, subjects: Sequence[Subject], report: LineReport) -> None:
+        """Test the tag at the first reader that has it."""
+        async with self._lock:
+            for subject in subjects:
+                if not self.found_tag and (opening := _open(subject, self.uid)):
+                    await to_its_end(self._test_at(subject, opening, report))
+
+    async def _test_at(
+        self, subject: Subject, opening: AbstractAsyncContextManager[Memory], report: LineReport
+    ) -> None:
+        try:
+            async with opening as memory:
+                self.found_tag = True
+                report.written = await self._change_a_block(subject, memory, report)
+                subject.writable = self.uid
+        except RRError as error:
+            if self.found_tag:
+                text = f"The write test of {self.uid} failed: {error.problem}."
+                report.findings.append(Finding("write_test", text, subject.address))
+
+    async def _change_a_block(self, subject: Subject, memory: Memory, report: LineReport) -> int:
+        for block in _BLOCKS:
+            try:
+                stored = await memory.read_block(block)
+            except ValueError:
+                continue
+            # It stands until the block is seen to be right, however this ends.
+            report.findings.append(loss := self._loss(subject, report.url, block, stored))
+            try:
+                await memory.write_block(block, inverse := bytes(byte ^ 0xFF for byte in stored))
+                if isinstance(memory, SriTag):
+                    await _try_a_read_behind_a_write(subject, memory, block, inverse)
+            except (ValueError, LockedError):
+                continue
+            finally:
+                await _put_back(memory, block, stored)
+                report.findings.remove(loss)
+            return block
+        raise LockedError(f"none of the blocks {', '.join(map(str, _BLOCKS))} can be written")
+
+    def _loss(self, subject: Subject, url: str, block: int, stored: bytes) -> Finding:
+        command = (
+            f"rr-async write {shlex.quote(url)} --address {subject.address} "
+            f"--uid {self.uid} --offset {block * len(stored)} --hex {stored.hex()}"
+        )
+        text = f"Block {block} of {self.uid} may have lost its bytes."
+        return Finding("not_restored", text, subject.address, f"Write them back with `{command}`.")
+
+
+def _open(subject: Subject, uid: Uid) -> AbstractAsyncContextManager[Memory] | None:
+    if uid in subject.tags:
+        return None if subject.model is Model.LITE else nullcontext(subject.reader.tag(uid))
+    if subject.model is not Model.RR3036:
+        return None
+    if len(bytes(uid)) == 8 and bytes(uid)[0] == _SRI_MAKER_PREFIX:
+        return subject.reader.sri(uid)
+    return subject.reader.card(uid) if len(bytes(uid)) in (4, 7) else None
+
+
+async def _try_a_read_behind_a_write(
+    subject: Subject, tag: SriTag, block: int, data: bytes
+) -> None:
+    with suppress(RRError):
+        for _ in range(ATTEMPTS):
+            await tag.read_block(block)
+            await subject.reader.execute(sri.WriteBlock(block, data))
+            if is_heard := await subject.ask(sri.ReadBlock(block)) is not None:
+                break
+        subject.waits_for_sri_writes = is_heard
+
+
+async def _put_back(memory: Memory, block: int, stored: bytes) -> None:
+    async def attempt() -> None:
+        # A write that was cut short may leave a block that cannot be read.
+        with suppress(RRError):
+            if await memory.read_block(block) == stored:
+                return
+        # A block outside the user area was refused before anything was sent.
+        with suppress(ValueError):
+            await memory.write_block(block, stored)
+
+    end = now() + _PATIENCE
+    while now() < end:
+        with suppress(RRError):
+            return await attempt()
+        await asyncio.sleep(_PAUSE)
+    return await attempt()
