@@ -164,5 +164,5 @@ def record_to(bus: Bus, path: str | PathLike[str]) -> None:
 
 
 def owns(bus: Bus, reader: Reader) -> bool:
-    """Tell whether `reader` came from this bus."""
+    """Return whether `reader` came from this bus."""
     return handle_of(reader).line is bus._line

@@ -25,7 +25,7 @@ E = TypeVar("E", bound=RRError)
 
 
 def located(error: E, port: str, address: int | None = None, command: str | None = None) -> E:
-    """Stamp an error with the place where it happened, and return it."""
+    """Set the port, address and command of an error, and return it."""
     error.port, error.address, error.command = port, address, command
     return error
 
@@ -57,12 +57,12 @@ class CollisionError(ReaderTimeoutError):
 class OutcomeUnknownError(RRError):
     """A command that changes something was sent, and may or may not have taken effect.
 
-    It is no `TimeoutError` on purpose: code that retries on timeouts must not retry this.
+    It is deliberately not a `TimeoutError`: code that retries on timeouts must not retry this.
     """
 
 
 class StatusError(RRError):
-    """The reader said no. `code` is the tag's or card's own error code, if there is one."""
+    """The reader replied with an error status. `code` is the tag's or card's own code, if any."""
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class FieldOffError(StatusError):
 
 
 class LockedError(StatusError):
-    """The block, AFI or DSFID is locked for good."""
+    """The block, AFI or DSFID is permanently locked."""
 
 
 class AuthenticationError(StatusError):
@@ -104,7 +104,7 @@ class UnsupportedError(RRError):
 
 
 class IncompleteScanError(RRError):
-    """A scan ended before every tag in the field was surely heard."""
+    """A scan ended early, so some tags in the field may not have been heard."""
 
 
 class BusOverloadedError(RRError):

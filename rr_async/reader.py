@@ -17,9 +17,9 @@ from rr_async.line import addressing
 from rr_async.line.background import Background
 from rr_async.line.handle import Handle
 from rr_async.line.jobs.commands import job_for
-from rr_async.line.jobs.queue import Hold, held
+from rr_async.line.jobs.queue import Hold, current_holds
 from rr_async.line.jobs.scans import ScanJob
-from rr_async.line.stats import Latencies, Tally
+from rr_async.line.stats import ExchangeCounters, Latencies
 from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.card_b import open_card_b
@@ -39,7 +39,7 @@ _READS = Effect.READS
 class Reader:
     """A handle on one reader, from `Bus.reader`. Any number of tasks may share it.
 
-    Cancelling a call drops its command if that is unsent. Once sent, the command runs its course
+    Cancelling a call drops its command if that is unsent. Once sent, the command finishes
     on the line, and only the result is dropped.
     """
 
@@ -52,7 +52,7 @@ class Reader:
 
     @property
     def address(self) -> int:
-        """The present address. A `BROADCAST` handle gives 255 until it has found its reader."""
+        """The present address. A `BROADCAST` handle has 255 until it has found its reader."""
         station = self._handle.station
         return BROADCAST if station is None else station.device.address
 
@@ -76,7 +76,7 @@ class Reader:
         return station is not None and station.health.online
 
     async def info(self) -> ReaderInfo:
-        """Ask the reader who it is."""
+        """Ask the reader for its model, version and settings."""
         return await self.execute(GetInfo())
 
     async def execute(self, command: Command[R]) -> R:
@@ -92,7 +92,7 @@ class Reader:
         station = self._handle.station or await self._handle.find()
         if type(command) is OpenRf:
             self._handle.line.admission.check_loop()
-            station.device.want_field()
+            station.device.mark_field_requested()
         if type(command) is WriteAddress:
             async with self.exclusive():
                 return cast(
@@ -129,7 +129,7 @@ class Reader:
                     yielded += 1
                 if job.finished:
                     break
-                await job.news(asyncio.get_running_loop())
+                await job.next_update(asyncio.get_running_loop())
         finally:
             if not job.finished:
                 station.abandon(job)
@@ -140,19 +140,19 @@ class Reader:
 
     @asynccontextmanager
     async def exclusive(self) -> AsyncIterator[None]:
-        """Keep everyone else off this reader. Other readers go on using the line.
+        """Take exclusive use of this reader. Other readers go on using the line.
 
-        The holder is the block and the tasks started in it. Blocks nest, and two nested blocks
-        side by side take turns.
+        The holder is the block and the tasks started in it. Blocks nest, and two nested blocks side
+        by side take turns.
         """
         station, hold = await self._handle.find(), Hold()
         await station.run(hold)
-        outer = held.get()
-        held.set((*(other for other in outer if other.lane), hold))
+        outer = current_holds.get()
+        current_holds.set((*(other for other in outer if other.queues), hold))
         try:
             yield
         finally:
-            held.set(outer)
+            current_holds.set(outer)
             station.abandon(hold)
 
     def tag(
@@ -163,10 +163,10 @@ class Reader:
         block_size: int | None = None,
         option_flag: bool | None = None,
     ) -> Tag:
-        """Give an ISO15693 tag. Nothing is sent yet, and making it afresh each time is cheap.
+        """Return an ISO15693 tag. Nothing is sent yet, and making a new one each time is cheap.
 
-        Give `blocks` and `block_size` for a chip that cannot be told by itself, and `option_flag`
-        where its maker's usual write type is wrong.
+        Pass `blocks` and `block_size` for a chip whose size cannot be detected, and `option_flag`
+        if its maker's usual write type is wrong.
         """
         return Tag(self._antenna, uid, blocks, block_size, option_flag)
 
@@ -229,7 +229,7 @@ class Reader:
         await self.execute(commands.SetOutputs(output1, output2))
 
     async def get_input(self) -> bool:
-        """Tell whether an RR9001's input is high."""
+        """Return whether an RR9001's input is high."""
         return await self.execute(commands.GetInput())
 
     async def set_relay(self, active: bool) -> None:
@@ -239,9 +239,9 @@ class Reader:
     async def pulse_relay(self, seconds: float) -> None:
         """Make the relay active for 0.01 to 3600 s, and return once it is released again.
 
-        Pulses that overlap merge into one. Once the relay may be active, its release is the bus's
-        duty: it comes if this call is cancelled or fails, as soon as a lost reader or port is
-        back, and early if the bus closes.
+        Pulses that overlap merge into one. Once the relay may be active, the bus always releases
+        it: also if this call is cancelled or fails, as soon as a lost reader or port is back, and
+        early if the bus closes.
         """
         check_seconds("seconds", seconds, 0.01, 3600)
         await checkpoint_if_cancelled()
@@ -262,7 +262,7 @@ def handle_of(reader: Reader) -> Handle:
 
 def latencies_of(reader: Reader) -> Latencies:
     station = reader._handle.station
-    return (Tally() if station is None else station.tally).latencies()
+    return (ExchangeCounters() if station is None else station.counters).latencies()
 
 
 def antenna_of(reader: Reader) -> Antenna:
@@ -270,5 +270,5 @@ def antenna_of(reader: Reader) -> Antenna:
 
 
 def background_of(reader: Reader) -> Background:
-    """Give a monitor its own view of a reader."""
+    """Return a new `Background` for one monitor's use of a reader."""
     return Background(reader._handle)

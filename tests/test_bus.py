@@ -63,7 +63,7 @@ def test_a_bad_address(address, error):
         rr.Bus("sim://").reader(address)
 
 
-async def test_the_lively_site_has_all_three_models():
+async def test_the_demo_site_has_all_three_models():
     async with rr.Bus("sim://") as bus:
         assert [(await bus.reader(a).info()).model for a in (1, 2, 3)] == list(rr.Model)
         assert rr.Uid("E0040150D446C728") in await scanned(bus.reader(3))

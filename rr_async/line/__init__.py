@@ -1,14 +1,14 @@
 """One half-duplex line. Each part imports only those listed before it.
 
-- `port`: keeps the port open. `capture` records what crosses it, or stands in for it.
-- `exchange`: sends one command, and judges the frames that come back.
+- `port`: keeps the port open. `capture` records what crosses it, or replays a recording.
+- `exchange`: sends one command, and decides which incoming frame is its reply.
 - `health`: knows whether a reader, or the whole line, answers.
-- `device`: knows what a reader is set to, and tells its `listeners` what happens there.
+- `device`: knows what a reader is set to, and notifies its `listeners`.
 - `jobs`: what callers ask of a reader, and the queue in which it waits.
 - `turns`: whose turn it is, and what a reader or a broadcast does with it.
-- `relay`: releases a relay at the end of its pulse, whatever happens.
-- `line`: builds these, and opens and closes them. `addressing` and `discovery` work on it.
-- `handle`: what a `Reader` points at. `background`: all that a monitor sees of the line.
+- `relay`: releases a relay at the end of its pulse, even after a failure.
+- `line`: builds these parts, and opens and closes them. `addressing` and `discovery` work on it.
+- `handle`: links a `Reader` to its station. `background`: all that a monitor sees of the line.
 
-All of it runs on callbacks and plain futures. The only task is the port keeper's.
+All of it runs on callbacks and plain futures. The only task is the port supervisor's.
 """

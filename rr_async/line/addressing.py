@@ -1,4 +1,4 @@
-"""Ask who is at an address, and change a reader's."""
+"""Find out which reader is at an address, and change a reader's address."""
 
 from rr_async.commands.reader import GetInfo, ReaderInfo, WriteAddress
 from rr_async.errors import (
@@ -14,20 +14,20 @@ from rr_async.line.health.dialect import dialect_of
 from rr_async.line.jobs.base import InfoJob, Probe, check_support
 from rr_async.line.jobs.broadcast import BroadcastJob
 from rr_async.line.jobs.commands import job_for
-from rr_async.line.jobs.queue import held
+from rr_async.line.jobs.queue import current_holds
 from rr_async.line.line import Line
 from rr_async.line.turns.station import Station
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
 
-async def probe(line: Line, address: int, patience: float) -> ReaderInfo | None:
-    """Ask who is at `address`. Raise `CollisionError` if it seems to be several readers."""
+async def probe(line: Line, address: int, timeout: float) -> ReaderInfo | None:
+    """Return the reader at `address`, or None. Raise `CollisionError` if several answer."""
     station = line.station(address)
-    if station.health.online and not station.queue.is_open_to(held.get()):
+    if station.health.online and not station.queue.is_open_to(current_holds.get()):
         return station.health.info
     try:
-        return await station.run(Probe(patience))
+        return await station.run(Probe(timeout))
     except CollisionError:
         raise
     except ReaderTimeoutError:
@@ -40,15 +40,15 @@ async def find_only_reader(line: Line, model: Model | None) -> int:
     # A reader may ignore the other dialect, so silence in one says nothing about the other.
     for dialect in (dialect_of(model),) if model else (Model.RR9001, Model.RR3036):
         answers = await line.broadcaster.run(BroadcastJob(GetInfo(), dialect))
-        # A refusal has an address too.
+        # An error reply also shows the reader's address.
         addresses.update(reply.address for reply in answers.replies)
         if answers.collided or len(addresses) > 1:
-            crowd = CollisionError(
+            collision = CollisionError(
                 "several readers answered the broadcast",
                 hint="Give one reader's address. `rr-async discover` lists them.",
                 addresses=tuple(sorted(addresses)),
             )
-            raise located(crowd, line.name, BROADCAST, "GetInfo")
+            raise located(collision, line.name, BROADCAST, "GetInfo")
         if any(reply.result for reply in answers.replies):
             line.health.note_dialect(dialect)
     if not addresses:

@@ -1,4 +1,4 @@
-"""What a `Reader` points at: one station, also after that reader has changed its address."""
+"""The link from a `Reader` to its station. It stays valid when the reader changes its address."""
 
 import asyncio
 from contextlib import nullcontext
@@ -31,14 +31,14 @@ class Handle:
         return self._named_model if station is None else station.health.named_model
 
     def generation(self) -> int:
-        """Give a number that changes whenever the reader may have been swapped for another."""
+        """Return a number that changes whenever the reader may have been replaced by another."""
         station = self.station
         return 0 if station is None else station.health.generation
 
     async def find(self) -> Station:
         if (station := self.station) is not None:
             return station
-        # A holder must not queue behind a search that is waiting for that very hold.
+        # A task with a hold must not wait for a search that is itself waiting for that hold.
         async with nullcontext() if holds_any_reader() else self._finding:
             if self._station is None:
                 address = await find_only_reader(self.line, self._named_model)

@@ -1,4 +1,4 @@
-"""Build a line from its parts, open and close it, and know which station has which address."""
+"""Build a line from its parts, open and close it, and map each address to its station."""
 
 import asyncio
 import contextlib
@@ -14,15 +14,15 @@ from rr_async.line.capture.recorder import Recorder
 from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.exchange.trace import Trace
 from rr_async.line.exchange.transceiver import Transceiver
-from rr_async.line.health.reader import State
+from rr_async.line.health.reader import HealthState
 from rr_async.line.health.second_host import SECOND_HOST, SecondHostDetector
 from rr_async.line.health.whole_line import LineHealth
-from rr_async.line.jobs.admission import CLOSED, Admission
-from rr_async.line.port.keeper import PortKeeper
+from rr_async.line.jobs.admission import CLOSED, AdmissionControl
+from rr_async.line.port.supervisor import PortSupervisor
 from rr_async.line.port.urls import connector_for
 from rr_async.line.relay import Relay
 from rr_async.line.settings import Settings, Timing
-from rr_async.line.stats import BusStats, Tally
+from rr_async.line.stats import BusStats, ExchangeCounters
 from rr_async.line.turns.broadcaster import Broadcaster
 from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import LineContext, Station
@@ -42,10 +42,10 @@ class Line:
         self._stations: dict[int, Station] = {}
         self._relays: dict[Station, Relay] = {}
         self.timing = Timing(settings, networked=self._connector.networked)
-        self.admission = Admission(url, settings.max_pending)
+        self.admission = AdmissionControl(url, settings.max_pending)
         self._trace = Trace(url)
-        self.transceiver = Transceiver(self.timing, self._trace, self._overhear)
-        self.scheduler = Scheduler(self.transceiver, self._suspect_connection)
+        self.transceiver = Transceiver(self.timing, self._trace, self._on_stray_reply)
+        self.scheduler = Scheduler(self.transceiver, self._check_connection)
         self.health = LineHealth(
             self.transceiver, lambda: (station.health for station in self._stations.values())
         )
@@ -57,11 +57,11 @@ class Line:
         self.connected = False
         # Frames with a listed status that came too late or unasked.
         self.stray_answers = 0
-        self._second_host = SecondHostDetector(self._heed_second_host)
-        self._keeper: PortKeeper | None = None
+        self._second_host = SecondHostDetector(self._on_second_host_change)
+        self._supervisor: PortSupervisor | None = None
         self._closing: asyncio.Task[None] | None = None
-        # The counts of addresses that a moving reader took over.
-        self._displaced_tally = Tally()
+        # The counters of stations that were replaced when a reader moved to their address.
+        self._displaced_counters = ExchangeCounters()
         self._reconnects = 0
         self._was_connected = False
         self._opened_at: float | None = None
@@ -79,7 +79,7 @@ class Line:
         return self._relays[station]
 
     def move(self, station: Station, address: int) -> None:
-        """Follow a reader to its new address. Handles made for that address follow it too."""
+        """Record a reader's new address. Handles made for that address now refer to it too."""
         if address == station.device.address:
             return
         displaced = self._stations.get(address)
@@ -87,26 +87,26 @@ class Line:
         self._stations[address] = station
         station.device.move_to(address)
         if displaced is not None:
-            displaced.give_way_to(station, self._displaced_tally)
+            displaced.replace_with(station, self._displaced_counters)
 
     # Opening and closing
 
     def record_to(self, path: Path) -> None:
-        """Keep a capture from the next opening on."""
-        assert self._keeper is None
+        """Record a capture, starting when the line is next opened."""
+        assert self._supervisor is None
         self._trace.recorder = Recorder(
             path, self.name, baudrate=self.settings.baudrate, networked=self._connector.networked
         )
 
     async def open(self, *, wait: bool) -> None:
-        await self._take_from_ended_loop()
+        await self._clean_up_after_ended_loop()
         if self._closing is not None:
             await asyncio.shield(self._closing)
         receive: Callable[[bytes], None] = self.transceiver.data_received
         if recorder := self._trace.recorder:
             await recorder.start()
             receive = recorder.tap(receive)
-        if self._keeper is not None:
+        if self._supervisor is not None:
             raise RuntimeError(f"{self.name}: the bus is open already")
         loop = asyncio.get_running_loop()
         self.scheduler.use_loop(loop)
@@ -118,44 +118,44 @@ class Line:
         for relay in self._relays.values():
             relay.bus_opened()
         self._was_connected = False
-        keeper = self._keeper = PortKeeper(
+        supervisor = self._supervisor = PortSupervisor(
             self.name, self._connector, self, receive, caller_waits=wait
         )
         if wait:
             try:
-                if error := await asyncio.shield(keeper.first_attempt):
+                if error := await asyncio.shield(supervisor.first_attempt):
                     raise error
             except BaseException:
                 await self.aclose()
                 raise
 
     async def aclose(self) -> None:
-        await self._take_from_ended_loop()
+        await self._clean_up_after_ended_loop()
         self._begin_closing()
         if self._closing is not None:
             with anyio.CancelScope(shield=True):
                 await asyncio.shield(self._closing)
 
     def needs_port_during_shutdown(self) -> bool:
-        """`asyncio.run` cancels all tasks at once as it ends, which must leave no door open."""
+        """Return whether a relay must still be released, though `asyncio.run` is ending."""
         if not self._active_relays():
             return False
         self._begin_closing()
-        # One that had begun before was cancelled with the rest.
+        # A closing task that started earlier has been cancelled with all other tasks.
         return self._closing is not None and not self._closing.cancelling()
 
     def _begin_closing(self) -> None:
-        keeper, self._keeper = self._keeper, None
-        if keeper is not None:
+        supervisor, self._supervisor = self._supervisor, None
+        if supervisor is not None:
             self.admission.suspend(CLOSED)
             self.scheduler.stop()
             for relay in self._relays.values():
-                relay.call_off()
+                relay.cancel_release()
             self._fail_unsent_jobs()
             # A task of its own, so that the port is freed even if this call is cancelled.
-            self._closing = self.scheduler.loop.create_task(self._close(keeper))
+            self._closing = self.scheduler.loop.create_task(self._close(supervisor))
 
-    async def _close(self, keeper: PortKeeper) -> None:
+    async def _close(self, supervisor: PortSupervisor) -> None:
         try:
             exchange = self.transceiver.exchange
             if self._active_relays():
@@ -164,9 +164,9 @@ class Line:
                 with anyio.move_on_after(_CLOSING_GRACE):
                     await self.scheduler.wait_for_last_turn()
         finally:
-            keeper.stop()
+            supervisor.stop()
             self.port_lost(CLOSED)
-            await asyncio.wait([keeper.task])
+            await asyncio.wait([supervisor.task])
             await self._finish_closing()
 
     async def _finish_closing(self) -> None:
@@ -177,10 +177,10 @@ class Line:
         self._closing = None
         self.admission.use_loop(None)
 
-    async def _take_from_ended_loop(self) -> None:
-        """Count a bus as closed if its loop ended while it was open. Refuse any other loop's."""
+    async def _clean_up_after_ended_loop(self) -> None:
+        """Close a bus whose event loop has ended. Raise if it is open on another running loop."""
         if self.admission.loop is not None and self.admission.loop.is_closed():
-            self._keeper = None
+            self._supervisor = None
             self.port_lost(CLOSED)
             # The port is still open only if that loop's tasks were never cancelled.
             with contextlib.suppress(RuntimeError):
@@ -197,7 +197,7 @@ class Line:
             await asyncio.gather(*(relay.release_for_closing() for relay in self._active_relays()))
 
     def _active_relays(self) -> list[Relay]:
-        return [relay for relay in self._relays.values() if relay.is_owed_release]
+        return [relay for relay in self._relays.values() if relay.needs_release]
 
     def _fail_unsent_jobs(self) -> None:
         self.broadcaster.fail_jobs(self.admission.outage_error)
@@ -205,11 +205,13 @@ class Line:
             station.queue.fail_all(self.admission.outage_error, holds_too=True)
 
     def port_opened(self, transport: asyncio.Transport, took: float) -> None:
-        if self._keeper is None:
+        if self._supervisor is None:
             return
         self._reconnects += self._was_connected
         self.connected = self._was_connected = True
-        self.timing.suit_port(self.scheduler.loop.time(), took, networked=self._connector.networked)
+        self.timing.adapt_to_port(
+            self.scheduler.loop.time(), took, networked=self._connector.networked
+        )
         if recorder := self._trace.recorder:
             recorder.port_opened(took)
         self.transceiver.attach(transport, self.scheduler)
@@ -221,69 +223,69 @@ class Line:
         self.scheduler.start()
         for station in self._stations.values():
             if station.health.online:
-                # It answered what the bus owed it while the line was suspended.
+                # It answered a relay release while the line was suspended.
                 station.device.listeners.report_health()
-            self.scheduler.refile(station)
+            self.scheduler.reschedule(station)
         self.scheduler.update(self.broadcaster)
 
     def port_lost(self, cause: LinkError) -> None:
-        if self._keeper is not None and (recorder := self._trace.recorder):
+        if self._supervisor is not None and (recorder := self._trace.recorder):
             recorder.port_failed(cause.problem, was_open=self.connected)
         self.connected = False
         self.transceiver.detach()
         self._second_host.stop()
-        self._suspend(cause if self._keeper is not None else CLOSED)
+        self._suspend(cause if self._supervisor is not None else CLOSED)
 
     def _suspend(self, cause: LinkError) -> None:
         self.admission.suspend(cause)
         self.scheduler.stop()
-        self.scheduler.cut_turn()
+        self.scheduler.abort_turn()
         self.broadcaster.lose_port(self.admission.outage_error)
         for station in list(self._stations.values()):
             station.lose_port(self.admission.outage_error)
 
-    # What belongs to no turn
+    # Stray replies and dead connections
 
-    def _overhear(self, reply: Reply, now: float, is_answer: bool) -> None:
+    def _on_stray_reply(self, reply: Reply, now: float, is_answer: bool) -> None:
         if not is_listed(reply.status):
             return
         self.stray_answers += 1
         station = self._stations.get(reply.address)
-        is_ours = not is_answer or (station is not None and station.health.may_owe(reply))
+        is_ours = not is_answer or (station is not None and station.health.may_be_late_reply(reply))
         if station is not None and not self._second_host.is_present:
-            station.health.overhear(reply, now)
-            self.scheduler.refile(station)
-        if self._keeper is not None and (self._second_host.is_present or not is_ours):
+            station.health.note_stray_reply(reply, now)
+            self.scheduler.reschedule(station)
+        if self._supervisor is not None and (self._second_host.is_present or not is_ours):
             self._second_host.note_unasked(reply, now)
 
-    def _heed_second_host(self) -> None:
+    def _on_second_host_change(self) -> None:
         """While there is one, the line is as good as lost, but for what the bus owes."""
         if self._second_host.is_present:
             logger.warning("%s: %s", self.name, SECOND_HOST)
             self.transceiver.give_up_exchange()
             self._suspend(SECOND_HOST)
             self.scheduler.start(polls=False)
-        elif self._keeper is not None:
+        elif self._supervisor is not None:
             logger.info("%s: the second host has gone", self.name)
             self._resume()
 
-    def _suspect_connection(self, unanswered: Exchange, now: float) -> None:
+    def _check_connection(self, unanswered: Exchange, now: float) -> None:
         silent = self._stations.get(unanswered.address)
-        is_offline = silent is not None and silent.health.state is State.OFFLINE
-        if self._keeper is None or not (is_offline and self._connector.networked):
+        is_offline = silent is not None and silent.health.state is HealthState.OFFLINE
+        if self._supervisor is None or not (is_offline and self._connector.networked):
             return
         if self.health.is_half_open(now):
-            self._keeper.drop("no reader answers through it any more")
+            self._supervisor.drop("no reader answers through it any more")
         elif self.health.seems_dead():
             for station in self._stations.values():
-                self.scheduler.refile(station)
+                self.scheduler.reschedule(station)
 
     def stats(self) -> BusStats:
-        total = Tally()
-        for tally in (self.broadcaster.tally, self._displaced_tally):
-            total.absorb(tally)
+        total = ExchangeCounters()
+        for counters in (self.broadcaster.counters, self._displaced_counters):
+            total.merge(counters)
         for station in self._stations.values():
-            total.absorb(station.tally)
+            total.merge(station.counters)
         age = 0.0 if self._opened_at is None else self.scheduler.loop.time() - self._opened_at
         return BusStats(
             exchanges=total.exchanges,
@@ -297,8 +299,8 @@ class Line:
             busy_time=total.busy_time,
             line_use=min(total.busy_time / age, 1.0) if age else 0.0,
             readers={
-                address: station.tally.of_reader(online=station.health.online)
+                address: station.counters.reader_stats(online=station.health.online)
                 for address, station in sorted(self._stations.items())
-                if station.health.wanted or station.health.online
+                if station.health.in_use or station.health.online
             },
         )

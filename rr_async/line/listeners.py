@@ -1,4 +1,4 @@
-"""Tell those who follow a reader what happens there, whoever is using it."""
+"""Notify listeners, such as a monitor, of everything that happens at a reader."""
 
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ class Listener(Protocol):
     """It is called from inside the line's callbacks, so it must neither raise nor wait."""
 
     def on_health_change(self) -> None:
-        """The reader may have come, gone, been swapped, or had its field switched."""
+        """The reader may have gone online or offline, been replaced, or switched its field."""
 
     def on_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
         """A scan or an inventory with this AFI heard these tags, which are Quiet now."""

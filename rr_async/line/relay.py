@@ -1,4 +1,4 @@
-"""Pulses of one reader's relay. Once it may be active, the bus owes its release."""
+"""Pulses of one reader's relay. Once the relay may be active, the bus must release it."""
 
 import asyncio
 import logging
@@ -22,15 +22,15 @@ from rr_async.line.turns.station import Station
 
 logger = logging.getLogger("rr_async")
 
-# While the reader or the port is away, a try fails at once and costs the line nothing.
+# While the reader is offline or the port is lost, an attempt fails at once and uses no line time.
 _RETRY_PAUSE = 0.25
 
-# Gives what went wrong with the release, or None.
+# Its result is the error of the release, or None.
 _Outcome = asyncio.Future[RRError | None]
 
 
 class _Activation(CommandJob[None]):
-    """The pulse counts from its reply, and from its sending in case the port is lost."""
+    """Starts the pulse's timer on sending, in case the port is lost, and again at the reply."""
 
     released: _Outcome
 
@@ -49,13 +49,13 @@ class _Activation(CommandJob[None]):
 
 
 class _Release(CommandJob[None]):
-    passes_holds = is_owed = True
+    bypasses_holds = is_mandatory = True
 
 
 class Relay:
     def __init__(self, station: Station) -> None:
         self._station = station
-        self.is_owed_release = False
+        self.needs_release = False
         self._release_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._release: _Release | None = None
@@ -70,45 +70,45 @@ class Relay:
             raise self._located(type(error)(error.problem, hint=error.hint))
 
     async def release_for_closing(self) -> None:
-        """Cut the pulse short."""
-        self.call_off()
+        """End the pulse early."""
+        self.cancel_release()
         try:
             await self._station.run(_Release(SetRelay(False)), URGENT)
         except RRError:
             return
-        self.is_owed_release = False
+        self.needs_release = False
 
     def bus_closed(self) -> None:
-        self.call_off()
-        if self.is_owed_release:
+        self.cancel_release()
+        if self.needs_release:
             error = _still_active("the bus is closed", "It is released if this bus opens again.")
             logger.error("%s", self._located(error))
-            self._tell_callers(error)
+            self._notify_callers(error)
         elif asyncio.get_running_loop().time() >= self._release_at:
-            self._tell_callers(None)
+            self._notify_callers(None)
         else:
             hint = "The relay is released. Await a pulse before closing the bus."
-            self._tell_callers(LinkError("closing the bus cut the pulse short", hint=hint))
+            self._notify_callers(LinkError("closing the bus cut the pulse short", hint=hint))
 
     def bus_opened(self) -> None:
         self._release_at = 0.0
-        if self.is_owed_release:
-            self._try_in(0)
+        if self.needs_release:
+            self._schedule_release(0)
 
     def _extend(self, seconds: float) -> _Outcome:
         loop = asyncio.get_running_loop()
-        self.is_owed_release, self._has_warned = True, False
+        self.needs_release, self._has_warned = True, False
         self._release_at = max(self._release_at, loop.time() + seconds)
-        self._try_in(self._release_at - loop.time())
+        self._schedule_release(self._release_at - loop.time())
         self._outcome = self._outcome or loop.create_future()
         return self._outcome
 
-    def _try_in(self, seconds: float) -> None:
-        self.call_off()
+    def _schedule_release(self, seconds: float) -> None:
+        self.cancel_release()
         self._timer = asyncio.get_running_loop().call_later(seconds, self._send_release)
 
-    def call_off(self) -> None:
-        """Drop the release that is planned. It is still owed."""
+    def cancel_release(self) -> None:
+        """Cancel the scheduled release. `needs_release` stays as it is."""
         if self._timer is not None:
             self._timer.cancel()
         if self._release is not None:
@@ -119,8 +119,8 @@ class Relay:
     def _send_release(self) -> None:
         if self._station.successor is not None:
             # It is gone, and another reader has its address.
-            self.is_owed_release = False
-            self._tell_callers(_still_active("the reader is gone", "Switch it off and on."))
+            self.needs_release = False
+            self._notify_callers(_still_active("the reader is gone", "Switch it off and on."))
             return
         self._release = _Release(SetRelay(False))
         self._release.on_end = self._release_ended
@@ -129,24 +129,24 @@ class Relay:
     def _release_ended(self, release: Job[None]) -> None:
         self._release = None
         if release.error is None:
-            self.is_owed_release = False
-            self._tell_callers(None)
+            self.needs_release = False
+            self._notify_callers(None)
             return
         cause = release.error.__cause__ or release.error
         problem = cause.problem if isinstance(cause, RRError) else str(cause)
         if isinstance(cause, StatusError | UnsupportedError):
             # Asking again would change nothing.
-            self.is_owed_release = False
+            self.needs_release = False
             error = _still_active(problem, "Check the reader's model.")
         else:
-            self._try_in(_RETRY_PAUSE)
+            self._schedule_release(_RETRY_PAUSE)
             error = _still_active(problem, "It is released as soon as the reader answers.")
         if not self._has_warned:
             self._has_warned = True
             logger.warning("%s", self._located(error))
-        self._tell_callers(error)
+        self._notify_callers(error)
 
-    def _tell_callers(self, error: RRError | None) -> None:
+    def _notify_callers(self, error: RRError | None) -> None:
         outcome, self._outcome = self._outcome, None
         if outcome is not None:
             outcome.set_result(error)

@@ -8,10 +8,10 @@ from rr_async.wire.frames import BITS_PER_BYTE
 
 BACKENDS = ("pyserial", "serialx")
 
-# USB adapters deliver in 16 ms batches. Networks deliver as they like.
+# USB adapters deliver in 16 ms batches. Networks can pause for much longer.
 _SERIAL_SILENCE, _NETWORK_SILENCE = 0.05, 0.25
 _SERIAL_PROBE, _NETWORK_PROBE = 0.035, 0.045
-_LONGEST_STAGGER = 0.2
+_MAX_BACKOFF = 0.2
 
 
 @frozen(kw_only=True)
@@ -41,9 +41,9 @@ class Timing:
         self.timeout = settings.timeout
         self.retries = settings.retries
         self.turnaround = settings.turnaround
-        self.suit_port(0.0, 0.0, networked=networked)
+        self.adapt_to_port(0.0, 0.0, networked=networked)
 
-    def suit_port(self, now: float, round_trip: float, *, networked: bool) -> None:
+    def adapt_to_port(self, now: float, round_trip: float, *, networked: bool) -> None:
         """Set the short deadlines, given the kind of port and how long it took to open."""
         self._opened_at = now
         silence = _NETWORK_SILENCE if networked else _SERIAL_SILENCE
@@ -51,9 +51,10 @@ class Timing:
         self.silence = self._settings.silence or max(silence, 4 * self.byte)
         self.probe = self._settings.probe_timeout or min(probe, self.timeout)
 
-    def stagger(self, attempt: int) -> float:
-        """Seconds to hold back after a garbled reply, which differ between hosts.
+    def backoff(self, attempt: int) -> float:
+        """Return the seconds to wait after a garbled reply. The value differs between hosts.
 
-        Two that share a line would else time out together, and talk over each other for ever.
+        Otherwise two hosts on one line would time out together, and their commands would collide
+        for ever.
         """
-        return (self._opened_at * attempt * 0.618) % _LONGEST_STAGGER
+        return (self._opened_at * attempt * 0.618) % _MAX_BACKOFF

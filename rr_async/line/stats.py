@@ -55,7 +55,7 @@ class Latencies(NamedTuple):
 
 
 @define
-class Tally:
+class ExchangeCounters:
     """The running counts of one address."""
 
     exchanges: int = 0
@@ -84,13 +84,13 @@ class Tally:
         buckets = list(zip(_LATENCY_BOUNDS, accumulate(self._by_latency), strict=True))
         return Latencies(buckets, self.busy_time - self.wasted_time)
 
-    def absorb(self, other: "Tally") -> None:
+    def merge(self, other: "ExchangeCounters") -> None:
         self.exchanges += other.exchanges
         self.retries += other.retries
         self.timeouts += other.timeouts
         self.busy_time += other.busy_time
 
-    def of_reader(self, *, online: bool) -> ReaderStats:
+    def reader_stats(self, *, online: bool) -> ReaderStats:
         return ReaderStats(
             online=online,
             exchanges=self.exchanges,

@@ -200,9 +200,9 @@ async def test_a_reader_that_needs_a_pause_gets_it(line):
             await hasty.reader(1).get_input()
 
 
-@pytest.mark.parametrize("twin", [{"version": (9, 9)}, {"latency": 0.003}, {}])
-async def test_two_readers_with_one_address_are_named_as_a_cause(line, bus, twin):
+@pytest.mark.parametrize("second", [{"version": (9, 9)}, {"latency": 0.003}, {}])
+async def test_two_readers_with_one_address_are_named_as_a_cause(line, bus, second):
     line.add_reader(1).add_tags(1)
-    line.add_reader(1, **twin).add_tags(1)
+    line.add_reader(1, **second).add_tags(1)
     with pytest.raises(rr.RRError, match="Two readers may share this address"):
         await scanned(bus.reader(1))

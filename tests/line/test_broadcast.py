@@ -186,7 +186,7 @@ class TestTheOnlyReader:
         await bus.broadcast(commands.WriteAddress(9), "rr9001", allow_address_change=True)
         assert (await reader.info()).address == 9
 
-    async def test_is_found_by_a_holder_while_a_stranger_searches(self, line, bus):
+    async def test_is_found_by_a_holder_while_another_task_searches(self, line, bus):
         line.add_reader(1)
         stranger = asyncio.create_task(bus.reader(rr.BROADCAST).info())
         async with asyncio.timeout(10), bus.reader(1).exclusive():

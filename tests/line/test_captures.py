@@ -33,7 +33,7 @@ def each(pattern):
 
 
 def replies_in(turn):
-    """Give the reader's intact replies, and whether nothing else came but an echo."""
+    """Return the reader's intact replies, and whether nothing else came but an echo."""
     request = turn.request.data
     chunks = [entry.data for entry in turn.heard if entry.kind == "received"]
     parser = FrameParser()
@@ -64,7 +64,7 @@ def alone(turn, command, model, path):
 
 
 async def outcomes(turn, command, scratch):
-    """Give the driver's result or error, for each model that would send this request."""
+    """Return the driver's result or error, for each model that would send this request."""
     address, found = turn.request.data[1], []
     for model in map(rr.Model, IDENTITIES):
         if (
@@ -121,10 +121,10 @@ def judged(capture):
 
 
 async def check_capture(path, scratch):
-    """Give the number of different exchanges and refused ports that were checked."""
+    """Return the number of different exchanges and refused ports that were checked."""
     checked = set()
     for number, capture in enumerate(read_captures(path), 1):
-        if (turns := capture.turns()) and (first := turns[0].request).kind == "refused":
+        if (turns := capture.requests()) and (first := turns[0].request).kind == "refused":
             checked.add(first)
             with pytest.raises(rr.LinkError, match=re.escape(first.text)):
                 await rr.Bus(f"replay://{path}#{number}").open()

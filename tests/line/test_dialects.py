@@ -58,7 +58,7 @@ async def test_an_rr3036_proves_itself_with_one_switch_at_most(line, bus):
     assert [record.address for record in sent(line, 0x00, 0x06)] == [2]
 
 
-async def test_a_named_model_is_not_put_on_trial(line):
+async def test_a_named_model_is_not_detected(line):
     line.add_reader(1, protocols=0x0C)
     async with rr.Bus(line.url) as bus:
         assert (await bus.reader(1, "rr9001").info()).model == "rr9001"

@@ -67,11 +67,11 @@ async def test_a_reader_thought_offline_is_found(line, bus):
 
 
 @pytest.mark.parametrize(
-    "twin", [{"version": (9, 9)}, {"model": "rr3036"}, {"latency": 0.003}, {"latency": 0.02}]
+    "second", [{"version": (9, 9)}, {"model": "rr3036"}, {"latency": 0.003}, {"latency": 0.02}]
 )
-async def test_two_readers_at_one_address_are_named_after_the_rest(line, bus, twin):
+async def test_two_readers_at_one_address_are_named_after_the_rest(line, bus, second):
     line.add_reader(1)
-    line.add_reader(1, **twin)
+    line.add_reader(1, **second)
     line.add_reader(2)
     addresses = []
     with pytest.raises(rr.CollisionError, match="share this address") as caught:  # noqa: PT012
@@ -127,7 +127,7 @@ async def test_all_are_found_through_a_slow_tunnel(line, bus, delay, treatment):
     assert now() < 90
 
 
-async def test_endless_garbage_ends_discovery_without_more_patience(line, bus):
+async def test_endless_garbage_ends_discovery_without_longer_timeouts(line, bus):
     line.babble()
     with pytest.raises(rr.CollisionError, match="wiring"):
         await found(bus, range(20))

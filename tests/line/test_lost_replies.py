@@ -138,7 +138,7 @@ async def test_a_cancelled_callers_command_is_not_repeated(line, bus, tag):
     assert (line.readers[0].relay, bus.stats.pending) == (False, 0)
 
 
-async def test_a_spare_fence_answer_does_not_pass_for_eight_other_bytes(line, bus):
+async def test_a_leftover_fence_reply_is_not_taken_for_eight_other_bytes(line, bus):
     site, run = line.add_reader(1, "rr3036"), bus.reader(1).execute
     await run(iso14443a.WriteEeprom(0x30, b"my bytes"))
     line.inject(Fault.LOST_REPLY, cmd=0x61)
@@ -149,7 +149,7 @@ async def test_a_spare_fence_answer_does_not_pass_for_eight_other_bytes(line, bu
     assert (site.mode, bus.stats.skipped_frames) == ("iso14443a", 1)
 
 
-async def test_a_late_eight_byte_reply_does_not_pass_for_a_fence(line, bus):
+async def test_a_late_eight_byte_reply_is_not_taken_for_a_fence(line, bus):
     line.add_reader(1, "rr3036", scan_time=2)
     run = bus.reader(1).execute
     await run(iso14443a.WriteEeprom(0x30, b"my bytes"))

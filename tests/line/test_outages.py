@@ -91,7 +91,7 @@ async def test_a_caller_that_retries_at_once_does_not_starve_the_loop(line, bus)
 
 @pytest.mark.parametrize("away", [0, 3, 30, 32, 34, 36, 38])
 @pytest.mark.parametrize("treatment", ["refuse", "ignore", "answer"])
-async def test_a_swapped_reader_is_learnt_afresh_within_10_seconds(line, bus, treatment, away):
+async def test_a_swapped_reader_is_identified_again_within_10_seconds(line, bus, treatment, away):
     old, reader = line.add_reader(1, "rr3036"), bus.reader(1)
     with pytest.raises(rr.NoTagError):
         await reader.execute(iso14443a.Request())
@@ -120,7 +120,7 @@ async def test_a_returned_rr3036_is_not_thought_to_be_in_its_old_mode(line, bus)
 
 
 @pytest.mark.parametrize("user", ["caller", "monitor"])
-async def test_a_reader_that_discovery_lost_comes_back_once_it_is_wanted(line, bus, user):
+async def test_a_reader_that_discovery_lost_comes_back_once_it_is_used(line, bus, user):
     site = line.add_reader(1)
     assert len([info async for info in bus.discover([1])]) == 1
     site.power_off()

@@ -77,10 +77,10 @@ class Site:
         assert (await reader.info()).model == MODELS[reader.address]
 
     async def work(self, calls):
-        for kind, address, patience in calls:
+        for kind, address, timeout in calls:
             reader, tags = self.bus.reader(address), self.line.readers[address].tags
             try:
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(timeout):
                     await getattr(self, kind)(reader, tags)
             except rr.StatusError:
                 raise

@@ -34,7 +34,7 @@ def desk(line):
 
 
 async def both_ways(line, path, program, **options):
-    """Give the program's result, time and counters: live, and then replayed."""
+    """Return the program's result, time and counters: live, and then replayed."""
     runs = []
     for url, record in ((line.url, path), (f"replay://{path}", None)):
         async with rr.Bus(url, record=record, **options) as bus:
@@ -190,7 +190,7 @@ async def test_what_came_in_a_pause_is_left_out_with_the_pause(line, desk, path)
             assert await scanned(bus.reader(1)) == [rr.Uid(UID)]
 
 
-async def test_bytes_that_were_never_judged_are_hidden(line, desk, path):
+async def test_bytes_that_were_never_classified_are_hidden(line, desk, path):
     line.delivery = "bytes"
     async with rr.Bus(line.url, record=path) as bus:
         asking = asyncio.create_task(bus.reader(1, "rr3036").info())
@@ -294,7 +294,7 @@ async def test_recording_overwrites_nothing(line, desk, path, tmp_path):
 
 
 async def test_recording_stops_at_its_size(line, desk, path, monkeypatch, caplog):
-    monkeypatch.setattr(recorder, "MOST_BYTES", 2000)
+    monkeypatch.setattr(recorder, "MAX_BYTES", 2000)
     async with rr.Bus(line.url, record=path) as bus:
         for _ in range(50):
             await bus.reader(1).info()

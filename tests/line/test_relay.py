@@ -155,7 +155,7 @@ async def test_a_lost_release_is_sent_until_it_arrives(line, bus, door):
     await until(lambda: not door.relay, 60)
 
 
-async def test_a_release_that_closing_could_not_send_is_owed_on_reopening(line, bus, door, caplog):
+async def test_a_release_that_closing_could_not_send_is_sent_on_reopening(line, bus, door, caplog):
     pulse = await pulsing(bus, door, 60)
     line.unplug()
     await until(lambda: not bus.connected)
@@ -168,7 +168,7 @@ async def test_a_release_that_closing_could_not_send_is_owed_on_reopening(line, 
     await until(lambda: not door.relay, 1)
 
 
-async def test_a_reader_swapped_for_one_without_a_relay_is_not_pestered(line, bus, door):
+async def test_a_reader_swapped_for_one_without_a_relay_is_not_asked_again(line, bus, door):
     pulse = await pulsing(bus, door, 1)
     line.remove_reader(door)
     line.add_reader(1, "rr3036")

@@ -31,7 +31,7 @@ class CaptureError(RRError, ValueError):
 
 
 class CaptureEntry(NamedTuple):
-    """One thing that happened. `text` is a chunk's bytes, or else a remark."""
+    """One line of a capture. `text` is a chunk's bytes in hex, or else a description."""
 
     time: float
     kind: str
@@ -50,7 +50,7 @@ class CaptureEntry(NamedTuple):
         return f'{{"t":{self.time:.6f},"{self.kind}":{json.dumps(self.text)}}}\n'.encode()
 
 
-class Turn(NamedTuple):
+class RecordedRequest(NamedTuple):
     """A request, or an attempt to open the port, and all that followed before the next."""
 
     request: CaptureEntry
@@ -65,21 +65,21 @@ class Capture:
     started: str
     entries: list[CaptureEntry] = Factory(list)
 
-    def turns(self) -> list[Turn]:
-        turns: list[Turn] = []
+    def requests(self) -> list[RecordedRequest]:
+        requests: list[RecordedRequest] = []
         for entry in self.entries:
             if entry.kind in ("sent", "opened", "refused"):
-                turns.append(Turn(entry, []))
-            elif turns and entry.kind != "stopped":
-                turns[-1].heard.append(entry)
-        return turns
+                requests.append(RecordedRequest(entry, []))
+            elif requests and entry.kind != "stopped":
+                requests[-1].heard.append(entry)
+        return requests
 
-    def exchanges(self) -> list[Turn]:
-        return [turn for turn in self.turns() if turn.request.kind == "sent"]
+    def exchanges(self) -> list[RecordedRequest]:
+        return [recorded for recorded in self.requests() if recorded.request.kind == "sent"]
 
 
-def header_line(**facts: object) -> bytes:
-    return json.dumps({"format": FORMAT, "version": VERSION, **facts}).encode() + b"\n"
+def header_line(**fields: object) -> bytes:
+    return json.dumps({"format": FORMAT, "version": VERSION, **fields}).encode() + b"\n"
 
 
 def starts_like_a_capture(path: Path) -> bool:
@@ -88,12 +88,12 @@ def starts_like_a_capture(path: Path) -> bool:
 
 
 def read_capture(path: str | PathLike[str]) -> Capture:
-    """Give the first capture of a file. This blocks."""
+    """Return the first capture of a file. This blocks."""
     return read_captures(path)[0]
 
 
 def read_captures(path: str | PathLike[str]) -> list[Capture]:
-    """Give a file's captures: a doctor's report has one for each bus. This blocks."""
+    """Return a file's captures: a doctor's report has one for each bus. This blocks."""
     captures: list[Capture] = []
     try:
         if not stat.S_ISREG(Path(path).stat().st_mode):

@@ -6,7 +6,13 @@ from collections import defaultdict, deque
 from pathlib import Path
 
 from rr_async.errors import LinkError
-from rr_async.line.capture.file import HIDDEN, CaptureEntry, CaptureError, Turn, read_captures
+from rr_async.line.capture.file import (
+    HIDDEN,
+    CaptureEntry,
+    CaptureError,
+    RecordedRequest,
+    read_captures,
+)
 from rr_async.line.port.connector import Connector
 from rr_async.wire.hexadecimal import spaced_hex
 from rr_async.wire.parser import FrameParser
@@ -20,7 +26,7 @@ class ReplayEndedError(LinkError):
     """The port is gone for good, unlike one that was lost in the capture."""
 
 
-class _Script:
+class _Playlist:
     """What is still to be played.
 
     Requests are matched by their bytes, and equal ones in their order. Two tasks need not take
@@ -28,26 +34,26 @@ class _Script:
     but with events that never happened.
     """
 
-    def __init__(self, turns: list[Turn]) -> None:
-        self.openings: deque[Turn] = deque()
-        self._answers: dict[str, deque[Turn]] = defaultdict(deque)
+    def __init__(self, requests: list[RecordedRequest]) -> None:
+        self.openings: deque[RecordedRequest] = deque()
+        self._answers: dict[str, deque[RecordedRequest]] = defaultdict(deque)
         self.failure: ReplayEndedError | None = None
         self._reached = 0.0
-        self._length = max((turn.request.time for turn in turns), default=0.0)
-        for turn in turns:
-            is_request = turn.request.kind == "sent"
-            (self._answers[turn.request.text] if is_request else self.openings).append(turn)
+        self._length = max((recorded.request.time for recorded in requests), default=0.0)
+        for recorded in requests:
+            is_request = recorded.request.kind == "sent"
+            (self._answers[recorded.request.text] if is_request else self.openings).append(recorded)
 
-    def answer(self, frame: bytes) -> Turn:
-        request = _quoted(frame)
+    def answer(self, frame: bytes) -> RecordedRequest:
+        request = _describe_request(frame)
         forms = spaced_hex(frame), spaced_hex(frame[:_HEAD]) + f" {HIDDEN}" * (len(frame) - _HEAD)
-        for turns in filter(None, map(self._answers.get, forms)):
-            turn = _with_echo_restored(turns.popleft(), frame)
-            self._reached = turn.request.time
-            if any(HIDDEN in entry.text for entry in turn.heard if entry.kind == "received"):
+        for requests in filter(None, map(self._answers.get, forms)):
+            recorded = _with_echo_restored(requests.popleft(), frame)
+            self._reached = recorded.request.time
+            if any(HIDDEN in entry.text for entry in recorded.heard if entry.kind == "received"):
                 problem = f"the capture hides the reply to {request}, as it may hold a key"
                 raise self.end(problem, "Leave that call out of the replay.")
-            return turn
+            return recorded
         further = "further " if any(form in self._answers for form in forms) else ""
         raise self.end(f"the capture has no {further}request {request}", _SAME_PROGRAM)
 
@@ -57,8 +63,8 @@ class _Script:
         return self.failure
 
 
-def _quoted(frame: bytes) -> str:
-    """Name a request by its head, as the rest may be a key."""
+def _describe_request(frame: bytes) -> str:
+    """Describe a request by its header, as the rest may be a key."""
     head = spaced_hex(frame[:_HEAD])
     return f"{head} ... (Cmd {frame[2]:02X}, State {frame[3]:02X}, to reader {frame[1]})"
 
@@ -69,22 +75,26 @@ def _holds_reply(entries: list[CaptureEntry], request: bytes) -> bool:
     return any(frame != request and frame[1] == request[1] for frame in frames)
 
 
-def _with_echo_restored(turn: Turn, frame: bytes) -> Turn:
+def _with_echo_restored(recorded: RecordedRequest, frame: bytes) -> RecordedRequest:
     """The echo of a command with a key is hidden like that command, but now we have its bytes."""
-    chunks = [entry for entry in turn.heard if entry.kind == "received"]
+    chunks = [entry for entry in recorded.heard if entry.kind == "received"]
     stream = " ".join(entry.text for entry in chunks)
-    stream = stream.replace(turn.request.text, spaced_hex(frame))
+    stream = stream.replace(recorded.request.text, spaced_hex(frame))
     restored, start = [], 0
     for entry in chunks:
         restored.append(entry._replace(text=stream[start : start + len(entry.text)]))
         start += len(entry.text) + 1
-    return Turn(turn.request, restored + [entry for entry in turn.heard if entry.kind == "lost"])
+    return RecordedRequest(
+        recorded.request, restored + [entry for entry in recorded.heard if entry.kind == "lost"]
+    )
 
 
 class _Player(asyncio.Transport):
-    def __init__(self, script: _Script, protocol: asyncio.Protocol, opening: Turn) -> None:
+    def __init__(
+        self, playlist: _Playlist, protocol: asyncio.Protocol, opening: RecordedRequest
+    ) -> None:
         super().__init__()
-        self._script = script
+        self._playlist = playlist
         self._protocol = protocol
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -96,7 +106,7 @@ class _Player(asyncio.Transport):
         try:
             self._check_reply_was_heard()
             self._request = bytes(data)
-            self._play(self._script.answer(self._request))
+            self._play(self._playlist.answer(self._request))
         except ReplayEndedError as error:
             self._end(error)
 
@@ -109,22 +119,23 @@ class _Player(asyncio.Transport):
     abort = close
 
     def _check_reply_was_heard(self) -> None:
-        """A host that was held up while it recorded took a reply that seems too late now."""
+        """End the replay if the bus gave up on a reply that a stalled recording host accepted."""
         if self._unplayed and self._request:
-            heard, request = self._turn.heard, self._request
+            heard, request = self._recorded.heard, self._request
             played = heard[: -len(self._unplayed)]
             if _holds_reply(heard, request) and not _holds_reply(played, request):
-                took = self._unplayed[0].time - self._turn.request.time
-                cause = f"the reply to {_quoted(request)} took {took:.3f} s, and was not awaited"
-                raise self._script.end(cause, "Replay it with a longer timeout or probe timeout.")
+                took = self._unplayed[0].time - self._recorded.request.time
+                name = _describe_request(request)
+                cause = f"the reply to {name} took {took:.3f} s, and was not awaited"
+                raise self._playlist.end(cause, "Replay it with a longer timeout or probe timeout.")
 
-    def _play(self, turn: Turn) -> None:
+    def _play(self, recorded: RecordedRequest) -> None:
         # What is left of the turn before came while the line was idle, so it answered nothing.
         self._stop_playing()
-        self._turn, self._unplayed = turn, deque(turn.heard)
-        self._cue(self._loop.time() - turn.request.time)
+        self._recorded, self._unplayed = recorded, deque(recorded.heard)
+        self._schedule_next(self._loop.time() - recorded.request.time)
 
-    def _cue(self, shift: float) -> None:
+    def _schedule_next(self, shift: float) -> None:
         if self._unplayed:
             self._timer = self._loop.call_at(self._unplayed[0].time + shift, self._deliver, shift)
 
@@ -133,8 +144,8 @@ class _Player(asyncio.Transport):
         if entry.kind == "lost":
             self._end(LinkError(entry.text, hint="It is so in the capture."))
         else:
-            # First, as these bytes may bring on the next request.
-            self._cue(shift)
+            # Schedule first, as these bytes may trigger the next request.
+            self._schedule_next(shift)
             self._protocol.data_received(entry.data)
 
     def _stop_playing(self) -> None:
@@ -155,25 +166,25 @@ class ReplayConnector(Connector):
         if match is None:
             raise ValueError("the URL lacks its file: use replay://FILE")
         self._path, self._number = Path(match[1]), int(match[2] or 1)
-        self._script: _Script | None = None
+        self._playlist: _Playlist | None = None
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
-        script = self._script = self._script or await asyncio.to_thread(self._load)
-        if script.failure is not None:
-            raise ReplayEndedError(script.failure.problem, hint=script.failure.hint)
-        if not script.openings:
-            raise script.end("the capture does not open the port again", _SAME_PROGRAM)
-        opening = script.openings.popleft()
+        playlist = self._playlist = self._playlist or await asyncio.to_thread(self._load)
+        if playlist.failure is not None:
+            raise ReplayEndedError(playlist.failure.problem, hint=playlist.failure.hint)
+        if not playlist.openings:
+            raise playlist.end("the capture does not open the port again", _SAME_PROGRAM)
+        opening = playlist.openings.popleft()
         if opening.request.kind == "refused":
             raise LinkError(opening.request.text, hint="It is so in the capture.")
         # Over a network, short deadlines allow for the time that connecting took.
         if took := re.fullmatch(r"in (\d\.\d+) s", opening.request.text):
             await asyncio.sleep(float(took[1]))
-        transport = _Player(script, protocol, opening)
+        transport = _Player(playlist, protocol, opening)
         protocol.connection_made(transport)
         return transport
 
-    def _load(self) -> _Script:
+    def _load(self) -> _Playlist:
         try:
             captures = read_captures(self._path)
         except CaptureError as error:
@@ -182,4 +193,4 @@ class ReplayConnector(Connector):
             raise LinkError(f"{self._path} has no capture {self._number}, only {len(captures)}")
         capture = captures[self._number - 1]
         self.networked = capture.networked
-        return _Script(capture.turns())
+        return _Playlist(capture.requests())

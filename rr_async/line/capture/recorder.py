@@ -23,33 +23,34 @@ from rr_async.wire.hexadecimal import spaced_hex
 logger = logging.getLogger("rr_async.capture")
 
 # Also the bound on what waits for a slow disk.
-MOST_BYTES = 64_000_000
-_ROOM_FOR_LAST_ENTRY = 100
+MAX_BYTES = 64_000_000
+MOST_BYTES = MAX_BYTES  # TEMP-ALIAS
+_LAST_ENTRY_SIZE = 100
 
 
 class Recorder:
-    """Holds a chunk back until the trace has said which of its bytes may be shown."""
+    """Buffers each chunk until the trace has said which of its bytes may be shown."""
 
     def __init__(self, path: Path, url: str, *, baudrate: int, networked: bool) -> None:
         self._path, self._url = path, url
-        self._facts = {"url": url, "baudrate": baudrate, "networked": networked}
+        self._header_fields = {"url": url, "baudrate": baudrate, "networked": networked}
         self._began: float | None = None
-        self._room = MOST_BYTES - _ROOM_FOR_LAST_ENTRY
+        self._bytes_left = min(MAX_BYTES, MOST_BYTES) - _LAST_ENTRY_SIZE  # TEMP-ALIAS
         self._lines: SimpleQueue[bytes] = SimpleQueue()
         self._writer: threading.Thread | None = None
         self._last_sent = b"", 0
-        # The time and size of each chunk held back, and as many of their bytes as are judged.
+        # The time and size of each buffered chunk, and those of their bytes that are classified.
         self._chunks: deque[tuple[float, int]] = deque()
-        self._judged: deque[str] = deque()
+        self._classified: deque[str] = deque()
 
     async def start(self) -> None:
         """Call this each time the bus opens. Only the first time begins a new file."""
         self._loop = asyncio.get_running_loop()
         if self._began is None:
-            header = header_line(**self._facts, started=datetime.now(UTC).isoformat())
+            header = header_line(**self._header_fields, started=datetime.now(UTC).isoformat())
             await asyncio.to_thread(_create, self._path, header, self._url)
             self._began = self._loop.time()
-            self._room -= len(header)
+            self._bytes_left -= len(header)
         if self._writer is None:
             self._lines = SimpleQueue()
             self._writer = threading.Thread(
@@ -58,8 +59,8 @@ class Recorder:
             self._writer.start()
 
     async def stop(self) -> None:
-        """Wait until all is in the file."""
-        self._give_up_judging()
+        """Wait until everything is written to the file."""
+        self._flush_unclassified()
         writer, self._writer = self._writer, None
         if writer is not None:
             self._lines.put(b"")
@@ -77,38 +78,38 @@ class Recorder:
         self._add(self._loop.time(), "opened", f"in {took:.6f} s")
 
     def port_failed(self, problem: str, *, was_open: bool) -> None:
-        self._give_up_judging()
+        self._flush_unclassified()
         self._add(self._loop.time(), "lost" if was_open else "refused", problem)
 
     def sent(self, frame: bytes, shown: int) -> None:
         self._last_sent = frame, shown
         self._add(self._loop.time(), "sent", " ".join(_masked(frame, shown, HIDDEN)))
 
-    def judged(self, piece: bytes, shown: int, *, is_stray: bool) -> None:
+    def classified(self, piece: bytes, shown: int, *, is_stray: bool) -> None:
         """The next bytes that were received make up `piece`."""
         if is_stray and piece == self._last_sent[0]:
             # An echo gives away no more than its command, and a replay needs it.
             shown, is_stray = self._last_sent[1], False
-        self._judged += _masked(piece, shown, HIDDEN_STRAY if is_stray else HIDDEN)
+        self._classified += _masked(piece, shown, HIDDEN_STRAY if is_stray else HIDDEN)
         self._release_chunks()
 
     def _release_chunks(self) -> None:
-        while self._chunks and len(self._judged) >= self._chunks[0][1]:
+        while self._chunks and len(self._classified) >= self._chunks[0][1]:
             time, size = self._chunks.popleft()
-            self._add(time, "received", " ".join([self._judged.popleft() for _ in range(size)]))
+            self._add(time, "received", " ".join([self._classified.popleft() for _ in range(size)]))
 
-    def _give_up_judging(self) -> None:
-        unjudged = sum(size for _, size in self._chunks) - len(self._judged)
-        self._judged += [HIDDEN_STRAY] * unjudged
+    def _flush_unclassified(self) -> None:
+        unclassified = sum(size for _, size in self._chunks) - len(self._classified)
+        self._classified += [HIDDEN_STRAY] * unclassified
         self._release_chunks()
 
     def _add(self, time: float, kind: str, text: str) -> None:
-        if self._writer is None or self._began is None or self._room < 0:
+        if self._writer is None or self._began is None or self._bytes_left < 0:
             return
         entry = CaptureEntry(max(time - self._began, 0.0), kind, text)
         line = entry.to_line()
-        self._room -= len(line)
-        if self._room < 0:
+        self._bytes_left -= len(line)
+        if self._bytes_left < 0:
             logger.warning("%s: the capture is full, so recording has stopped", self._path)
             line = CaptureEntry(entry.time, "stopped", "the capture is full").to_line()
         self._lines.put(line)
@@ -121,7 +122,7 @@ class Recorder:
                     if lines.empty():
                         file.flush()
         except OSError as error:
-            self._room = -1
+            self._bytes_left = -1
             logger.warning("%s: recording has stopped (%s)", self._path, error.strerror)
 
 
@@ -138,7 +139,7 @@ def _create(path: Path, header: bytes, url: str) -> None:
             if not (path.is_file() and starts_like_a_capture(path)):
                 problem = f"{path} exists and is not a capture, so it is left as it is"
                 raise CaptureError(problem, hint="Record to another path.")
-            # A service that restarts must not wipe out the capture of its crash.
+            # A service that restarts must not overwrite the capture of its crash.
             path.replace(f"{path}.old")
         path.write_bytes(header)
     except OSError as error:

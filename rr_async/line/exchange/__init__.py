@@ -1,1 +1,1 @@
-"""One exchange: the `Transceiver` sends it, and the rules in `replies` judge what returns."""
+"""One exchange: the `Transceiver` sends the command, and `replies` recognises its reply."""

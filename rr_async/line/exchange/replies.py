@@ -17,7 +17,7 @@ from rr_async.wire.frames import LONGEST_FRAME, REPLY_OVERHEAD, SHORTEST_FRAME, 
 from rr_async.wire.model import Model
 
 # Fewer skipped bytes than a frame has are line noise. More may have been a frame.
-DAMAGE = SHORTEST_FRAME
+MIN_DAMAGED_BYTES = SHORTEST_FRAME
 _NOISE_KEPT = 2 * LONGEST_FRAME
 _TAG_FRAME = TAG_SIZE + REPLY_OVERHEAD
 # Wire time that a stream may add to its deadline, beyond the scan time once more.
@@ -27,13 +27,13 @@ _STREAM_GRACE = 2.0
 class Exchange:
     """Waits for the one frame whose address and shape fit the command."""
 
-    # Only a bad line changes these.
+    # These keep their defaults unless noise or a wrong frame arrives.
     _noise = b""
-    _misfit: Reply | None = None
-    _suspect: tuple[Reply, int] | None = None
+    _mismatched_reply: Reply | None = None
+    _unconfirmed_reply: tuple[Reply, int] | None = None
 
     def __init__(
-        self, address: int, command: Command[Any], model: Model, patience: float, timing: Timing
+        self, address: int, command: Command[Any], model: Model, timeout: float, timing: Timing
     ) -> None:
         self.address = address
         self.command = command
@@ -41,10 +41,11 @@ class Exchange:
         self.frame = command.request(model).to_frame(address)
         self._timing = timing
         wire_time = (len(self.frame) + command.reply_size + REPLY_OVERHEAD) * timing.byte
-        self.allowance = patience + wire_time
+        # Seconds from sending to the deadline.
+        self.allowance = timeout + wire_time
         self.is_repeat = False
-        # Tells whether data is a left-over answer to an earlier GetInfo.
-        self.is_spare: Callable[[bytes], bool] | None = None
+        # Returns whether data is a leftover reply to an earlier GetInfo.
+        self.is_leftover_info: Callable[[bytes], bool] | None = None
         self.reply: Reply | None = None
         # Whether anything usable came back. Only a broadcast goes on after that.
         self.answered = self.done = False
@@ -57,13 +58,13 @@ class Exchange:
 
     @property
     def garbled(self) -> bool:
-        return self.skipped >= DAMAGE
+        return self.skipped >= MIN_DAMAGED_BYTES
 
     @property
-    def trouble(self) -> str:
+    def failure_reason(self) -> str:
         """Why there is no reply."""
-        if self._misfit is not None:
-            _, status, data = self._misfit
+        if self._mismatched_reply is not None:
+            _, status, data = self._mismatched_reply
             if not is_listed(status):
                 return f"no reply came but a frame with the unlisted status {status:02X}"
             return f"a reply did not fit the command (status {status:02X}, {len(data)} data bytes)"
@@ -73,11 +74,11 @@ class Exchange:
         return repr(self.command.decode(reply))
 
     def take(self, reply: Reply) -> bool:
-        """Offer a frame. Return whether it belongs to this exchange."""
+        """Take a frame if it belongs to this exchange, and return whether it does."""
         if reply.address != self.address:
             return False
         if not self._fits(reply.status, reply.data):
-            self._misfit = reply
+            self._mismatched_reply = reply
             return False
         self._accept(reply)
         return True
@@ -88,10 +89,10 @@ class Exchange:
         self.awaits_silence = True
 
     def on_silence(self, now: float) -> None:
-        """The line has gone quiet after noise: judge what was heard."""
+        """The line is silent after noise. Decide whether the noise was the damaged reply."""
         self.awaits_silence = False
-        if self._suspect is not None:
-            (reply, before), self._suspect = self._suspect, None
+        if self._unconfirmed_reply is not None:
+            (reply, before), self._unconfirmed_reply = self._unconfirmed_reply, None
             after = self.skipped - before
             was_inside = self._reply_was_damaged() or (after >= 2 and self.garbled)
             if not was_inside:
@@ -104,13 +105,15 @@ class Exchange:
 
     def _fits(self, status: int, data: bytes) -> bool:
         if status == SUCCESS:
-            return self.command.fits(data) and not (self.is_spare and self.is_spare(data))
+            return self.command.fits(data) and not (
+                self.is_leftover_info and self.is_leftover_info(data)
+            )
         return is_refusal(status, len(data))
 
     def _accept(self, reply: Reply) -> None:
         if self.skipped >= 2 and len(reply.data) + REPLY_OVERHEAD <= self.command.reply_size:
-            # This may be tag memory inside our damaged reply. What follows it will tell.
-            self._suspect = reply, self.skipped
+            # This may be tag memory inside our damaged reply. The bytes after it will show that.
+            self._unconfirmed_reply = reply, self.skipped
             self.awaits_silence = True
         else:
             self._finish(reply)
@@ -120,7 +123,7 @@ class Exchange:
         self.answered = self.done = True
 
     def _reply_was_damaged(self) -> bool:
-        """Tell whether the skipped bytes hold the head of a frame that would have fitted."""
+        """Return whether the skipped bytes contain the header of a matching reply."""
         noise = self._noise
         return any(
             address == self.address and self._is_reply_head(length - 4, status)
@@ -131,7 +134,7 @@ class Exchange:
         if status != SUCCESS:
             return is_refusal(status, size)
         most = self.command.reply_size
-        # A command's own echo must not pass for the head of a reply of variable size.
+        # A command's own echo must not be mistaken for the header of a reply of variable size.
         is_echo = bytes([size + 4, self.address, status]) == self.frame[:3]
         return size == most or (0 <= size < most and not is_echo and self.command.fits(bytes(size)))
 
@@ -141,7 +144,7 @@ class RawExchange(Exchange):
         return status != SUCCESS or super()._fits(status, data)
 
 
-class AddressChange(Exchange):
+class AddressChangeExchange(Exchange):
     """The reply to WriteAddress may come from the old address or the new one."""
 
     command: WriteAddress
@@ -153,7 +156,7 @@ class AddressChange(Exchange):
 
 
 class InfoExchange(Exchange):
-    """A GetInfo. As a fence, it takes nothing but the reader's known version and type."""
+    """A GetInfo. As a fence, it accepts only a reply with the reader's known version and type."""
 
     expected_identity: bytes | None = None
 
@@ -170,7 +173,7 @@ class InfoExchange(Exchange):
 
 
 def identity_of(info: bytes) -> bytes:
-    """The part of GetInfo's data that never changes: version, type and protocols."""
+    """Return the part of GetInfo's data that never changes: version, type and protocols."""
     return info[:2] + info[4:7]
 
 
@@ -214,7 +217,7 @@ class StreamedScan(ScanExchange):
     def _accept(self, reply: Reply) -> None:
         if self._noise:
             tag_head = bytes([_TAG_FRAME - 1, self.address])
-            self.lost_tags |= len(self._noise) >= DAMAGE or tag_head in self._noise
+            self.lost_tags |= len(self._noise) >= MIN_DAMAGED_BYTES or tag_head in self._noise
             self._noise = b""
         if reply.status == SUCCESS:
             # The scan time may not count the time spent sending.

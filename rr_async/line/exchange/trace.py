@@ -1,4 +1,4 @@
-"""Show every frame, without its keys: at DEBUG level on `rr_async.wire`, and to a recorder."""
+"""Log every frame at DEBUG level on `rr_async.wire`, and record it. Keys are hidden."""
 
 import logging
 from typing import Protocol
@@ -15,7 +15,7 @@ _COMMAND_HEAD, _REPLY_HEAD = 4, 3
 
 
 class Observer(Protocol):
-    """Whoever is told of all that a transceiver sends and hears."""
+    """Is notified of everything that a transceiver sends and receives."""
 
     def sent(self, exchange: Exchange) -> None: ...
 
@@ -51,7 +51,7 @@ class Trace:
         secret = self._has_carried_keys if answers is None else answers.command.secret
         shown = _REPLY_HEAD if secret and len(reply.data) > 1 else len(frame)
         if self.recorder:
-            self.recorder.judged(frame, shown, is_stray=answers is None)
+            self.recorder.classified(frame, shown, is_stray=answers is None)
         meaning = "ok" if reply.status == SUCCESS else meaning_of(reply).name
         if answers is None:
             meaning += " (unasked, skipped)"
@@ -62,13 +62,13 @@ class Trace:
     def skipped(self, data: bytes, why: str) -> None:
         shown = 0 if self._has_carried_keys else len(data)
         if self.recorder:
-            self.recorder.judged(data, shown, is_stray=True)
+            self.recorder.classified(data, shown, is_stray=True)
         if logger.isEnabledFor(logging.DEBUG):
             self._log("<", _text(data, shown), why)
 
     def unanswered(self, exchange: Exchange) -> None:
         if logger.isEnabledFor(logging.DEBUG):
-            self._log("!", "", f"reader {exchange.address}: {exchange.trouble}")
+            self._log("!", "", f"reader {exchange.address}: {exchange.failure_reason}")
 
     def _log(self, direction: str, shown: str, meaning: str) -> None:
         logger.debug("%s %s %s", self._port, direction, f"{shown}  {meaning}".strip())

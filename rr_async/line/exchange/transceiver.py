@@ -1,4 +1,4 @@
-"""Run one exchange at a time over a transport, and keep its clock."""
+"""Run one exchange at a time over a transport, and enforce its deadline."""
 
 import asyncio
 import math
@@ -13,7 +13,7 @@ from rr_async.line.settings import Timing
 from rr_async.wire.frames import LONGEST_FRAME, Reply
 from rr_async.wire.parser import FrameParser, Noise
 
-# The manuals' pause after a command that was talked over.
+# The pause that the manuals require after a command collided with other bytes.
 _RESYNC_PAUSE = 0.015
 # How early a timer may fire: 1 ms on uvloop, and 15.6 ms on Windows before Python 3.13.
 TICK = max(0.001, time.get_clock_info("monotonic").resolution)
@@ -23,17 +23,17 @@ _COMMANDS_REMEMBERED = 64
 
 
 def clock_slack(loop: asyncio.AbstractEventLoop) -> float:
-    """What a wait must add on a coarse clock: its start is read late, and its timer fires early."""
+    """Return the extra seconds that timers need on a low-resolution clock."""
     resolution: float = getattr(loop, "_clock_resolution", 0.0)
     return 2 * resolution if resolution > 0.001 else 0.0
 
 
-class Turns(Protocol):
-    """Whoever decides what is sent."""
+class TurnScheduler(Protocol):
+    """The part of the scheduler that the transceiver calls."""
 
     def end_turn(self, exchange: Exchange, now: float) -> None: ...
 
-    def pump(self) -> None:
+    def start_next_turn(self) -> None:
         """No exchange is running, so the next may start if the transceiver `is_free`."""
 
 
@@ -47,17 +47,17 @@ class Transceiver:
         self.trace = trace
         self._on_stray = on_stray
         self._parser = FrameParser()
-        # How long a frame that is still arriving may delay us. Endless garbage ends here.
+        # The longest wait for a frame that is still arriving. It bounds continuous noise.
         self._longest_wait = LONGEST_FRAME * timing.byte + 2 * timing.silence
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._input_read_for = -math.inf
-        self._quiet_until: float | None = None
+        self._paused_until: float | None = None
         self._idle_noise_limit = math.inf
         self._line_echoes = False
         self._last_taken = b""
-        self._unechoed: deque[bytes] = deque(maxlen=_ECHOES_AWAITED)
+        self._awaited_echoes: deque[bytes] = deque(maxlen=_ECHOES_AWAITED)
         self._recently_sent: deque[bytes] = deque(maxlen=_COMMANDS_REMEMBERED)
         self.exchange: Exchange | None = None
         self.last_heard = -math.inf
@@ -69,18 +69,19 @@ class Transceiver:
         return self._parser.crc_errors
 
     def is_free(self) -> bool:
-        """Whether a command may go now. What began to arrive before it cannot be its reply."""
+        """Return whether a command may be sent now. A partly received frame must end first."""
         return (
             self.exchange is None
-            and self._quiet_until is None
+            and self._paused_until is None
             and not self._parser.partial
             and self._transport is not None
-            # A transport knows of its loss a pass before we are told, and uvloop's raises then.
+            # A transport closes one loop iteration before we are notified, and uvloop's then raises
+            # on writing.
             and not self._transport.is_closing()
         )
 
-    def attach(self, transport: asyncio.Transport, turns: Turns) -> None:
-        self._turns = turns
+    def attach(self, transport: asyncio.Transport, scheduler: TurnScheduler) -> None:
+        self._scheduler = scheduler
         self._loop = asyncio.get_running_loop()
         self._slack = clock_slack(self._loop)
         self._transport = transport
@@ -90,37 +91,37 @@ class Transceiver:
         """Forget the transport, and any exchange on it."""
         if self._timer is not None:
             self._timer.cancel()
-        self._transport = self._timer = self.exchange = self._quiet_until = None
+        self._transport = self._timer = self.exchange = self._paused_until = None
         self._timer_at = self._idle_noise_limit = math.inf
         self._line_echoes = False
         self._parser.flush()
 
     def give_up_exchange(self) -> None:
-        """Forget the exchange on the wire, with no end to its turn."""
+        """Forget the running exchange, without calling `end_turn`."""
         self.exchange = None
 
     def send(self, exchange: Exchange) -> None:
         assert self._transport is not None
         self._transport.write(exchange.frame)
         self.exchange = exchange
-        self._unechoed.append(exchange.frame)
+        self._awaited_echoes.append(exchange.frame)
         self._recently_sent.append(exchange.frame)
         exchange.start(self._loop.time())
         self.trace.sent(exchange)
         if exchange.deadline < self._timer_at:
             self._set_timer(exchange.deadline)
 
-    def keep_quiet(self, until: float) -> None:
-        self._quiet_until = max(until, self._quiet_until or until)
+    def pause_until(self, until: float) -> None:
+        self._paused_until = max(until, self._paused_until or until)
 
     def data_received(self, chunk: bytes) -> None:
         self.last_heard = now = self._loop.time()
-        self._sort(self._parser.feed(chunk), now)
+        self._dispatch(self._parser.feed(chunk), now)
         if self.exchange is not None and self.exchange.done:
             self._end_exchange(self.exchange, now)
-        self._carry_on(now)
+        self._advance(now)
 
-    def _sort(self, pieces: list[bytes | Noise], now: float) -> None:
+    def _dispatch(self, pieces: list[bytes | Noise], now: float) -> None:
         for position, piece in enumerate(pieces):
             exchange = self.exchange if self.exchange and not self.exchange.done else None
             if not isinstance(piece, bytes):
@@ -143,7 +144,7 @@ class Transceiver:
                 self._on_stray(Reply.from_frame(piece), now, self._is_answer(piece, behind[0]))
 
     def _is_answer(self, stray: bytes, behind: bytes | Noise) -> bool:
-        """Tell whether a stray frame can have had a command of its own."""
+        """Return whether a stray frame can be the reply to a separate command."""
         last_taken, self._last_taken = self._last_taken, b""
         if stray == last_taken:
             # As from a slower reader at the same address.
@@ -156,30 +157,30 @@ class Transceiver:
     def _is_echo(self, frame: bytes, exchange: Exchange | None) -> bool:
         if exchange and frame == exchange.frame:
             self._line_echoes = True
-            self._unechoed.clear()
+            self._awaited_echoes.clear()
             return True
         # An earlier command's echo can be late. But a true reply may have the same bytes as that
         # command, so look for it only on a line that echoes, and before the present echo.
-        return self._line_echoes and frame in self._unechoed
+        return self._line_echoes and frame in self._awaited_echoes
 
     def _end_exchange(self, exchange: Exchange, now: float) -> None:
         self.exchange = None
         if not exchange.answered:
             self.trace.unanswered(exchange)
             if self.last_heard + _RESYNC_PAUSE + self._slack > now:
-                self.keep_quiet(self.last_heard + _RESYNC_PAUSE)
+                self.pause_until(self.last_heard + _RESYNC_PAUSE)
         if self._timing.turnaround:
-            self.keep_quiet(self.last_heard + self._timing.turnaround + TICK)
-        self._turns.end_turn(exchange, now)
+            self.pause_until(self.last_heard + self._timing.turnaround + TICK)
+        self._scheduler.end_turn(exchange, now)
 
-    def _carry_on(self, now: float) -> None:
+    def _advance(self, now: float) -> None:
         if not self._parser.partial or self.exchange is not None:
             self._idle_noise_limit = math.inf
         elif self._idle_noise_limit == math.inf:
             self._idle_noise_limit = now + self._longest_wait
         if self.exchange is None:
-            self._turns.pump()
-        # The timer is only ever moved forward by firing, which spares most exchanges their own.
+            self._scheduler.start_next_turn()
+        # The timer moves to a later time only when it fires, so most exchanges set no timer.
         if (due := self._next_due()) < self._timer_at:
             self._set_timer(due)
 
@@ -192,7 +193,7 @@ class Transceiver:
             return exchange.deadline
         if self._parser.partial:
             return min(self.last_heard + self._timing.silence, self._idle_noise_limit)
-        return math.inf if self._quiet_until is None else self._quiet_until
+        return math.inf if self._paused_until is None else self._paused_until
 
     def _set_timer(self, when: float) -> None:
         if self._timer is not None:
@@ -209,17 +210,17 @@ class Transceiver:
             expects_input = self.exchange is not None or self._parser.partial
             if expects_input and self._input_read_for != due:
                 # If the loop was blocked, input may be waiting, and uvloop runs timers first.
-                # Give back the time lost, and at least one poll.
+                # Extend the deadline by the time lost, and by at least one loop iteration.
                 self._input_read_for = due
                 self._set_timer(now + TICK + min(now - due, self._timing.timeout))
                 return
             self._give_up_waiting(now)
-        self._carry_on(now)
+        self._advance(now)
 
     def _give_up_waiting(self, now: float) -> None:
-        self._sort(self._parser.flush(), now)
-        if self._quiet_until is not None and self._quiet_until <= now:
-            self._quiet_until = None
+        self._dispatch(self._parser.flush(), now)
+        if self._paused_until is not None and self._paused_until <= now:
+            self._paused_until = None
         if (exchange := self.exchange) is not None:
             if exchange.awaits_silence and not exchange.done:
                 exchange.on_silence(now)

@@ -1,4 +1,4 @@
-"""Whether a line takes more jobs."""
+"""Decide whether a line accepts another job."""
 
 import asyncio
 from typing import Any
@@ -10,7 +10,7 @@ _NOT_OPEN = LinkError("the bus is not open", hint="Use `async with Bus(...)`, or
 CLOSED = LinkError("the bus is closed", hint="Finish all calls before closing it.")
 
 
-class Admission:
+class AdmissionControl:
     """Counts the jobs of all queues, and refuses new ones while they could not be done."""
 
     def __init__(self, port: str, max_pending: int) -> None:
@@ -25,9 +25,9 @@ class Admission:
     def admit(self, job: Job[Any]) -> None:
         """Count a job until its `release`, or raise."""
         self.check_loop()
-        if self.outage is not None and self._stops(job):
+        if self.outage is not None and self._is_blocked(job):
             raise self.outage_error()
-        if self.pending >= self._max_pending and not job.is_owed:
+        if self.pending >= self._max_pending and not job.is_mandatory:
             hint = "Await commands before sending more, or raise max_pending."
             raise BusOverloadedError(f"{self.pending} commands are waiting already", hint=hint)
         self.pending += 1
@@ -46,8 +46,8 @@ class Admission:
     def use_loop(self, loop: asyncio.AbstractEventLoop | None) -> None:
         self.loop = loop
 
-    def _stops(self, job: Job[Any]) -> bool:
-        if job.is_owed:
+    def _is_blocked(self, job: Job[Any]) -> bool:
+        if job.is_mandatory:
             return not (self.outage is CLOSED or isinstance(self.outage, SecondHostError))
         return job.needs_port or self.outage in (_NOT_OPEN, CLOSED)
 
@@ -61,6 +61,6 @@ class Admission:
         self.outage = cause
 
     def outage_error(self) -> LinkError:
-        """Give a new error for the outage, as each caller's is stamped with its own command."""
+        """Return a new error for the outage, as each caller's error names its own command."""
         assert self.outage is not None
         return type(self.outage)(self.outage.problem, hint=self.outage.hint)

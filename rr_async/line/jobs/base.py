@@ -19,7 +19,7 @@ from rr_async.errors import (
 )
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.health.reader import MOST_MISSES, TWINS_HINT
+from rr_async.line.health.reader import MAX_MISSES, SHARED_ADDRESS_HINT
 from rr_async.line.jobs.priority import CALLER
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
@@ -28,7 +28,7 @@ R = TypeVar("R")
 
 _RR3036 = Model.RR3036  # Looking it up is slow in Python 3.11.
 _DIALECTS = 2
-_MOST_WRONG_MODES = 2
+_MAX_WRONG_MODES = 2
 _LINE_HINT = "Check the wiring and the termination. A slow reader needs `timeout` or `turnaround`."
 
 
@@ -41,15 +41,15 @@ def check_support(command: Command[Any], model: Model) -> None:
 
 
 class Job(Generic[R]):
-    """A caller's wait. The line finishes it; the caller may only abandon it."""
+    """One request of a caller. The line finishes it, and the caller may only abandon it."""
 
     needs_port = True
-    # Whether it fails while its reader is offline, and has that reader looked after.
+    # Whether it fails while its reader is offline, and marks that reader as in use.
     needs_reader = True
-    # Whether it goes ahead inside a stranger's hold, as it disturbs no tag.
-    passes_holds = False
-    # Whether the bus itself owes it, so that neither a full queue nor closing may refuse it.
-    is_owed = False
+    # Whether it runs during another task's hold, as it disturbs no tag.
+    bypasses_holds = False
+    # Whether it must be sent even when the queue is full or the bus is closing.
+    is_mandatory = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -58,14 +58,14 @@ class Job(Generic[R]):
         self.finished = False
         self.error: BaseException | None = None
         self.result: R | None = None
-        # For a caller that is no task: called as the job ends, unless it was abandoned.
+        # For callers that use callbacks: called when the job ends, unless it was abandoned.
         self.on_end: Callable[[Job[R]], None] | None = None
         self._waiter: asyncio.Future[None] | None = None
         self._abandoned = False
 
     @property
     def abandoned(self) -> bool:
-        # A cancelled task runs its clean-up a pass later. Nothing may be sent in between.
+        # A cancelled task cleans up one loop iteration later. Nothing may be sent in between.
         return self._abandoned or (self._waiter is not None and self._waiter.cancelled())
 
     def abandon(self) -> None:
@@ -86,8 +86,8 @@ class Job(Generic[R]):
         else:
             self.on_end(self)
 
-    def news(self, loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:
-        """Give a future for the next `wake`. Call this only while the job is unfinished."""
+    def next_update(self, loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:
+        """Return a future for the next `wake`. Call this only while the job is unfinished."""
         self._waiter = loop.create_future()
         return self._waiter
 
@@ -116,34 +116,34 @@ class InfoJob(Job[ReaderInfo]):
 
 
 class Probe(InfoJob):
-    """Asks whether anyone is at an address. Silence does not make it an offline reader."""
+    """Asks whether a reader is at an address. Silence does not mark that address as offline."""
 
     needs_reader = False
     # An address change must not wait on a hold of the reader at the wanted address.
-    passes_holds = True
+    bypasses_holds = True
 
-    def __init__(self, patience: float) -> None:
+    def __init__(self, timeout: float) -> None:
         super().__init__()
-        self._least_patience = patience
+        self._min_timeout = timeout
         # Seconds that the next check waits.
-        self.patience = patience
+        self.timeout = timeout
         self.misses = 0
-        self._most_misses = _DIALECTS
+        self._max_misses = _DIALECTS
 
-    def note(self, check: Exchange, timeout: float, *, answered_late: bool) -> None:
-        # A sign of life is worth a whole deadline.
-        lives = check.answered or answered_late
-        self.patience = timeout if lives else self._least_patience
+    def note_check(self, check: Exchange, full_timeout: float, *, answered_late: bool) -> None:
+        # Once a reader seems to be there, it gets the full timeout.
+        is_alive = check.answered or answered_late
+        self.timeout = full_timeout if is_alive else self._min_timeout
         if check.reply is not None and check.reply.status == SUCCESS:
-            # Someone is there for certain, and finding its dialect costs misses too.
-            self._most_misses = 2 * MOST_MISSES
-        elif lives or check.garbled:
-            self._most_misses = max(self._most_misses, MOST_MISSES)
+            # A reader is there for certain, and detecting its dialect causes misses too.
+            self._max_misses = 2 * MAX_MISSES
+        elif is_alive or check.garbled:
+            self._max_misses = max(self._max_misses, MAX_MISSES)
 
     def gives_up(self) -> bool:
-        """Count a miss, and tell whether it was the last."""
+        """Count a miss, and return whether it was the last one allowed."""
         self.misses += 1
-        return self.misses >= self._most_misses
+        return self.misses >= self._max_misses
 
 
 class ExchangeJob(Job[R]):
@@ -166,7 +166,7 @@ class ExchangeJob(Job[R]):
             and (mode := self.command.needs_mode)
             and self._must_switch(device)
         ):
-            device.doubt_mode()
+            device.forget_mode()
             exchange = self._mode_switch = device.exchange_for(SetMode(mode), info, Exchange)
         else:
             exchange = self._exchange(device, info)
@@ -182,14 +182,14 @@ class ExchangeJob(Job[R]):
         elif exchange.reply is None:
             self._repeat_or_fail(device, exchange)
         elif exchange.reply.status == SUCCESS:
-            device.follow(exchange.command, exchange.reply, now)
-        elif not device.is_unmasked_by(exchange.command, exchange.reply):
+            device.track_command(exchange.command, exchange.reply, now)
+        elif not device.disproves_rr3036(exchange.command, exchange.reply):
             self.fail(status_error(exchange.reply))
         elif device.health.named_model:
             hint = "Name it rr9001, or leave the model out."
             self.fail(UnsupportedError("it is named rr3036, but refuses SetMode", hint=hint))
         else:
-            device.follow(exchange.command, exchange.reply, now)
+            device.track_command(exchange.command, exchange.reply, now)
 
     def fail(self, error: BaseException) -> None:
         if self._unanswered and isinstance(error, RRError) and self.command.effect != Effect.READS:
@@ -208,12 +208,12 @@ class ExchangeJob(Job[R]):
         raise NotImplementedError
 
     def _retries_in_right_mode(self, device: Device, reply: Reply) -> bool:
-        """A reader in the wrong mode did nothing, so any command may go again after a switch."""
+        """Return whether to switch mode and repeat. In the wrong mode, a reader does nothing."""
         if reply.status != WRONG_MODE:
             return False
-        device.doubt_mode()
+        device.forget_mode()
         self._wrong_modes += 1
-        return self.command.needs_mode is not None and self._wrong_modes <= _MOST_WRONG_MODES
+        return self.command.needs_mode is not None and self._wrong_modes <= _MAX_WRONG_MODES
 
     def _repeat_or_fail(self, device: Device, exchange: Exchange) -> None:
         self._losses += 1
@@ -223,9 +223,10 @@ class ExchangeJob(Job[R]):
             return
         if self._garbled_losses == self._losses > 1:
             hint = (
-                f"{TWINS_HINT} If not, check the wiring and the termination, and for a second host."
+                f"{SHARED_ADDRESS_HINT} If not, check the wiring and the termination, "
+                "and for a second host."
             )
             self.fail(CollisionError(f"all {self._losses} replies were garbled", hint=hint))
         else:
             tries = f", in {self._losses} tries" if self._losses > 1 else ""
-            self.fail(ReaderTimeoutError(exchange.trouble + tries, hint=_LINE_HINT))
+            self.fail(ReaderTimeoutError(exchange.failure_reason + tries, hint=_LINE_HINT))

@@ -17,8 +17,8 @@ from rr_async.commands.status import (
 from rr_async.errors import StatusError, located
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.jobs.base import Job, R
-from rr_async.line.jobs.queue import held
-from rr_async.line.jobs.scans import MOST_TAGS
+from rr_async.line.jobs.queue import current_holds
+from rr_async.line.jobs.scans import MAX_TAGS
 from rr_async.wire.frames import BROADCAST, REPLY_OVERHEAD, Reply
 from rr_async.wire.model import Model
 
@@ -51,7 +51,7 @@ class BroadcastExchange(Exchange):
         _, status, data = reply
         carries_tags = isinstance(self.command, Scan) and status == SCAN_UNFINISHED
         fits = not len(data) % TAG_SIZE if carries_tags else self._fits(status, data)
-        if not fits or reply.address == BROADCAST or len(self.frames) == MOST_TAGS:
+        if not fits or reply.address == BROADCAST or len(self.frames) == MAX_TAGS:
             return False
         self.frames.append(reply)
         self.answered = True
@@ -66,21 +66,21 @@ class BroadcastJob(Job[BroadcastResult[R]]):
         super().__init__(type(command).__name__)
         self.command = command
         self.model = model
-        self.holds = held.get()
+        self.holds = current_holds.get()
         self.queued_at = asyncio.get_running_loop().time()
 
     def waits_for(self, other: "BroadcastJob[Any]") -> bool:
-        return any(hold.lane and hold not in self.holds for hold in other.holds)
+        return any(hold.queues and hold not in self.holds for hold in other.holds)
 
     def read(self, exchange: BroadcastExchange, port: str, late: set[int]) -> BroadcastResult[R]:
-        """Give the result. What comes from the `late` addresses may answer an older command."""
+        """Return the result. Frames from the `late` addresses may answer an older command."""
         replies = [reply for reply in exchange.frames if reply.address not in late]
         collided = exchange.garbled or (exchange.skipped > 0 and not replies)
         collided |= len(replies) < len(exchange.frames)
         if isinstance(self.command, Scan) and self.model is not Model.RR3036:
             replies, unfinished = _join_streams(replies)
             collided |= unfinished
-            # Nothing says whose tag frames the collision took.
+            # There is no way to know whose tag frames the collision destroyed.
             replies = [] if collided else replies
         elif collided:
             # A frame short enough to be tag memory may be the inside of a damaged reply.
@@ -101,7 +101,7 @@ _SCAN_ENDS = (NO_TAG, SCAN_UNFINISHED, NOTHING_DECODED)
 
 
 def _join_streams(frames: list[Reply]) -> tuple[list[Reply], bool]:
-    """Join each reader's tag frames under its terminator. Also tell if a terminator is missing."""
+    """Join each reader's tag frames into one reply. Also return whether a terminator is missing."""
     tags: dict[int, bytes] = {}
     rounds = []
     for address, status, data in frames:

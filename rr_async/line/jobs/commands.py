@@ -1,4 +1,4 @@
-"""Jobs of one command, and how the line keeps up with those that change the reader."""
+"""Jobs that send one command, including those that change the reader's settings."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ from rr_async.commands.reader import (
 from rr_async.commands.status import SUCCESS, is_listed, status_error
 from rr_async.errors import ReaderTimeoutError
 from rr_async.line.device import Device
-from rr_async.line.exchange.replies import AddressChange, Exchange, RawExchange
+from rr_async.line.exchange.replies import AddressChangeExchange, Exchange, RawExchange
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, R
 from rr_async.line.jobs.scans import RoundJob
 from rr_async.wire.frames import Reply
@@ -42,7 +42,7 @@ class CommandJob(ExchangeJob[R]):
             self._report_silenced_tags(device, reply)
         if reply is None:
             if command.effect is Effect.ACTS:
-                self.fail(ReaderTimeoutError(exchange.trouble))
+                self.fail(ReaderTimeoutError(exchange.failure_reason))
             else:
                 self._repeat_or_fail(device, exchange)
             return
@@ -73,15 +73,15 @@ class _RawJob(CommandJob[R]):
 
 
 class _SettingJob(CommandJob[None]):
-    """Follows what the command did to the reader, even if its caller has gone."""
+    """Records what the command did to the reader, even if its caller was cancelled."""
 
     def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
-        device.follow(self.command, exchange.reply, now)
+        device.track_command(self.command, exchange.reply, now)
         super()._conclude(device, exchange, now)
 
 
 class _AddressJob(_SettingJob):
-    _exchange_kind = AddressChange
+    _exchange_kind = AddressChangeExchange
 
 
 _SPECIAL_JOBS: dict[type, Callable[[Any], Job[Any]]] = {

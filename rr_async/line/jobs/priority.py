@@ -12,8 +12,8 @@ _CALLER_TURNS = 4
 
 
 class Priority(IntEnum):
-    URGENT = 0  # A poll that has a deadline. Whoever asks for it must ration it.
-    RECOVERY = 1  # The checks of an offline reader, which its `Health` rations.
+    URGENT = 0  # A poll that has a deadline. Its sender must limit their rate.
+    RECOVERY = 1  # The checks of an offline reader. `ReaderHealth` limits their rate.
     CALLER = 2
     BACKGROUND = 3
 
@@ -23,10 +23,10 @@ URGENT, RECOVERY, CALLER, BACKGROUND = Priority
 task_priority: ContextVar[Priority] = ContextVar("rr_async.task_priority", default=CALLER)
 
 
-class Rota(Generic[T]):
+class PriorityQueues(Generic[T]):
     """A queue for each priority. Ordered dicts drop a cancelled entry in O(1).
 
-    Urgent work goes first, but not twice running while a caller waits.
+    Urgent work goes first, but not twice in a row while a caller waits.
     """
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Rota(Generic[T]):
         self._caller_turns = 0
 
     @property
-    def owes_background(self) -> bool:
+    def is_background_due(self) -> bool:
         return self._caller_turns >= _CALLER_TURNS
 
     def next_priority(self) -> Priority | None:
@@ -47,7 +47,7 @@ class Rota(Generic[T]):
             return URGENT
         if self.recovery:
             return RECOVERY
-        if self.background and (not self.callers or self.owes_background):
+        if self.background and (not self.callers or self.is_background_due):
             return BACKGROUND
         return CALLER if self.callers else None
 

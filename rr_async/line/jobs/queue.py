@@ -1,4 +1,4 @@
-"""One reader's waiting jobs, and who has that reader to themselves."""
+"""One reader's waiting jobs, and the holds that give a task exclusive use of it."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -6,42 +6,44 @@ from itertools import chain
 from typing import Any
 
 from rr_async.errors import RRError
-from rr_async.line.jobs.admission import Admission
+from rr_async.line.jobs.admission import AdmissionControl
 from rr_async.line.jobs.base import ExchangeJob, Job
-from rr_async.line.jobs.priority import CALLER, URGENT, Priority, Rota
+from rr_async.line.jobs.priority import CALLER, URGENT, Priority, PriorityQueues
 
-# The jobs of one holder, or of everyone else.
-Lane = Rota[Job[Any]]
+# The waiting jobs of one hold, or those outside all holds.
+HoldQueues = PriorityQueues[Job[Any]]
 
 # The holds that the running task is inside, outermost first. Tasks inherit them.
-held: ContextVar[tuple["Hold", ...]] = ContextVar("rr_async.held", default=())
+current_holds: ContextVar[tuple["Hold", ...]] = ContextVar("rr_async.current_holds", default=())
+held = current_holds  # TEMP-ALIAS
 
 
 class Hold(Job[None]):
-    """Waits its turn like any job, and then opens a lane of its own."""
+    """Waits for its turn like any job, and then gets queues of its own."""
 
     needs_port = needs_reader = False
 
     def __init__(self) -> None:
         super().__init__("exclusive")
-        self.lane: Lane | None = None
+        self.queues: HoldQueues | None = None
         self.is_nested = holds_any_reader()
 
 
 def holds_any_reader() -> bool:
-    return any(hold.lane for hold in held.get())
+    return any(hold.queues for hold in current_holds.get())
 
 
 class JobQueue:
-    """A stack of lanes, with only the top served. So holds nest, and siblings exclude each other.
+    """A stack with one level of queues for each hold. Only the top level is served.
 
-    It takes jobs that were admitted, and releases each from the `Admission` as it leaves.
+    So holds nest, and holds at the same level exclude each other. It takes jobs that were admitted,
+    and releases each from the `AdmissionControl` as it leaves.
     """
 
-    def __init__(self, admission: Admission) -> None:
+    def __init__(self, admission: AdmissionControl) -> None:
         self._admission = admission
-        self._stack: list[Lane] = [Rota()]
-        self._passing: dict[Job[Any], None] = {}
+        self._levels: list[HoldQueues] = [PriorityQueues()]
+        self._bypassing: dict[Job[Any], None] = {}
         self.waiting = 0
         self._counts = [0] * len(Priority)
         # The job that has begun. It keeps the reader until it has finished.
@@ -50,32 +52,32 @@ class JobQueue:
 
     @property
     def is_held(self) -> bool:
-        return len(self._stack) > 1
+        return len(self._levels) > 1
 
     def is_empty(self) -> bool:
-        return not (self.current or self.waiting or len(self._stack) > 1)
+        return not (self.current or self.waiting or len(self._levels) > 1)
 
     def priority_for(self, first: Job[Any]) -> Priority:
-        """The `first` job gets the priority of any that waits for it to end."""
+        """Return the priority of the `first` job, raised to that of any job waiting behind it."""
         urgent, _, callers, _ = self._counts
         return URGENT if urgent else min(first.priority, CALLER) if callers else first.priority
 
     def is_open_to(self, holds: tuple[Hold, ...]) -> bool:
-        """Tell whether a task inside `holds` would be served now."""
-        return self._lane_of(holds) is self._stack[-1]
+        """Return whether a task inside `holds` would be served now."""
+        return self._queues_of(holds) is self._levels[-1]
 
     def add(self, job: Job[Any], holds: tuple[Hold, ...]) -> None:
-        lane = self._stack[-1]
-        if job.passes_holds:
-            self._passing[job] = None
-        elif len(self._stack) > 1:
-            lane = self._lane_of(holds)
-        _file(job, lane)
+        queues = self._levels[-1]
+        if job.bypasses_holds:
+            self._bypassing[job] = None
+        elif len(self._levels) > 1:
+            queues = self._queues_of(holds)
+        _enqueue(job, queues)
         self.waiting += 1
         self._counts[job.priority] += 1
 
     def first(self) -> Job[Any] | None:
-        """Give the job whose turn is next, dropping those that were abandoned."""
+        """Return the job whose turn is next, dropping those that were abandoned."""
         while (job := self.current or self._first_waiting()) is not None:
             if not job.abandoned or (job is self.current and self.is_on_wire):
                 return job
@@ -85,7 +87,7 @@ class JobQueue:
     def begin(self, job: ExchangeJob[Any]) -> None:
         """A command of this job goes on the wire. It is the `first`, or the queue `is_empty`."""
         if job is not self.current:
-            self._stack[-1].count_turn(job.priority)
+            self._levels[-1].count_turn(job.priority)
         if job.queue is not None:
             self._remove(job)
         self.current, self.is_on_wire = job, True
@@ -99,7 +101,7 @@ class JobQueue:
 
     def take(self, job: Job[Any]) -> None:
         """Remove the `first` job, which sends no command of its own."""
-        self._stack[-1].count_turn(job.priority)
+        self._levels[-1].count_turn(job.priority)
         self.drop(job)
 
     def drop(self, job: Job[Any]) -> None:
@@ -114,7 +116,7 @@ class JobQueue:
 
     def fail_all(self, error: Callable[[], RRError], *, holds_too: bool = False) -> None:
         """Fail every job but the one on the wire."""
-        jobs = [job for lane in self._stack for job in chain(*lane.by_priority)]
+        jobs = [job for queues in self._levels for job in chain(*queues.by_priority)]
         if self.current is not None and not self.is_on_wire:
             jobs.insert(0, self.current)
         for job in jobs:
@@ -124,44 +126,44 @@ class JobQueue:
 
     def grant(self, hold: Hold) -> None:
         self.take(hold)
-        beneath = self._stack[-1]
-        hold.lane = Rota()
-        self._stack.append(hold.lane)
-        for job in self._passing:
-            if job in (waiting := beneath.by_priority[job.priority]):
+        outer = self._levels[-1]
+        hold.queues = PriorityQueues()
+        self._levels.append(hold.queues)
+        for job in self._bypassing:
+            if job in (waiting := outer.by_priority[job.priority]):
                 del waiting[job]
-                _file(job, hold.lane)
+                _enqueue(job, hold.queues)
         hold.succeed(None)
 
     def release(self, hold: Hold) -> None:
-        """Close a hold's lane. Jobs of tasks that outlive the block join the lane beneath."""
-        if hold.lane is None:
+        """End a hold. Jobs of tasks that outlive its block move to the level below."""
+        if hold.queues is None:
             return
-        position = self._stack.index(hold.lane)
-        lane, hold.lane = self._stack.pop(position), None
-        for job in chain(*lane.by_priority):
-            _file(job, self._stack[position - 1])
+        position = self._levels.index(hold.queues)
+        queues, hold.queues = self._levels.pop(position), None
+        for job in chain(*queues.by_priority):
+            _enqueue(job, self._levels[position - 1])
 
     def _first_waiting(self) -> Job[Any] | None:
-        lane = self._stack[-1]
-        priority = lane.next_priority()
-        return None if priority is None else next(iter(lane.by_priority[priority]))
+        queues = self._levels[-1]
+        priority = queues.next_priority()
+        return None if priority is None else next(iter(queues.by_priority[priority]))
 
     def _remove(self, job: Job[Any]) -> None:
         assert job.queue is not None
         del job.queue[job]
         job.queue = None
-        self._passing.pop(job, None)
+        self._bypassing.pop(job, None)
         self.waiting -= 1
         self._counts[job.priority] -= 1
 
-    def _lane_of(self, holds: tuple[Hold, ...]) -> Lane:
+    def _queues_of(self, holds: tuple[Hold, ...]) -> HoldQueues:
         for hold in reversed(holds):
-            if hold.lane in self._stack:
-                return hold.lane
-        return self._stack[0]
+            if hold.queues in self._levels:
+                return hold.queues
+        return self._levels[0]
 
 
-def _file(job: Job[Any], lane: Lane) -> None:
-    job.queue = lane.by_priority[job.priority]
+def _enqueue(job: Job[Any], queues: HoldQueues) -> None:
+    job.queue = queues.by_priority[job.priority]
     job.queue[job] = None

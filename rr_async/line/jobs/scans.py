@@ -20,9 +20,10 @@ from rr_async.line.jobs.base import ExchangeJob, R
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
-# Far beyond what an antenna holds. They bound a reader that has gone wild.
-MOST_TAGS = 4096
-_MOST_ROUNDS = 2 * MOST_TAGS // FULL_PACK
+# Far more than an antenna can hold. These limits stop a faulty reader.
+MAX_TAGS = 4096
+MOST_TAGS = MAX_TAGS  # TEMP-ALIAS
+_MAX_ROUNDS = 2 * MAX_TAGS // FULL_PACK
 
 _ROUND_ENDS = (SUCCESS, NO_TAG, SCAN_UNFINISHED, NOTHING_DECODED)
 
@@ -33,8 +34,8 @@ class _RoundsJob(ExchangeJob[R]):
     command: Scan
 
     def _must_switch(self, device: Device) -> bool:
-        # A stream's first frame would pass for a whole packed reply. A switch proves the dialect.
-        return device.health.may_speak_f0 or super()._must_switch(device)
+        # A stream's first frame looks like a whole packed reply. A mode switch proves the dialect.
+        return device.health.may_use_f0_dialect or super()._must_switch(device)
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         form = PackedScan if info.model is Model.RR3036 else StreamedScan
@@ -54,7 +55,7 @@ class _RoundsJob(ExchangeJob[R]):
         reply = exchange.reply
         if reply is None or exchange.lost_tags:
             device.listeners.report_unheard_tags()
-            self._round_spoilt(device, exchange)
+            self._round_damaged(device, exchange)
         elif reply.status in _ROUND_ENDS:
             is_full = len(reply.data) >= FULL_PACK * TAG_SIZE
             complete = reply.status in (SUCCESS, NO_TAG) and not is_full
@@ -65,7 +66,7 @@ class _RoundsJob(ExchangeJob[R]):
     def _hear(self, tags: tuple[Sighting, ...]) -> None:
         raise NotImplementedError
 
-    def _round_spoilt(self, device: Device, exchange: Exchange) -> None:
+    def _round_damaged(self, device: Device, exchange: Exchange) -> None:
         raise NotImplementedError
 
     def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
@@ -86,14 +87,14 @@ class RoundJob(_RoundsJob[ScanRound]):
         super()._conclude(device, exchange, now)
 
     def _hear(self, tags: tuple[Sighting, ...]) -> None:
-        self._tags = (self._tags + tags)[:MOST_TAGS]
+        self._tags = (self._tags + tags)[:MAX_TAGS]
 
-    def _round_spoilt(self, device: Device, exchange: Exchange) -> None:
+    def _round_damaged(self, device: Device, exchange: Exchange) -> None:
         self._tags = ()
         if self.command.renew:
             self._repeat_or_fail(device, exchange)
         else:
-            problem = f"tags may have gone Quiet unheard: {exchange.trouble}"
+            problem = f"tags may have gone Quiet unheard: {exchange.failure_reason}"
             self.fail(OutcomeUnknownError(problem, hint="Follow it with a renewed scan."))
 
     def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
@@ -103,10 +104,10 @@ class RoundJob(_RoundsJob[ScanRound]):
 class ScanJob(_RoundsJob[None]):
     """As many rounds as it takes to hear every tag. `heard` grows meanwhile, with no UID twice.
 
-    A pass is a renewed round and its continuations. Only an unspoilt pass proves completeness.
+    A pass is a renewed round and its continuations. Only an undamaged pass proves completeness.
     """
 
-    _most_barren_rounds = 3
+    _max_empty_rounds = 3
 
     def __init__(self, command: Scan) -> None:
         super().__init__(command)
@@ -117,55 +118,63 @@ class ScanJob(_RoundsJob[None]):
         self._in_pass_before_round = 0
         self._heard_before_pass = 0
         self._rounds = 0
-        self._barren_rounds = 0
-        # The listeners' `unheard_count` when the present pass was last known to be sound.
-        self._unheard_mark: int | None = None
+        self._empty_rounds = 0
+        # The listeners' `unheard_count` at the start of this pass's latest round.
+        self._unheard_count_at_round: int | None = None
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
-        if self._unheard_mark not in (None, device.listeners.unheard_count):
+        if self._unheard_count_at_round not in (None, device.listeners.unheard_count):
             # A broadcast came between two rounds.
             if not self._first.renew:
-                raise _incomplete("a broadcast silenced tags during the scan", _RENEW)
+                raise _incomplete("a broadcast silenced tags during the scan", _RENEW_HINT)
             self._start_new_pass()
-        self._unheard_mark = device.listeners.unheard_count
+        self._unheard_count_at_round = device.listeners.unheard_count
         self._in_pass_before_round = len(self._in_pass)
         self._rounds += 1
-        if self._rounds > _MOST_ROUNDS:
-            raise _incomplete(f"the scan had not ended after {_MOST_ROUNDS} rounds", _CROWDED)
+        if self._rounds > _MAX_ROUNDS:
+            raise _incomplete(
+                f"the scan had not ended after {_MAX_ROUNDS} rounds", _TOO_MANY_TAGS_HINT
+            )
         return super()._exchange(device, info)
 
     def _hear(self, tags: tuple[Sighting, ...]) -> None:
         for tag in tags:
             if tag.uid not in self._uids:
-                if len(self.heard) == MOST_TAGS:
+                if len(self.heard) == MAX_TAGS:
                     break
                 self._uids.add(tag.uid)
                 self.heard.append(tag)
             self._in_pass.add(tag.uid)
-        self._tell_of_tags()
+        self._notify_caller()
 
-    def _tell_of_tags(self) -> None:
+    def _notify_caller(self) -> None:
         self.wake()
 
     def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
-        is_barren = len(self._in_pass) == self._in_pass_before_round
-        self._barren_rounds = self._barren_rounds + 1 if is_barren else 0
-        if len(self.heard) == MOST_TAGS:
-            self.fail(_incomplete(f"the reader reported {MOST_TAGS} tags or more", _CROWDED))
+        is_empty = len(self._in_pass) == self._in_pass_before_round
+        self._empty_rounds = self._empty_rounds + 1 if is_empty else 0
+        if len(self.heard) == MAX_TAGS:
+            self.fail(
+                _incomplete(f"the reader reported {MAX_TAGS} tags or more", _TOO_MANY_TAGS_HINT)
+            )
         elif complete:
             self.succeed(None)
-        elif self._barren_rounds >= self._most_barren_rounds:
+        elif self._empty_rounds >= self._max_empty_rounds:
             problem = f"the reader keeps running out of time (status {status:02X})"
-            self.fail(_incomplete(problem, _CROWDED))
+            self.fail(_incomplete(problem, _TOO_MANY_TAGS_HINT))
         else:
             self.command = Scan(self._first.afi, renew=False)
 
-    def _round_spoilt(self, device: Device, exchange: Exchange) -> None:
+    def _round_damaged(self, device: Device, exchange: Exchange) -> None:
         if not self._first.renew:
-            self.fail(_incomplete(f"tags may have gone Quiet unheard: {exchange.trouble}", _RENEW))
+            self.fail(
+                _incomplete(
+                    f"tags may have gone Quiet unheard: {exchange.failure_reason}", _RENEW_HINT
+                )
+            )
             return
         if len(self.heard) > self._heard_before_pass and exchange.answered:
-            # Still making progress, so earlier losses are forgiven.
+            # The scan is still finding tags, so earlier losses no longer count.
             self._losses = self._garbled_losses = 0
         self._start_new_pass()
         self._repeat_or_fail(device, exchange)
@@ -180,20 +189,20 @@ class ScanJob(_RoundsJob[None]):
         self.command = self._first
         self._in_pass.clear()
         self._heard_before_pass = len(self.heard)
-        self._unheard_mark = None
+        self._unheard_count_at_round = None
 
 
 class PollJob(ScanJob):
     """A monitor's scan. Its tags go to the reader's listeners, and it will be run again anyway."""
 
-    _most_barren_rounds = 1
+    _max_empty_rounds = 1
 
-    def _tell_of_tags(self) -> None:
+    def _notify_caller(self) -> None:
         pass
 
 
-_RENEW = "Scan again with renew=True."
-_CROWDED = "Raise the reader's scan time, or move the tags apart."
+_RENEW_HINT = "Scan again with renew=True."
+_TOO_MANY_TAGS_HINT = "Raise the reader's scan time, or move the tags apart."
 
 
 def _incomplete(problem: str, hint: str) -> IncompleteScanError:

@@ -1,1 +1,1 @@
-"""The port: `urls` picks a `Connector`, and a `PortKeeper` keeps it open."""
+"""The port: `urls` picks a `Connector`, and a `PortSupervisor` keeps it open."""

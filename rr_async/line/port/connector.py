@@ -1,4 +1,4 @@
-"""What all ways to reach a line share."""
+"""The base class of all connectors, and their error messages."""
 
 import asyncio
 import errno
@@ -51,7 +51,7 @@ class Connector(ABC):
 
 
 def port_error(error: BaseException) -> LinkError:
-    """Name the cause and the remedy of a failure to open a serial port."""
+    """Return an error with the cause and the remedy of a failure to open a serial port."""
     for cause in (error, error.__context__):
         # OSError and termios.error both lead with the error number.
         if cause and cause.args and isinstance(cause.args[0], int) and cause.args[0] in _CAUSES:

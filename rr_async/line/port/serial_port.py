@@ -11,7 +11,7 @@ from serial_asyncio import SerialTransport
 
 from rr_async.errors import LinkError
 from rr_async.line.port.connector import Connector, port_error
-from rr_async.line.port.grips import unlock
+from rr_async.line.port.fork_safety import unlock
 
 _READ_SIZE = 4096
 
@@ -46,11 +46,11 @@ class SerialConnector(Connector):
         with contextlib.suppress(AttributeError, ValueError, NotImplementedError):
             port.set_low_latency_mode(True)
         if self._rs485:
-            _leave_direction_to_the_kernel(port)
+            _enable_kernel_rs485(port)
         return port
 
 
-def _leave_direction_to_the_kernel(port: serial.Serial) -> None:
+def _enable_kernel_rs485(port: serial.Serial) -> None:
     try:
         port.rs485_mode = RS485Settings()
     except (ValueError, NotImplementedError, OSError) as error:
@@ -105,7 +105,7 @@ class _PosixTransport(_Transport):
             self._abort(None)
 
     def write(self, data: bytes) -> None:
-        """Write now or never: a command that left late would fall on another's reply."""
+        """Write without buffering, as a delayed command would collide with another's reply."""
         if self._closing:
             return
         try:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 
 from rr_async.errors import LinkError
 from rr_async.line.port.connector import CONNECT_TIMEOUT, Connector, network_error, port_error
-from rr_async.line.port.grips import SerialGrip, SocketGrip
+from rr_async.line.port.fork_safety import DuplicateDescriptor, DuplicateSocket
 
 if TYPE_CHECKING:
     from serialx import BaseSerialTransport
@@ -20,7 +20,7 @@ class SerialxConnector(Connector):
         self._baudrate = baudrate
         self.networked = networked
         self._transport: BaseSerialTransport | None = None
-        self._grip: SerialGrip | SocketGrip | None = None
+        self._duplicate: DuplicateDescriptor | DuplicateSocket | None = None
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         try:
@@ -40,16 +40,16 @@ class SerialxConnector(Connector):
         self._transport = transport
         # serialx has no public way to the socket of an rfc2217:// port.
         if (connection := getattr(transport, "_tcp_transport", None)) is not None:
-            self._grip = SocketGrip(connection)
+            self._duplicate = DuplicateSocket(connection)
         elif not self.networked and os.name == "posix":
-            self._grip = SerialGrip(transport.serial.fileno())
+            self._duplicate = DuplicateDescriptor(transport.serial.fileno())
         return cast("asyncio.Transport", transport)
 
     async def release(self) -> None:
         transport, self._transport = self._transport, None
-        grip, self._grip = self._grip, None
+        duplicate, self._duplicate = self._duplicate, None
         if transport is not None:
             with contextlib.suppress(OSError):
                 await asyncio.wait_for(transport.wait_closed(), CONNECT_TIMEOUT)
-        if grip is not None:
-            await asyncio.to_thread(grip.release)
+        if duplicate is not None:
+            await asyncio.to_thread(duplicate.release)

@@ -3,7 +3,7 @@
 import asyncio
 
 from rr_async.line.port.connector import CONNECT_TIMEOUT, Connector, network_error
-from rr_async.line.port.grips import SocketGrip
+from rr_async.line.port.fork_safety import DuplicateSocket
 
 
 class TcpConnector(Connector):
@@ -12,7 +12,7 @@ class TcpConnector(Connector):
     def __init__(self, host: str, port: int) -> None:
         self._host = host
         self._port = port
-        self._socket: SocketGrip | None = None
+        self._socket: DuplicateSocket | None = None
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         loop = asyncio.get_running_loop()
@@ -23,12 +23,12 @@ class TcpConnector(Connector):
                 )
         except OSError as error:
             raise network_error(error) from error
-        self._socket = SocketGrip(transport)
+        self._socket = DuplicateSocket(transport)
         return transport
 
     async def release(self) -> None:
-        grip, self._socket = self._socket, None
-        if grip is not None:
-            grip.release()
+        duplicate, self._socket = self._socket, None
+        if duplicate is not None:
+            duplicate.release()
         # An aborted transport closes its socket on the next pass of the loop.
         await asyncio.sleep(0)

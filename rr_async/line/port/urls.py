@@ -21,7 +21,7 @@ def connector_for(url: str, settings: Settings) -> Connector:
     scheme, separator, rest = url.partition("://")
     scheme = scheme.lower() if separator else ""
     if scheme == "replay":
-        # It takes whatever options the port that it stands for took.
+        # A replay accepts any options, since the recorded port may have had them.
         return ReplayConnector(rest)
     if settings.rs485 and (scheme or settings.backend != "pyserial"):
         raise ValueError("rs485=True needs a local serial port and the pyserial backend")

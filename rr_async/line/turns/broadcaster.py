@@ -10,12 +10,12 @@ from rr_async.commands.reader import GetInfo, WriteAddress
 from rr_async.errors import OutcomeUnknownError, RRError, located
 from rr_async.line.device import SCAN_OVERRUN
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.health.reader import State
+from rr_async.line.health.reader import HealthState
 from rr_async.line.jobs.base import R
 from rr_async.line.jobs.broadcast import BroadcastExchange, BroadcastJob, BroadcastResult
 from rr_async.line.jobs.priority import CALLER
-from rr_async.line.stats import Tally
-from rr_async.line.turns.scheduler import Claim
+from rr_async.line.stats import ExchangeCounters
+from rr_async.line.turns.scheduler import TurnRequest
 from rr_async.line.turns.station import LineContext, Station
 from rr_async.wire.frames import BROADCAST
 
@@ -31,7 +31,7 @@ class Broadcaster:
         self._stations = stations.values()
         self._waiting: OrderedDict[BroadcastJob[Any], None] = OrderedDict()
         self._current: BroadcastJob[Any] | None = None
-        self.tally = Tally()
+        self.counters = ExchangeCounters()
 
     async def run(self, job: BroadcastJob[R]) -> BroadcastResult[R]:
         port, admission = self._context.port, self._context.admission
@@ -51,11 +51,11 @@ class Broadcaster:
         self._scheduler.update(self)
         try:
             if not job.finished:
-                await job.news(self._scheduler.loop)
+                await job.next_update(self._scheduler.loop)
         except BaseException:
             self._drop(job)
             for station in self._stations:
-                self._scheduler.refile(station)
+                self._scheduler.reschedule(station)
             self._scheduler.update(self)
             raise
         return job.outcome(port, BROADCAST)
@@ -75,20 +75,22 @@ class Broadcaster:
             )
             job.fail(cause if job.command.effect is Effect.READS else unknown)
 
-    def gate_opens(self, now: float) -> float | None:
-        """Give the time until which new holds must wait, so that they cannot starve a broadcast.
+    def holds_blocked_until(self, now: float) -> float | None:
+        """Return the time until which new holds must wait, so that they cannot starve a broadcast.
 
-        The gate opens at intervals all the same, as a present holder may be waiting for a new one.
+        New holds are still allowed at intervals, as a current holder may be waiting for one.
         """
         period = 2 * self._context.timing.timeout
         periods, into_period = divmod(now - next(iter(self._waiting)).queued_at, period)
         return None if periods % 2 else now + max(period - into_period, period / 100)
 
-    def claim(self, now: float) -> Claim:
+    def turn_request(self, now: float) -> TurnRequest:
         if self._next_job() is None:
             return None
-        # A late reply must not pass for an answer to the broadcast, so fences go first.
-        if any(s.health.online and s.health.state is State.DOUBTED for s in self._stations):
+        # A late reply must not be mistaken for a reply to the broadcast, so fences go first.
+        if any(
+            s.health.online and s.health.state is HealthState.NEEDS_FENCE for s in self._stations
+        ):
             return None
         all_listen = max((station.device.deaf_until for station in self._stations), default=0.0)
         return CALLER if all_listen <= now else all_listen
@@ -99,31 +101,31 @@ class Broadcaster:
             return None
         self._drop(job)
         timing, command = self._context.timing, job.command
-        patience = timing.timeout + command.work_time
+        timeout = timing.timeout + command.work_time
         if command.takes_scan_time:
             known = [s.health.info.scan_time for s in self._stations if s.health.info]
-            patience += max([_FACTORY_SCAN_TIME, *known]) + SCAN_OVERRUN
-        return BroadcastExchange(BROADCAST, command, job.model, patience, timing)
+            timeout += max([_FACTORY_SCAN_TIME, *known]) + SCAN_OVERRUN
+        return BroadcastExchange(BROADCAST, command, job.model, timeout, timing)
 
     def close_exchange(self, exchange: Exchange, now: float) -> bool:
         job, self._current = self._current, None
         assert job is not None
         assert isinstance(exchange, BroadcastExchange)
-        self.tally.add(exchange, now)
-        late = {s.device.address for s in self._stations if s.health.backlog.has_command}
+        self.counters.add(exchange, now)
+        late = {s.device.address for s in self._stations if s.health.unanswered.has_command}
         try:
             port = self._context.port
             result = job.read(exchange, port, set() if job.command == GetInfo() else late)
-        except Exception as error:  # The caller must hear of it, and the line must go on.
+        except Exception as error:  # The caller gets the error, and the line goes on.
             job.fail(error)
             result = BroadcastResult((), collided=True)
         else:
             job.succeed(result)
         online = [station for station in self._stations if station.health.online]
         for station in self._stations:
-            station.device.follow_broadcast(job.command, job.model, now)
-            station.settle_field()
-            self._scheduler.refile(station)
+            station.device.track_broadcast(job.command, job.model, now)
+            station.update_field_state()
+            self._scheduler.reschedule(station)
         had_one_listener = len(online) == len(result.replies) == 1 and not result.collided
         moved = had_one_listener and result.replies[0].error is None
         if moved and isinstance(job.command, WriteAddress):
@@ -131,9 +133,9 @@ class Broadcaster:
         return True
 
     def _next_job(self) -> BroadcastJob[Any] | None:
-        held = [station.queue for station in self._stations if station.queue.is_held]
+        held_queues = [station.queue for station in self._stations if station.queue.is_held]
         for job in self._waiting:
-            if not job.abandoned and all(queue.is_open_to(job.holds) for queue in held):
+            if not job.abandoned and all(queue.is_open_to(job.holds) for queue in held_queues):
                 return job
         return None
 

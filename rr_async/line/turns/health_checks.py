@@ -5,7 +5,7 @@ import logging
 from rr_async.errors import located
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import InfoExchange
-from rr_async.line.health.reader import State
+from rr_async.line.health.reader import HealthState
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.base import InfoJob, Probe
 from rr_async.line.jobs.queue import JobQueue
@@ -14,7 +14,7 @@ logger = logging.getLogger("rr_async")
 
 
 class HealthChecks:
-    """Runs the checks that `Health` asks for, and ends the jobs that their outcome decides."""
+    """Runs the checks that `ReaderHealth` asks for, and ends the jobs that depend on them."""
 
     def __init__(self, device: Device, queue: JobQueue, line: LineHealth) -> None:
         self._device = device
@@ -24,31 +24,33 @@ class HealthChecks:
         self._probe: Probe | None = None
 
     def open(self, job: InfoJob | None) -> InfoExchange:
-        health, patience = self._health, None
+        health, timeout = self._health, None
         self._probe = job if isinstance(job, Probe) and not health.online else None
         if self._probe is not None:
             if not self._probe.misses:
-                health.clear_signs()
-            patience = self._probe.patience
-        elif job is not None and health.state is State.READY and not self._line.seems_dead():
-            patience = self._device.timing.timeout
-        check = health.begin_check(self._device.address, self._line.likely_dialect, patience)
-        check.is_repeat = job is not None and health.state is State.DOUBTED and health.misses > 0
+                health.clear_symptoms()
+            timeout = self._probe.timeout
+        elif job is not None and health.state is HealthState.READY and not self._line.seems_dead():
+            timeout = self._device.timing.timeout
+        check = health.begin_check(self._device.address, self._line.likely_dialect, timeout)
+        check.is_repeat = (
+            job is not None and health.state is HealthState.NEEDS_FENCE and health.misses > 0
+        )
         return check
 
     def close(self, check: InfoExchange, now: float) -> bool:
-        """Learn from a check. Return whether another answer may be close behind this one."""
+        """Process a check's result. Return whether another reply may follow at once."""
         device, health, probe = self._device, self._health, self._probe
         was_online, generation, missed_before = health.online, health.generation, health.misses > 0
         more_may_come = False
         if probe is not None:
             missed_before |= probe.misses > 0
-            probe.note(check, device.timing.timeout, answered_late=health.answered_late)
+            probe.note_check(check, device.timing.timeout, answered_late=health.answered_late)
         if health.end_check(check, now):
             if health.generation != generation:
                 device.assume_restart()
-            # This may have answered an earlier check. Or a probed address has a slower twin.
-            more_may_come = missed_before and bool(health.backlog.requests)
+            # This may have answered an earlier check. Or a slower reader may share the address.
+            more_may_come = missed_before and bool(health.unanswered.requests)
             more_may_come |= isinstance(self._answer_job(), Probe)
         elif probe is None:
             self._count_miss(check, now)
@@ -62,7 +64,7 @@ class HealthChecks:
 
     def _answer_job(self) -> InfoJob | None:
         health = self._health
-        if health.state is not State.READY or health.info is None or health.dialect is None:
+        if health.state is not HealthState.READY or health.info is None or health.dialect is None:
             return None
         self._line.note_dialect(health.dialect)
         if not isinstance(job := self._queue.first(), InfoJob):
@@ -73,9 +75,9 @@ class HealthChecks:
 
     def _count_miss(self, check: InfoExchange, now: float) -> None:
         device, health = self._device, self._health
-        was_offline = health.state is State.OFFLINE
+        was_offline = health.state is HealthState.OFFLINE
         health.count_miss(check, now, self._line.offline_readers())
-        if health.state is State.OFFLINE and not was_offline:
+        if health.state is HealthState.OFFLINE and not was_offline:
             logger.warning("%s", located(health.error(), device.port, device.address))
             self._queue.fail_all(health.error)
             device.listeners.report_health()

@@ -7,33 +7,33 @@ from typing import Protocol
 
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.exchange.transceiver import TICK, Transceiver, clock_slack
-from rr_async.line.jobs.priority import BACKGROUND, CALLER, URGENT, Priority, Rota
+from rr_async.line.jobs.priority import BACKGROUND, CALLER, URGENT, Priority, PriorityQueues
 
-# How much the line is wanted, or when to ask again, or None if it is not wanted.
-Claim = Priority | float | None
+# The priority of the wanted turn, or the time to ask again, or None if no turn is wanted.
+TurnRequest = Priority | float | None
 
 
-class Contender(Protocol):
-    def claim(self, now: float) -> Claim: ...
+class Sender(Protocol):
+    def turn_request(self, now: float) -> TurnRequest: ...
 
     def open_exchange(self) -> Exchange | None:
-        """Use the turn, or pass if the work has just been cancelled."""
+        """Return the exchange for this turn, or None if the work has just been cancelled."""
 
     def close_exchange(self, exchange: Exchange, now: float) -> bool:
-        """End the turn. Return False only if nothing more is wanted."""
+        """End the turn. Return False only if no further turn is wanted."""
 
 
-class Broadcasts(Contender, Protocol):
-    """A contender whose claim changes with everyone else's."""
+class BroadcastSender(Sender, Protocol):
+    """A sender whose request depends on those of all other senders."""
 
-    def gate_opens(self, now: float) -> float | None:
-        """Give the time until which new holds must wait, if they must."""
+    def holds_blocked_until(self, now: float) -> float | None:
+        """Return the time until which new holds must wait, or None if they need not."""
 
 
 class Scheduler:
-    """Gives turns by its `Rota`. Every step takes the same time however many jobs wait.
+    """Gives turns by priority. Every step takes the same time however many jobs wait.
 
-    `on_silence` is called after each turn that got no answer.
+    `on_silence` is called after each turn that got no reply.
     """
 
     loop: asyncio.AbstractEventLoop
@@ -43,35 +43,35 @@ class Scheduler:
     ) -> None:
         self._transceiver = transceiver
         self._on_silence = on_silence
-        self._rota: Rota[Contender] = Rota()
-        self._alarms: dict[Contender, asyncio.TimerHandle] = {}
+        self._queues: PriorityQueues[Sender] = PriorityQueues()
+        self._timers: dict[Sender, asyncio.TimerHandle] = {}
         self._awaits_follow_up = False
         self._is_polling = False
         self._running = self._takes_polls = False
         self._has_loop = False
-        self._speaker: Contender | None = None
+        self._current_sender: Sender | None = None
         self._last_turn_ended = asyncio.Event()
-        self.broadcasts: Broadcasts | None = None
+        self.broadcasts: BroadcastSender | None = None
         # Called while the line `has_spare_time`, so that pollers choose at the last moment.
         self.on_spare_time: deque[Callable[[], None]] = deque()
 
     @property
     def has_spare_time(self) -> bool:
         """Whether a background job would be sent now."""
-        rota = self._rota
-        if rota.background or rota.urgent or rota.recovery:
+        queues = self._queues
+        if queues.background or queues.urgent or queues.recovery:
             return False
         if self._awaits_follow_up or not self._is_free():
             return False
-        return self._takes_polls and (not rota.callers or rota.owes_background)
+        return self._takes_polls and (not queues.callers or queues.is_background_due)
 
     def is_idle_for(self, priority: Priority) -> bool:
-        if any(self._rota.by_priority) or self.broadcasts:
+        if any(self._queues.by_priority) or self.broadcasts:
             return False
         return self._is_free() and not (self._awaits_follow_up and priority is BACKGROUND)
 
     def _is_free(self) -> bool:
-        return self._running and self._speaker is None and self._transceiver.is_free()
+        return self._running and self._current_sender is None and self._transceiver.is_free()
 
     def start(self, *, polls: bool = True) -> None:
         self._running, self._takes_polls = True, polls
@@ -80,19 +80,19 @@ class Scheduler:
         """Give no more turns. The present one may still end."""
         self._running = False
         self._awaits_follow_up = False
-        for waiting in self._rota.by_priority:
+        for waiting in self._queues.by_priority:
             waiting.clear()
-        for alarm in self._alarms.values():
-            alarm.cancel()
-        self._alarms.clear()
+        for timer in self._timers.values():
+            timer.cancel()
+        self._timers.clear()
 
     def use_loop(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop, self._has_loop = loop, True
-        self._alarm_delay = TICK + clock_slack(loop)
+        self._timer_delay = TICK + clock_slack(loop)
 
-    def cut_turn(self) -> None:
-        """The port is gone, and the present turn with it."""
-        self._speaker = None
+    def abort_turn(self) -> None:
+        """End the current turn without a result, as the port is lost."""
+        self._current_sender = None
         self._last_turn_ended.set()
 
     async def wait_for_last_turn(self) -> None:
@@ -100,80 +100,81 @@ class Scheduler:
         self._last_turn_ended = asyncio.Event()
         await self._last_turn_ended.wait()
 
-    def expect_broadcast(self, broadcasts: Broadcasts | None) -> None:
+    def expect_broadcast(self, broadcasts: BroadcastSender | None) -> None:
         self.broadcasts = broadcasts
 
-    def keep_quiet(self, until: float) -> None:
-        self._transceiver.keep_quiet(until)
+    def pause_until(self, until: float) -> None:
+        self._transceiver.pause_until(until)
 
-    def update(self, contender: Contender) -> None:
-        """Call this after a change to a contender, from outside the transceiver's callbacks."""
-        self.refile(contender)
-        self.pump()
+    def update(self, sender: Sender) -> None:
+        """Call this after a change to a sender, from outside the transceiver's callbacks."""
+        self.reschedule(sender)
+        self.start_next_turn()
 
-    def refile(self, contender: Contender) -> None:
-        """Give a contender the place that it now deserves. If it has it, it keeps it."""
+    def reschedule(self, sender: Sender) -> None:
+        """Put a sender in the queue that it asks for. If it is there, it keeps its position."""
         if not self._has_loop:
             return
-        if self._alarms and (alarm := self._alarms.pop(contender, None)):
-            alarm.cancel()
-        claim = contender.claim(self.loop.time())
-        if self._running and contender is not self._speaker:
-            self._file(contender, claim)
-        if self.broadcasts is not None and contender is not self.broadcasts:
-            self.refile(self.broadcasts)
+        if self._timers and (timer := self._timers.pop(sender, None)):
+            timer.cancel()
+        request = sender.turn_request(self.loop.time())
+        if self._running and sender is not self._current_sender:
+            self._enqueue(sender, request)
+        if self.broadcasts is not None and sender is not self.broadcasts:
+            self.reschedule(self.broadcasts)
 
-    def _file(self, contender: Contender, claim: Claim) -> None:
-        rota, place = self._rota, None
-        if claim is None:
+    def _enqueue(self, sender: Sender, request: TurnRequest) -> None:
+        queues, place = self._queues, None
+        if request is None:
             pass
-        elif isinstance(claim, Priority):
-            place = rota.by_priority[claim]
-            place[contender] = None
+        elif isinstance(request, Priority):
+            place = queues.by_priority[request]
+            place[sender] = None
         else:
-            self._alarms[contender] = self.loop.call_at(
-                claim + self._alarm_delay, self.update, contender
+            self._timers[sender] = self.loop.call_at(
+                request + self._timer_delay, self.update, sender
             )
-        for waiting in rota.by_priority:
+        for waiting in queues.by_priority:
             if waiting and waiting is not place:
-                waiting.pop(contender, None)
+                waiting.pop(sender, None)
 
-    def pump(self) -> None:
+    def start_next_turn(self) -> None:
         """Start the next exchange, if the transceiver is free and anyone wants it."""
-        rota = self._rota
-        while self.on_spare_time or any(rota.by_priority):
+        queues = self._queues
+        while self.on_spare_time or any(queues.by_priority):
             if self.on_spare_time and not self._is_polling:
                 self._offer_spare_time()
-            priority = rota.next_priority()
+            priority = queues.next_priority()
             if priority is None or not self._is_free():
                 return
-            if priority is BACKGROUND and self._awaits_follow_up and not rota.callers:
+            if priority is BACKGROUND and self._awaits_follow_up and not queues.callers:
                 return
-            contender, _ = rota.by_priority[priority].popitem(last=False)
-            if (exchange := contender.open_exchange()) is not None:
-                self.start_turn(contender, exchange, priority)
+            sender, _ = queues.by_priority[priority].popitem(last=False)
+            if (exchange := sender.open_exchange()) is not None:
+                self.start_turn(sender, exchange, priority)
                 return
-            self.refile(contender)
+            self.reschedule(sender)
 
-    def start_turn(self, contender: Contender, exchange: Exchange, priority: Priority) -> None:
-        """Give the line away. A contender may ask for this itself, if the line `is_idle_for` it."""
-        self._rota.count_turn(priority)
-        self._speaker = contender
+    def start_turn(self, sender: Sender, exchange: Exchange, priority: Priority) -> None:
+        """Send an exchange. A sender may call this itself, if the line `is_idle_for` it."""
+        self._queues.count_turn(priority)
+        self._current_sender = sender
         self._transceiver.send(exchange)
 
     def end_turn(self, exchange: Exchange, now: float) -> None:
-        speaker, rota = self._speaker, self._rota
-        assert speaker is not None
-        # It keeps the line meanwhile, so that what listeners submit cannot start in the middle.
-        may_want_more = speaker.close_exchange(exchange, now)
-        self._speaker = None
+        sender, queues = self._current_sender, self._queues
+        assert sender is not None
+        # The sender keeps the line during this call, so jobs that listeners submit must wait.
+        may_want_more = sender.close_exchange(exchange, now)
+        self._current_sender = None
         if may_want_more or self.broadcasts:
-            self.refile(speaker)
+            self.reschedule(sender)
         if not self._running:
             self._last_turn_ended.set()
             return
-        if (self.on_spare_time or rota.background) and (
-            rota.last_served is URGENT or (rota.last_served is CALLER and not rota.owes_background)
+        if (self.on_spare_time or queues.background) and (
+            queues.last_served is URGENT
+            or (queues.last_served is CALLER and not queues.is_background_due)
         ):
             # The task just answered has not run yet. Its next command goes before polling.
             self._awaits_follow_up = True
@@ -183,7 +184,7 @@ class Scheduler:
 
     def _stop_awaiting_follow_up(self) -> None:
         self._awaits_follow_up = False
-        self.pump()
+        self.start_next_turn()
 
     def _offer_spare_time(self) -> None:
         self._is_polling = True

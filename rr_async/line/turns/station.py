@@ -1,4 +1,4 @@
-"""One reader's turns on the line: a command's way from its caller to the wire, and back."""
+"""One reader's turns on the line: the path of a command from its caller to the wire and back."""
 
 import asyncio
 from collections.abc import Callable
@@ -10,33 +10,33 @@ from rr_async.commands.reader import ReaderInfo
 from rr_async.commands.status import SUCCESS
 from rr_async.errors import ReaderTimeoutError, RRError
 from rr_async.line.device import Device
-from rr_async.line.exchange.replies import AddressChange, Exchange, InfoExchange
-from rr_async.line.health.reader import READY, State
+from rr_async.line.exchange.replies import AddressChangeExchange, Exchange, InfoExchange
+from rr_async.line.health.reader import READY, HealthState
 from rr_async.line.health.whole_line import LineHealth
-from rr_async.line.jobs.admission import Admission
+from rr_async.line.jobs.admission import AdmissionControl
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, Probe, R, check_support
 from rr_async.line.jobs.priority import BACKGROUND, RECOVERY, Priority, task_priority
-from rr_async.line.jobs.queue import Hold, JobQueue, held
+from rr_async.line.jobs.queue import Hold, JobQueue, current_holds
 from rr_async.line.settings import Timing
-from rr_async.line.stats import Tally
+from rr_async.line.stats import ExchangeCounters
 from rr_async.line.turns.health_checks import HealthChecks
-from rr_async.line.turns.scheduler import Claim, Scheduler
+from rr_async.line.turns.scheduler import Scheduler, TurnRequest
 
 
 @frozen
 class LineContext:
-    """What all who take turns on one line share. `move` files a station under a new address."""
+    """What all senders on one line share. `move` registers a station under a new address."""
 
     port: str
     timing: Timing
-    admission: Admission
+    admission: AdmissionControl
     health: LineHealth
     scheduler: Scheduler
     move: Callable[["Station", int], None]
 
 
 class Station:
-    """Claims turns for one reader, and spends each on a job from its queue or on a health check."""
+    """Requests turns for one reader, and uses each for a queued job or for a health check."""
 
     def __init__(self, context: LineContext, address: int) -> None:
         self._context = context
@@ -44,23 +44,23 @@ class Station:
         self.device = Device(context.port, address, context.timing)
         self.health = self.device.health
         self.queue = JobQueue(context.admission)
-        self.tally = Tally()
+        self.counters = ExchangeCounters()
         self._checks = HealthChecks(self.device, self.queue, context.health)
         # The station that has taken over this address.
         self.successor: Station | None = None
 
-    # What callers ask
+    # Called by callers
 
     async def run(self, job: Job[R], priority: Priority | None = None) -> R:
         self.submit(job, priority)
         if not job.finished:
             try:
-                await job.news(self._scheduler.loop)
+                await job.next_update(self._scheduler.loop)
             except BaseException:
                 self.abandon(job)
                 raise
         elif job.error is not None:
-            # A caller that retries at once must not starve the loop that would mend the fault.
+            # A caller that retries at once must not starve the loop that would fix the fault.
             await asyncio.sleep(0)
         return job.outcome(self.device.port, self.device.address)
 
@@ -78,7 +78,7 @@ class Station:
         job.priority = task_priority.get() if priority is None else priority
         if (
             isinstance(job, ExchangeJob)
-            and health.wanted
+            and health.in_use
             and (info := self._info_if_ready())
             and self.queue.is_empty()
             and self._scheduler.is_idle_for(job.priority)
@@ -97,7 +97,7 @@ class Station:
             admission.release()
             job.fail(error)
             return
-        self.queue.add(job, held.get() if priority is None else ())
+        self.queue.add(job, current_holds.get() if priority is None else ())
         self._scheduler.update(self)
 
     def abandon(self, job: Job[Any]) -> None:
@@ -106,49 +106,55 @@ class Station:
         self.queue.drop(job)
         if isinstance(job, Hold):
             self.queue.release(job)
-            self.settle_field()
+            self.update_field_state()
         self._scheduler.update(self)
 
-    def want(self) -> None:
-        """Have this reader looked after from now on."""
-        if not self.health.wanted:
-            self.health.look_after(True)
+    def mark_in_use(self) -> None:
+        """From now on, probe this reader whenever it is offline."""
+        if not self.health.in_use:
+            self.health.set_in_use(True)
             self._scheduler.update(self)
+
+    want = mark_in_use  # TEMP-ALIAS
 
     def _check_reader_for(self, job: Job[Any]) -> None:
         if isinstance(job, ExchangeJob) and (model := self.health.model):
             check_support(job.command, model)
         if job.needs_reader:
-            self.want()
-            if self.health.state is State.OFFLINE:
+            self.mark_in_use()
+            if self.health.state is HealthState.OFFLINE:
                 raise self.health.error()
 
-    # What the scheduler asks
+    # Called by the scheduler
 
-    def claim(self, now: float) -> Claim:
+    def turn_request(self, now: float) -> TurnRequest:
         queue, health = self.queue, self.health
-        job, gate_opens = queue.first(), None
+        job, blocked_until = queue.first(), None
         while isinstance(job, Hold):
             broadcasts = self._scheduler.broadcasts
-            if broadcasts and not job.is_nested and (gate_opens := broadcasts.gate_opens(now)):
+            if (
+                broadcasts
+                and not job.is_nested
+                and (blocked_until := broadcasts.holds_blocked_until(now))
+            ):
                 job = None
                 break
             queue.grant(job)
             job = queue.first()
 
         if job is not None:
-            claim = queue.priority_for(job)
+            request = queue.priority_for(job)
             if health.is_recovering and not isinstance(job, Probe):
-                claim = min(claim, RECOVERY)
+                request = min(request, RECOVERY)
         elif health.needs_check:
-            is_routine = health.online or health.state is State.UNKNOWN
-            claim = BACKGROUND if is_routine and not health.is_recovering else RECOVERY
+            is_routine = health.online or health.state is HealthState.UNKNOWN
+            request = BACKGROUND if is_routine and not health.is_recovering else RECOVERY
         else:
-            return gate_opens
+            return blocked_until
         start = self.device.deaf_until
         if health.not_before > start and not isinstance(job, Probe):
             start = health.not_before
-        return claim if start <= now else min(start, gate_opens or start)
+        return request if start <= now else min(start, blocked_until or start)
 
     def open_exchange(self) -> Exchange | None:
         job = self.queue.first()
@@ -157,40 +163,40 @@ class Station:
             return self._checks.open(None) if info is None else self._begin(job, info)
         if isinstance(job, InfoJob):
             return self._checks.open(job)
-        # The job that claimed this turn may have been cancelled since.
+        # The job that requested this turn may have been cancelled since.
         return self._checks.open(None) if self.health.needs_check else None
 
     def close_exchange(self, exchange: Exchange, now: float) -> bool:
         device, health = self.device, self.health
-        self.tally.add(exchange, now)
+        self.counters.add(exchange, now)
         if device.listeners:
             device.listeners.report_exchange(exchange.command, exchange.sent_at, now)
         if not exchange.answered and health.online:
             self._context.health.note_silence(exchange)
         if type(exchange) is InfoExchange:
             if self._checks.close(exchange, now):
-                self._scheduler.keep_quiet(now + device.timing.probe)
+                self._scheduler.pause_until(now + device.timing.probe)
             return True
         if exchange.reply is None:
             health.left_unanswered(garbled=exchange.garbled)
         else:
             health.answered()
-            if type(exchange) is AddressChange and exchange.reply.status == SUCCESS:
+            if type(exchange) is AddressChangeExchange and exchange.reply.status == SUCCESS:
                 self._context.move(self, exchange.command.address)
         job = self.queue.current
         assert job is not None
         try:
             job.conclude(device, exchange, now)
-        except Exception as error:  # The caller must hear of it, and the line must go on.
+        except Exception as error:  # The caller gets the error, and the line goes on.
             job.fail(error)
         self.queue.end_exchange()
         if device.field_closed:
-            self.settle_field()
+            self.update_field_state()
         return health.state is not READY or not self.queue.is_empty()
 
     def _info_if_ready(self) -> ReaderInfo | None:
-        """Say who the reader is, unless a check must come before its next command."""
-        # If the whole line may be dead, a short check finds out sooner than a whole deadline.
+        """Return the reader's identity, or None if a check must come before its next command."""
+        # If the whole line may be dead, a short check finds out sooner than a full timeout.
         is_ready = self.health.state is READY and not self._context.health.seems_dead()
         return self.health.info if is_ready else None
 
@@ -203,12 +209,12 @@ class Station:
             self.queue.end_exchange()
             return None
 
-    # What the line tells
+    # Called by the line
 
-    def settle_field(self) -> None:
+    def update_field_state(self) -> None:
         """A closed field counts as left off once no one holds the reader."""
         if self.device.field_closed and not self.queue.is_held:
-            self.device.leave_field_off()
+            self.device.mark_field_left_off()
 
     def lose_port(self, error: Callable[[], RRError]) -> None:
         if self.queue.is_on_wire:
@@ -217,16 +223,16 @@ class Station:
             self.device.listeners.report_unheard_tags()
         self.queue.fail_all(error)
         self.device.forget()
-        self._scheduler.refile(self)
+        self._scheduler.reschedule(self)
 
-    def give_way_to(self, successor: "Station", tally: Tally) -> None:
-        """Another reader has moved to this address. What is counted here goes to `tally`."""
+    def replace_with(self, successor: "Station", counters: ExchangeCounters) -> None:
+        """Hand this address to a reader that has moved here. Later counts go to `counters`."""
         self.successor = successor
-        self.health.look_after(False)
-        tally.absorb(self.tally)
-        self.tally = tally
+        self.health.set_in_use(False)
+        counters.merge(self.counters)
+        self.counters = counters
         self.queue.fail_all(
             lambda: ReaderTimeoutError("a reader has just moved here", hint="Try again.")
         )
         successor.device.listeners.take_over(self.device.listeners)
-        self._scheduler.refile(self)
+        self._scheduler.reschedule(self)

@@ -27,7 +27,7 @@ def _loss(reason: object) -> LinkError:
 
 
 class _Connection(asyncio.Protocol):
-    """One life of the port. Once it has ended, nothing more gets through."""
+    """One opening of the port. Once it has ended, no more data is passed on."""
 
     def __init__(
         self, receive: Callable[[bytes], None], lost: Callable[["_Connection", LinkError], None]
@@ -47,8 +47,8 @@ class _Connection(asyncio.Protocol):
         )
 
 
-class PortKeeper:
-    """One spell of a bus being open. Its one task owns the port."""
+class PortSupervisor:
+    """Keeps the port open from a bus's opening to its closing. Its one task owns the port."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class PortKeeper:
         self._stopped = False
         self._releasing = False
         self._loop = asyncio.get_running_loop()
-        # Gives the first attempt's error, or None.
+        # Its result is the first attempt's error, or None.
         self.first_attempt: asyncio.Future[LinkError | None] = self._loop.create_future()
         # A plain task, as a bus may be opened and closed by different tasks.
         self.task = self._loop.create_task(
@@ -139,9 +139,9 @@ class PortKeeper:
 
     def _fail(self, error: LinkError) -> None:
         located(error, self._name)
-        # A caller that waits for the first attempt is told itself.
-        is_news = error.problem != self._last_problem and not self._caller_waits
-        logger.log(logging.WARNING if is_news and not self._stopped else logging.DEBUG, "%s", error)
+        # A caller that waits for the first attempt gets the error itself.
+        is_new = error.problem != self._last_problem and not self._caller_waits
+        logger.log(logging.WARNING if is_new and not self._stopped else logging.DEBUG, "%s", error)
         self._last_problem = error.problem
         if not self._stopped:
             self._user.port_lost(error)

@@ -1,4 +1,4 @@
-"""A second descriptor of an open port, with which to free it for certain.
+"""Duplicate descriptors, which free a port even after the process has forked.
 
 A process that forks, as a process pool does, gives its child a copy of each descriptor. Closing
 ours would then neither unlock a serial port nor end a connection.
@@ -21,8 +21,8 @@ _TCP_OPTIONS = {
 }
 
 
-class SocketGrip:
-    """It also switches keep-alive on."""
+class DuplicateSocket:
+    """Shuts a connection down on `release`. It also switches TCP keep-alive on."""
 
     def __init__(self, transport: asyncio.BaseTransport) -> None:
         self._socket: socket.socket = transport.get_extra_info("socket").dup()
@@ -39,7 +39,7 @@ class SocketGrip:
             self._socket.shutdown(socket.SHUT_RDWR)
 
 
-class SerialGrip:
+class DuplicateDescriptor:
     """For POSIX only. Its `release` may block, as it may be the port's last close."""
 
     def __init__(self, descriptor: int) -> None:
