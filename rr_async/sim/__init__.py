@@ -1,5 +1,6 @@
 """Simulated readers, tags and lines, to test programs without hardware."""
 
+from rr_async.sim.air import Air
 from rr_async.sim.demo import demo_site
 from rr_async.sim.faults import Fault
 from rr_async.sim.line import SimLine
@@ -13,6 +14,7 @@ from rr_async.sim.tags.ultralight import UltralightCard
 from rr_async.sim.timing import Timing
 
 __all__ = [
+    "Air",
     "ClassicCard",
     "Fault",
     "Iso15693Tag",

@@ -11,6 +11,7 @@ from typing import Literal, Unpack, get_args
 from weakref import WeakValueDictionary
 
 from rr_async.sim import tcp, terminal
+from rr_async.sim.air import Air
 from rr_async.sim.checks import one_of, seconds, whole_number
 from rr_async.sim.faults import PASSING_FAULTS, Fault, Injection
 from rr_async.sim.firmware.state import ReaderOptions
@@ -34,6 +35,7 @@ _SERIAL_STEP = 0x9E3779B97F
 class SimLine:
     """An RS485 line with simulated readers. The same seed gives the same UIDs, noise and faults.
 
+    With `air`, tags miss commands as that `Air` describes, and the seed fixes that too.
     Use it from one thread: that of the event loop on which it is connected or served.
     """
 
@@ -44,13 +46,16 @@ class SimLine:
         seed: int = 0,
         *,
         log_size: int = 10_000,
+        air: Air | None = None,
     ) -> None:
         if not isinstance(timing, Timing):
             raise TypeError(f"timing must be a Timing, not {type(timing).__name__}")
+        if not isinstance(air, Air | None):
+            raise TypeError(f"air must be an Air, such as Air.TYPICAL, not {type(air).__name__}")
         self._baudrate = whole_number("baudrate", baudrate, 50, 10_000_000)
         self._timing = timing
         whole_number("log_size", log_size, 0, 10**9)
-        self._traffic = Traffic(timing.bits_per_byte / baudrate, seed, log_size)
+        self._traffic = Traffic(timing.bits_per_byte / baudrate, seed, log_size, air)
         self._traffic.lose_port = self._lose_port
         self._readers: list[SimReader] = []
         self._random = Random(f"line {seed}")
@@ -92,6 +97,7 @@ class SimLine:
         )
         self._readers.append(reader)
         self._traffic.firmwares.append(reader._firmware)
+        self._traffic.disturbances.add_antenna(reader._antenna)
         self._traffic.index_readers()
         return reader
 
@@ -102,6 +108,8 @@ class SimLine:
         self._readers.remove(reader)
         self._traffic.interrupt(reader._firmware)
         self._traffic.firmwares.remove(reader._firmware)
+        self._traffic.disturbances.remove_antenna(reader._antenna)
+        reader._antenna.disconnect()
         self._traffic.index_readers()
 
     def serve_pty(

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from random import Random
 from typing import TypeVar, Unpack
 
 from rr_async.sim import checks
+from rr_async.sim.air import check_number
 from rr_async.sim.damage import POWER_ON_BYTES
+from rr_async.sim.firmware.antenna import Antenna
 from rr_async.sim.firmware.dispatch import Firmware
+from rr_async.sim.firmware.placement import Placement
 from rr_async.sim.firmware.state import ReaderOptions, ReaderState
 from rr_async.sim.tags.base import Tag
 from rr_async.sim.tags.iso15693 import Iso15693Tag
@@ -37,8 +41,10 @@ class SimReader(ReaderState):
         self._traffic = traffic
         self._new_uid = new_uid
         self._tags: dict[object, Tag] = {}
-        self._firmware = Firmware(self, timing, traffic.medium.byte_time, random)
-        self._antenna = self._firmware.antenna
+        self._antenna = Antenna(self, traffic.air, traffic.agenda, random)
+        self._firmware = Firmware(
+            self, self._antenna, timing, traffic.medium.byte_time, traffic.air
+        )
         self._reset()
 
     def __repr__(self) -> str:
@@ -52,16 +58,37 @@ class SimReader(ReaderState):
     @property
     def tags(self) -> list[Tag]:
         """A new list of the tags and cards in the field, oldest first."""
+        if self._traffic.visits:
+            self._catch_up()
         return list(self._tags.values())
 
-    def add(self, tag: AnyTag) -> AnyTag:
-        """Put a tag or card in the field, and return it. It may be in other fields too."""
+    def add(
+        self, tag: AnyTag, *, seconds: float | None = None, miss_rate: float | None = None
+    ) -> AnyTag:
+        """Put a tag or card in the field, and return it. It may be in other fields too.
+
+        With `seconds` it is a visitor, which leaves by itself after that time. Call it on the
+        event loop then. `miss_rate` is the share of this reader's commands that the tag misses,
+        in place of the rate that the line's air would give it. At 1 the reader only powers it.
+        """
         self._antenna.field_for(tag)
+        if miss_rate is not None:
+            check_number("miss_rate", miss_rate, 1)
+        traffic, placement = self._traffic, Placement(tag)
+        if seconds is not None:
+            placement.leaves_at = checks.seconds("seconds", seconds) + traffic.now()
+        self._catch_up()
         if _identity(tag) in self._tags:
             raise ValueError(f"reader {self._address} already has a tag with the UID {tag.uid}")
-        self._catch_up()
+        if traffic.agenda.running or seconds is not None:
+            placement.arrived_at = traffic.agenda.now
         self._tags[_identity(tag)] = tag
-        self._antenna.add(tag)
+        self._antenna.add(placement)
+        traffic.disturbances.place(self._antenna, placement, miss_rate)
+        if seconds is not None:
+            traffic.visits[placement] = partial(self._take_out, tag)
+            traffic.agenda.at(placement.leaves_at, traffic.end_visit, placement)
+            traffic.agenda.arm()
         return tag
 
     def add_tags(self, count: int) -> list[Iso15693Tag]:
@@ -72,9 +99,7 @@ class SimReader(ReaderState):
     def remove(self, tag: Tag) -> None:
         """Take a tag or card out. It keeps its memory and locks, and forgets its state."""
         self._expect_present(tag)
-        self._catch_up()
-        del self._tags[_identity(tag)]
-        self._antenna.remove(tag)
+        self._take_out(tag)
 
     def fade(self, tag: Tag, seconds: float) -> None:
         """Let a tag keep its power, but neither hear nor be heard, for that long from now.
@@ -83,12 +108,10 @@ class SimReader(ReaderState):
         starts afresh, with the same UID. A new fade replaces the old, so 0 ends one.
         Call it on the event loop.
         """
-        self._expect_present(tag)
         checks.seconds("seconds", seconds)
-        until = self._traffic.now() + seconds
-        self._antenna.fade(tag, until)
-        self._traffic.agenda.at(until, self._antenna.end_fade, tag)
-        self._catch_up()
+        now = self._traffic.now()
+        self._expect_present(tag)
+        self._antenna.fade(tag, now + seconds)
 
     def state_of(self, tag: Tag) -> str:
         """Name the state that a tag is in, as its standard does: "ready", "quiet" and so on."""
@@ -124,8 +147,14 @@ class SimReader(ReaderState):
         firmware.iso15693.endless = False
         self._antenna.cycle()
 
+    def _take_out(self, tag: Tag) -> None:
+        self._traffic.visits.pop(self._antenna.placements[tag], None)
+        del self._tags[_identity(tag)]
+        self._antenna.remove(tag)
+
     def _expect_present(self, tag: Tag) -> None:
         self._antenna.field_for(tag)
+        self._catch_up()
         if self._tags.get(_identity(tag)) is not tag:
             raise ValueError(f"{tag!r} is not in the field of reader {self._address}")
 
@@ -134,6 +163,7 @@ class SimReader(ReaderState):
         agenda = self._traffic.agenda
         agenda.catch_up()
         agenda.arm()
+        self._traffic.disturbances.catch_up()
 
 
 def _identity(tag: Tag) -> object:

@@ -9,9 +9,12 @@ from random import Random
 import attrs
 
 from rr_async.sim.agenda import Agenda
+from rr_async.sim.air import Air
 from rr_async.sim.damage import VISIBLE_REMAINS, spoil
+from rr_async.sim.disturbances import Disturbances
 from rr_async.sim.faults import FRAME_FAULTS, Fault, FaultPlan, Injection
 from rr_async.sim.firmware.dispatch import Firmware
+from rr_async.sim.firmware.placement import Placement
 from rr_async.sim.firmware.replies import REFUSALS, Miss, Step, reply_frame
 from rr_async.sim.link import BATCH_TIME, Link
 from rr_async.sim.log import CommandRecord
@@ -40,13 +43,17 @@ class _Job:
 
 
 class Traffic:
-    def __init__(self, byte_time: float, seed: int, log_size: int) -> None:
+    def __init__(self, byte_time: float, seed: int, log_size: int, air: Air | None) -> None:
         self.agenda = Agenda()
+        self.air = air
+        self.disturbances = Disturbances(air or Air(), self.agenda, seed)
         self.link = Link(self.agenda, self.now, self._on_attach)
         self.medium = Medium(self.agenda, self.link, byte_time, Random(f"wire {seed}"))
         self.faults = FaultPlan(Random(f"faults {seed}"))
         self.log: deque[CommandRecord] = deque(maxlen=log_size)
         self.overlaps = 0
+        # For each tag that will leave by itself, the function that removes it.
+        self.visits: dict[Placement, Callable[[], None]] = {}
         self.firmwares: list[Firmware] = []
         self.lose_port: Callable[[float, float], None] = lambda when, delay: None
         self._by_address: dict[int, list[Firmware]] = {}
@@ -66,6 +73,9 @@ class Traffic:
             self._babble_is_planned = False
             for firmware in self.firmwares:
                 firmware.forget_clock()
+            self.disturbances.restart()
+            for end_visit in tuple(self.visits.values()):
+                end_visit()
         return self.agenda.catch_up()
 
     def index_readers(self) -> None:
@@ -78,6 +88,11 @@ class Traffic:
         self.medium.cut_off(firmware, self.agenda.catch_up())
         self._jobs.pop(firmware, None)
         self.agenda.arm()
+
+    def end_visit(self, when: float, placement: Placement) -> None:
+        if remove := self.visits.get(placement):
+            self.disturbances.catch_up()
+            remove()
 
     def emit(self, sender: object, data: bytes) -> None:
         """Put bytes on the wire that answer nothing."""
@@ -170,6 +185,7 @@ class Traffic:
             injection = attrs.evolve(injection, delay=None) if lose_reply else None
         reader = firmware.reader
         address = reader.address
+        self.disturbances.catch_up()
         result = firmware.execute(command[2], command[3], command[4:-2], miss)
         if result is None:
             return False
@@ -183,6 +199,7 @@ class Traffic:
     def _advance(self, when: float, job: _Job) -> None:
         if self._jobs.get(job.firmware) is not job:
             return
+        self.disturbances.catch_up()
         work, status, data, is_last = next(job.steps)
         if status is None:
             self.agenda.at(when + work, self._advance, job)

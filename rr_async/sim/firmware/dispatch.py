@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from random import Random
 
+from rr_async.sim.air import Air
 from rr_async.sim.checks import one_of
 from rr_async.sim.firmware.antenna import Antenna, Field
 from rr_async.sim.firmware.inventory import Inventory
+from rr_async.sim.firmware.iso15693 import air_time
 from rr_async.sim.firmware.quirks import QUIRKS, Call, Outcome
 from rr_async.sim.firmware.replies import (
     FIELD_OFF,
@@ -41,19 +42,25 @@ class Firmware:
     """The inside of a `SimReader`."""
 
     def __init__(
-        self, reader: ReaderState, timing: Timing, byte_time: float, random: Random
+        self,
+        reader: ReaderState,
+        antenna: Antenna,
+        timing: Timing,
+        byte_time: float,
+        air: Air | None,
     ) -> None:
         self.reader = reader
         self.powered = True
         self.deaf_until = -math.inf
         # How long the LED or beep pattern just asked for will last.
         self.pattern_time = 0.0
-        self.antenna = antenna = Antenna(reader._block_limits, random)
+        self.antenna = antenna
         self.iso15693 = antenna.iso15693
         quirk = reader._quirk
         self._quirk = None if quirk is None else QUIRKS[one_of("quirk", quirk, QUIRKS)]
         self._timing = timing
         self._byte_time = byte_time
+        self._takes_air_time = air is not None and air.air_time and timing.waits
         self._model = reader.model
         self._own_commands = _OWN_COMMANDS[reader.model]
         # By State byte: the mode that a family needs, and its field.
@@ -68,10 +75,12 @@ class Firmware:
     def forget_clock(self) -> None:
         """End whatever lasts until some time."""
         self.deaf_until, self.pattern_time = -math.inf, 0.0
-        self.antenna.end_fades()
+        for placement in self.antenna.placements.values():
+            placement.forget_clock()
 
     def execute(self, cmd: int, state: int, data: bytes, miss: Miss | None) -> Outcome:
         """Do a command, and return the reply, the steps of a scan, or None to say nothing."""
+        self.antenna.begin_command()
         if self._quirk is None:
             return self._execute(cmd, state, data, miss)
         do = partial(self._execute, cmd, state, miss=miss)
@@ -92,10 +101,15 @@ class Firmware:
                 raise CommandError(UNSUPPORTED)
             mode, field = self._families[state]
             self._expect_field(mode)
-            return Step(timing.tag_command, OK, field.execute(cmd, state, data, miss is not None))
+            status, answer, wait = OK, field.execute(cmd, state, data, miss is not None), 0.0
         except CommandError as error:
-            work = timing.reader_command if error.status in REFUSALS else timing.tag_command
-            return Step(work + error.wait * timing.waits, error.status, error.data)
+            if error.status in REFUSALS:
+                return Step(timing.reader_command, error.status, error.data)
+            status, answer, wait = error.status, error.data, error.wait * timing.waits
+        work = timing.tag_command
+        if self._takes_air_time and self.reader.mode == "iso15693":
+            work = max(work, air_time(data, status, answer))
+        return Step(work + wait, status, answer)
 
     def _expect_field(self, mode: str) -> None:
         if self.reader.mode != mode:

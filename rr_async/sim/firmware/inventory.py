@@ -70,7 +70,11 @@ class Inventory:
             if not self._field.endless:
                 return
             tags = self._field.tags
-            known = [bytes((tag.dsfid,)) + uid for uid, tag in tags.items() if self._asks(tag.afi)]
+            known = [
+                bytes((tag.dsfid,)) + uid
+                for uid, tag in tags.items()
+                if self._asks(tag.afi) and self._field.hears(tag)
+            ]
             made_up = b"\0" + number.to_bytes(6, "little") + b"\xff\xe0"
             self._spend(max(self._timing.per_tag, _ENDLESS_PACE))
             yield self._step(OK, known[number % len(known)] if known else made_up, is_last=False)
@@ -87,7 +91,7 @@ class Inventory:
     def _next_uid(self) -> bytes | None:
         self._has_faint_tag = False
         for uid, tag in self._field.awake.items():
-            if not self._asks(tag.afi):
+            if not (self._asks(tag.afi) and self._field.hears(tag)):
                 continue
             if self._miss is not None and self._miss.uid in (None, tag.uid):
                 self._miss = Miss(tag.uid)

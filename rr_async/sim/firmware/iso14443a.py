@@ -12,6 +12,7 @@ from rr_async.sim.firmware.replies import (
     expect_length,
     expect_range,
 )
+from rr_async.sim.tags.base import Hears
 from rr_async.sim.tags.classic import (
     FACTORY_KEY,
     ClassicCard,
@@ -31,6 +32,8 @@ _FAILED = 0x10
 _CHECK_DIFFERS = 0x2C
 _SEVERAL_CARDS = 0x31
 
+_REQUEST, _HALT, _CHECK_WRITE = 0x41, 0x45, 0x53
+
 _UID_GOES_ON = 0x04
 _KEY_SLOTS = 16
 _EEPROM_SIZE = 0x80
@@ -40,7 +43,8 @@ _DECREMENT, _INCREMENT, _RESTORE = 0xC0, 0xC1, 0xC2
 class TypeAField:
     """A card is idle, ready, active or halted. Whatever it does not expect sends it back."""
 
-    def __init__(self) -> None:
+    def __init__(self, hears: Hears) -> None:
+        self._hears = hears
         # The state that each card falls back to: "idle" or "halt".
         self._resting: dict[Card, str] = {}
         self._ready: list[Card] = []
@@ -73,13 +77,27 @@ class TypeAField:
             raise CommandError(UNSUPPORTED)
         if command.size is not None:
             expect_length(data, command.size)
-        if is_missed and command.failure is not None:
-            raise CommandError(_FAILED, command.failure)
+        if command.failure is not None:
+            if is_missed:
+                raise CommandError(_FAILED, command.failure)
+            if self._is_unheard(cmd):
+                if cmd == _HALT:
+                    return b""
+                raise CommandError(_FAILED, command.failure)
+            self._ready = [card for card in self._ready if self._hears(card)]
         outcome = command.run(self, data)
         if not outcome and command.failure is not None:
             self._fall_back()
             raise CommandError(_FAILED, command.failure)
         return outcome if isinstance(outcome, bytes) else b""
+
+    def _is_unheard(self, cmd: int) -> bool:
+        """Return whether every card that the command is for misses it, and so keeps its state."""
+        if cmd in (_REQUEST, _CHECK_WRITE):
+            cards = list(self._resting)
+        else:
+            cards = self._ready if self._active is None else [self._active]
+        return bool(cards) and not any(map(self._hears, cards))
 
     def _fall_back(self) -> None:
         self._ready = []
@@ -98,6 +116,7 @@ class TypeAField:
             card
             for card in self._resting
             if self.state_of(card) in (("idle", "halt") if data[0] else ("idle",))
+            and self._hears(card)
         ]
         self._fall_back()
         # Anticollision prefers the first.
@@ -192,7 +211,7 @@ class TypeAField:
         sector = sector_of(block)
         key = self._keys[_key_slot(key_type, sector)]
         # It takes the card from any state, and selects it afresh.
-        self._ready = list(self._resting)
+        self._ready = list(filter(self._hears, self._resting))
         if not (self._select(uid) and self._authenticate_key(bytes((key_type, sector)) + key)):
             return None
         found = self._read(data[5:])
@@ -244,7 +263,7 @@ class _Command(NamedTuple):
 
 
 _COMMANDS = {
-    0x41: _Command(1, 0x20, TypeAField._request),
+    _REQUEST: _Command(1, 0x20, TypeAField._request),
     0x42: _Command(1, 0x30, TypeAField._anticoll),
     0x71: _Command(2, 0x30, TypeAField._anticoll2),
     0x7A: _Command(1, 0x33, TypeAField._long_anticoll),
@@ -252,7 +271,7 @@ _COMMANDS = {
     0x44: _Command(2, 0x22, TypeAField._authenticate),
     0x72: _Command(3, 0x22, TypeAField._authenticate2),
     0x73: _Command(8, 0x22, TypeAField._authenticate_key),
-    0x45: _Command(0, 0x10, TypeAField._halt),
+    _HALT: _Command(0, 0x10, TypeAField._halt),
     0x46: _Command(1, 0x23, TypeAField._read),
     0x47: _Command(17, 0x24, TypeAField._write),
     0x7B: _Command(5, 0x2E, TypeAField._write_page),
@@ -263,7 +282,7 @@ _COMMANDS = {
     0x4A: _Command(1, 0x27, lambda field, data: field._compute(_RESTORE, data)),
     0x4B: _Command(1, 0x28, TypeAField._transfer),
     0x70: _Command(7, 0x2D, TypeAField._value),
-    0x53: _Command(22, 0x2B, TypeAField._check_write),
+    _CHECK_WRITE: _Command(22, 0x2B, TypeAField._check_write),
     0x4C: _Command(8, None, TypeAField._load_key),
     0x61: _Command(2, None, TypeAField._read_eeprom),
     0x62: _Command(None, None, TypeAField._write_eeprom),

@@ -9,7 +9,7 @@ from rr_async.sim.firmware.replies import (
     expect_length,
     expect_range,
 )
-from rr_async.sim.tags.base import afi_matches
+from rr_async.sim.tags.base import Hears, afi_matches
 from rr_async.sim.tags.type_b import TypeBCard
 
 _FAILED = 0x1B
@@ -32,7 +32,8 @@ _CARRIER_HZ = 13.56e6
 class TypeBField:
     """A card is idle, ready, active or halted. An active card ignores requests."""
 
-    def __init__(self) -> None:
+    def __init__(self, hears: Hears) -> None:
+        self._hears = hears
         self._states: dict[TypeBCard, str] = {}
         self._last_selected: TypeBCard | None = None
 
@@ -49,7 +50,15 @@ class TypeBField:
         return self._states[card]
 
     def execute(self, cmd: int, state: int, data: bytes, is_missed: bool) -> bytes:
-        listening = {} if is_missed else self._states
+        states = {} if is_missed else self._states
+        listening = {card: state for card, state in states.items() if self._hears(card)}
+        try:
+            return self._execute(listening, cmd, data)
+        finally:
+            # A responder may have removed its card.
+            states.update({card: state for card, state in listening.items() if card in states})
+
+    def _execute(self, listening: dict[TypeBCard, str], cmd: int, data: bytes) -> bytes:
         if cmd in _REQUESTS or cmd in _ANTICOLLS:
             return _request(listening, cmd, data)
         if cmd == _SELECT:

@@ -12,6 +12,7 @@ from rr_async.sim.firmware.replies import (
     expect_length,
     expect_range,
 )
+from rr_async.sim.tags.base import Hears
 from rr_async.sim.tags.iso15693 import Iso15693Tag
 
 # Bits of the State byte.
@@ -28,6 +29,13 @@ _NO_SUCH_BLOCK = 0x10
 _ALREADY_LOCKED = 0x11
 _LOCKED = 0x12
 
+# At 26.48 kbit/s.
+_AIR_BYTE_TIME = 302e-6
+# The start and end marks of both frames, and the tag's response delay t1.
+_AIR_FRAMING_TIME = 735e-6
+# Flags and CRC, and in a request the command code.
+_REQUEST_OVERHEAD, _ANSWER_OVERHEAD = 4, 3
+
 _STAY_QUIET = 0x02
 _WRITE_BLOCK = 0x21
 _READ_BLOCKS = 0x23
@@ -38,34 +46,44 @@ _RESET_TO_READY = 0x26
 class Iso15693Field:
     """Tags by their UID in wire order. Those in `awake` are Ready or Selected, the rest Quiet."""
 
-    def __init__(self, block_limits: tuple[int, int]) -> None:
+    def __init__(self, block_limits: tuple[int, int], hears: Hears) -> None:
         self.tags: dict[bytes, Iso15693Tag] = {}
         self.awake: dict[bytes, Iso15693Tag] = {}
+        # The other fields in which a tag lies. It is Quiet in all of them, or in none.
+        self.shared: dict[bytes, list[Iso15693Field]] = {}
+        self.hears = hears
         self.endless = False
         self._selected: bytes | None = None
         self._block_limits = block_limits
 
     def add(self, tag: Iso15693Tag) -> None:
-        uid = bytes(tag.uid)[::-1]
-        self.tags[uid] = self.awake[uid] = tag
+        self.tags[tag._wire_uid] = self.awake[tag._wire_uid] = tag
 
     def remove(self, tag: Iso15693Tag) -> None:
-        uid = bytes(tag.uid)[::-1]
-        self.silence(uid)
-        del self.tags[uid]
+        self.silence(tag._wire_uid)
+        del self.tags[tag._wire_uid]
 
     def reset(self) -> None:
         self.awake = self.tags.copy()
         self._selected = None
+        for uid in self.shared:
+            self.make_ready(uid)
 
     def state_of(self, tag: Iso15693Tag) -> str:
-        uid = bytes(tag.uid)[::-1]
+        uid = tag._wire_uid
         return "selected" if uid == self._selected else "ready" if uid in self.awake else "quiet"
 
     def silence(self, uid: bytes) -> None:
-        self.awake.pop(uid, None)
-        if uid == self._selected:
-            self._selected = None
+        for field in (self, *self.shared.get(uid, ())):
+            field.awake.pop(uid, None)
+            if uid == field._selected:
+                field._selected = None
+
+    def make_ready(self, uid: bytes) -> None:
+        for field in (self, *self.shared.get(uid, ())):
+            field.awake[uid] = field.tags[uid]
+            if uid == field._selected:
+                field._selected = None
 
     def execute(self, cmd: int, state: int, data: bytes, is_missed: bool) -> bytes:
         command = _COMMANDS.get(cmd)
@@ -80,29 +98,44 @@ class Iso15693Field:
 
         if cmd == _STAY_QUIET:
             # No tag ever answers this one, so the reader cannot tell if it was heard.
-            if not is_missed:
+            if not is_missed and uid in self.tags and self.hears(self.tags[uid]):
                 self.silence(uid)
             return b""
         if is_missed:
             raise CommandError(NO_TAG)
-        if cmd == _RESET_TO_READY and not uid and self.tags:
-            self.reset()
-            return b""
+        if cmd == _RESET_TO_READY and not uid:
+            return self._reset_all_to_ready()
         if cmd == _SELECT:
             self._selected = None
         tag = self.tags.get(uid or self._selected or b"")
-        if tag is None or tag.faint:
+        if tag is None or tag.faint or not self.hears(tag):
             raise CommandError(NO_TAG)
         if command.run is None:
-            self.awake[uid] = tag
+            self.make_ready(uid)
             if cmd == _SELECT:
                 self._selected = uid
-            elif uid == self._selected:
-                self._selected = None
             return b""
         if command.state_bits & _TYPE_B and "AB"[bool(state & _TYPE_B)] not in tag.write_types:
             raise _unsupported(tag, _UNKNOWN_OPTION)
         return command.run(tag, operands, block_size) or b""
+
+    def _reset_all_to_ready(self) -> bytes:
+        hearing = [uid for uid, tag in self.tags.items() if self.hears(tag)]
+        if not hearing:
+            raise CommandError(NO_TAG)
+        for uid in hearing:
+            self.make_ready(uid)
+        # Scans report tags in the order in which they were added.
+        self.awake = {uid: tag for uid, tag in self.tags.items() if uid in self.awake}
+        return b""
+
+
+def air_time(request: bytes, status: int, answer: bytes) -> float:
+    """Return the seconds that a command and its answer take on the air, given their data."""
+    size = len(request) + _REQUEST_OVERHEAD
+    if status != NO_TAG:
+        size += len(answer) + _ANSWER_OVERHEAD
+    return size * _AIR_BYTE_TIME + _AIR_FRAMING_TIME
 
 
 def _unsupported(tag: Iso15693Tag, code: int) -> CommandError:

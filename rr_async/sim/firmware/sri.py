@@ -6,6 +6,7 @@ from random import Random
 import attrs
 
 from rr_async.sim.firmware.replies import UNSUPPORTED, CommandError, expect_length, expect_range
+from rr_async.sim.tags.base import Hears
 from rr_async.sim.tags.sri import BlockAccess, SriTag
 
 _FAILED = 0x11
@@ -32,7 +33,8 @@ class _Visit:
 class SriField:
     """A tag is ready, inventory, selected, deselected or deactivated."""
 
-    def __init__(self, random: Random) -> None:
+    def __init__(self, random: Random, hears: Hears) -> None:
+        self._hears = hears
         self._random = random
         self._visits: dict[SriTag, _Visit] = {}
 
@@ -54,7 +56,8 @@ class SriField:
             raise CommandError(UNSUPPORTED)
         size, states, run = _COMMANDS[cmd]
         expect_length(data, size)
-        listening = [v for v in self._visits.values() if v.state in states and not is_missed]
+        visits = () if is_missed else self._visits.values()
+        listening = [visit for visit in visits if visit.state in states and self._hears(visit.tag)]
         return run(self, listening, data) or b""
 
     def _draw(self, tag: SriTag) -> int:

@@ -1,5 +1,7 @@
 """What all tags and cards share."""
 
+from collections.abc import Callable
+
 from rr_async.wire.uid import Uid
 
 
@@ -27,6 +29,10 @@ class Tag:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}('{self._uid}')"
+
+
+# Returns whether a tag hears the command that its reader is sending.
+Hears = Callable[[Tag], bool]
 
 
 def afi_matches(asked: int, own: int) -> bool:

@@ -89,6 +89,7 @@ class Iso15693Tag(Tag):
         self.user_blocks = user_blocks
         self.write_types = one_of("write_types", write_types or usual.write_types, ("A", "B", "AB"))
         super().__init__(uid, 8, self.blocks * self.block_size)
+        self._wire_uid = bytes(uid)[::-1]
 
         start = user_blocks.start * self.block_size
         data = some_bytes("data", data, 0, len(user_blocks) * self.block_size)
