@@ -65,7 +65,7 @@ def test_a_port_that_the_capture_loses_does_not_end_a_watch(line):
 
 
 def test_watch_says_when_recording_stops(line, monkeypatch):
-    monkeypatch.setattr("rr_async.line.capture.recorder.MOST_BYTES", 2000)
+    monkeypatch.setattr("rr_async.line.capture.recorder.MAX_BYTES", 2000)
     outcome = cli("watch", line.url, "-a", 1, "--seconds", 3, "--record", FILE)
     assert (outcome.status, outcome.err.count("the capture is full")) == (0, 1)
 
