@@ -17,9 +17,9 @@ from benchmarks.report import at_least, at_most, percentile
 from rr_async.service import Site
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.events.query import Query
-from rr_async.service.feed import Feed
-from rr_async.service.journal.journal import journaling
-from rr_async.service.restart import follow_site_file
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.restart import apply_site_changes
+from rr_async.service.journal.journal import open_journal
 
 READERS, RESTING, VISITORS = 64, 20, 5000
 RATE, TICK = 5000, 0.002
@@ -47,8 +47,8 @@ def _site() -> Site:
 
 @asynccontextmanager
 async def _started(site: Site, path: Path, max_mb: int = 100_000) -> AsyncIterator[Feed]:
-    async with journaling(JournalEntry(path=str(path), max_mb=max_mb)) as journal:
-        follow_site_file(site, journal)
+    async with open_journal(JournalEntry(path=str(path), max_mb=max_mb)) as journal:
+        apply_site_changes(site, journal)
         await journal.flush()
         yield Feed(site, 4096, journal)
 

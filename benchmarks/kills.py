@@ -30,7 +30,7 @@ from rr_async.sim import Iso15693Tag, SimLine
 
 MODELS = {1: "rr9001", 2: "rr9001", 3: "rr3036"}
 RESTING, MOVING = 4, 12
-PATIENCE = 60
+TIMEOUT = 60
 
 _SITE = """
 [[bus]]
@@ -85,8 +85,8 @@ class SseClient:
         self.connections = 0
         self._url = f"http://127.0.0.1:{port}/api/events"
 
-    async def follow(self) -> None:
-        async with httpx.AsyncClient(timeout=PATIENCE, trust_env=False) as client:
+    async def read_after(self) -> None:
+        async with httpx.AsyncClient(timeout=TIMEOUT, trust_env=False) as client:
             while True:
                 resume = {"Last-Event-ID": self.events[-1]["id"] if self.events else "start"}
                 with suppress(httpx.HTTPError):
@@ -134,7 +134,7 @@ async def _process(log: Path, *command: object) -> AsyncIterator[Process]:
 
 
 async def _until(condition: Callable[[], object]) -> bool:
-    for _ in range(PATIENCE * 50):
+    for _ in range(TIMEOUT * 50):
         if condition():
             return True
         await asyncio.sleep(0.02)
@@ -198,7 +198,7 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
 
     async with world.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
         site.write_text(_SITE.format(url=url, port=mqtt_port))
-        mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.follow())
+        mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.read_after())
         with _subscriber(mqtt_port, heard) as subscribed:
             # The broker is restarted too, after each 20 kills.
             for done in range(0, kills, 20):

@@ -14,6 +14,7 @@ from contextlib import AsyncExitStack
 from datetime import datetime
 
 from rr_async.service import Gateway, Site
+from rr_async.service.gateway import context_of
 from rr_async.service.web import server
 from rr_async.service.web.app import make_app
 from rr_async.sim import SimLine, SimReader, Timing
@@ -93,19 +94,21 @@ async def measure(client_count: int, waves: int, history: int) -> list[str]:
         stalled, *others = clients
         await stack.enter_async_context(gateway.lifespan())
         tasks = await stack.enter_async_context(asyncio.TaskGroup())
-        await stack.enter_async_context(server.serving(make_app(gateway, None), gateway, listener))
+        await stack.enter_async_context(
+            server.serving(make_app(context_of(gateway), None), context_of(gateway), listener)
+        )
         await _until(lambda: all(reader.online for reader in site.readers.values()))
         for client in clients:
             await client.connect(listener.getsockname())
         for client in others:
             tasks.create_task(client.read())
-        await _until(lambda: len(gateway._state.streams) == client_count)
+        await _until(lambda: len(gateway._context.streams) == client_count)
 
         started = time.perf_counter()
         events = await _move_tags(site, readers, waves)
         await _until(lambda: all(client.count >= events or client.lost for client in others))
         seconds = time.perf_counter() - started
-        held = max(map(len, gateway._state.streams))
+        held = max(map(len, gateway._context.streams))
 
         tasks.create_task(stalled.read())
         await _until(lambda: stalled.lost or stalled.count >= events)

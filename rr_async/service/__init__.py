@@ -1,6 +1,7 @@
 """Sites of named buses and readers, their events as JSON, and a gateway to HTTP and MQTT.
 
-Importing this needs no extra. `Gateway` says which one it needs, when it needs it.
+Importing this package needs no optional dependency. If `Gateway` needs one that is missing, its
+error names the extra to install.
 """
 
 from rr_async.service.config.site import Site

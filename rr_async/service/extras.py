@@ -1,4 +1,4 @@
-"""Say how to install what is missing."""
+"""Turn a missing optional dependency into an error that names the extra to install."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

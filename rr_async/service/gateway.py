@@ -1,4 +1,4 @@
-"""Run a site for a web app, for its journal, and for the MQTT broker that its file names."""
+"""Run a site, and connect its events to the journal, to HTTP and to MQTT."""
 
 import os
 from collections.abc import AsyncIterator
@@ -14,13 +14,13 @@ from rr_async.monitor.monitor import listen
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of
-from rr_async.service.events.subscription import Events
 from rr_async.service.extras import needing_extra
-from rr_async.service.feed import Feed
-from rr_async.service.journal.journal import journaling
-from rr_async.service.restart import follow_site_file, restore_monitor
-from rr_async.service.startup_warning import warning_of_blind_buses
-from rr_async.service.state import GatewayState
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.restart import apply_site_changes, restore_monitor
+from rr_async.service.feed.startup_warning import warn_of_offline_buses
+from rr_async.service.feed.subscription import EventIterator
+from rr_async.service.journal.journal import open_journal
+from rr_async.service.web.context import GatewayContext
 
 if TYPE_CHECKING:  # FastAPI comes with an extra.
     from fastapi import APIRouter
@@ -30,11 +30,11 @@ class Gateway:
     """A site's events and their journal, its HTTP routes, and MQTT publishing.
 
     Args:
-        site: The site, not yet opened: `lifespan` does that.
+        site: The site. Do not open it: `lifespan` does that.
         max_subscribers: How many event streams may be open. One more is refused.
         history: How many events wait in memory for a stream. With no journal, that is also how
             many it may fall behind, or miss between two connections.
-        journal: The path of a journal, in place of the one that the site file gives.
+        journal: The path of a journal, instead of the one in the site file.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Gateway:
     ) -> None:
         if not isinstance(site, Site):
             raise TypeError(f"expected a Site from Site.from_file(), not {type(site).__name__}")
-        self._state = GatewayState(
+        self._context = GatewayContext(
             site,
             max_subscribers=check_int("max_subscribers", max_subscribers, 1, 100_000),
             history=check_int("history", history, 1, 1_000_000),
@@ -60,69 +60,75 @@ class Gateway:
     @property
     def site(self) -> Site:
         """The site that is served. Your own code may use its readers inside `lifespan`."""
-        return self._state.site
+        return self._context.site
 
     def router(self) -> "APIRouter":
-        """Make the routes, for `app.include_router`. They check no one's rights: add your own."""
+        """Return the routes for `app.include_router`. They have no authentication: add yours."""
         with needing_extra("web"):
             from rr_async.service.web.routes import make_router
-        return make_router(self._state)
+        return make_router(self._context)
 
     def events(self, after: str | None = None) -> AsyncIterator[dict[str, Any]]:
-        """Subscribe to the JSON events, as dicts. Call this inside `lifespan`, which also ends it.
+        """Subscribe to the JSON events, as dicts. The events end when `lifespan` ends.
 
-        These are the events of the route `/events`. Cancelling a wait for one loses none.
+        Call this inside `lifespan`. These are the events of the route `/events`. Cancelling a wait
+        loses no event.
 
         Args:
-            after: The `id` of the last event that you have dealt with, or "start" for all that is
-                kept. With neither, the present state comes first, marked `initial`. If the events
+            after: The `id` of the last event that you have handled, or "start" for all that is
+                kept. By default, the present state comes first, marked `initial`. If the events
                 after it are gone, `events_lost` comes first, and then the state.
         """
         if not (after is None or isinstance(after, str)):
             raise TypeError(f"after must be an event's id, not {type(after).__name__}")
-        if (feed := self._state.feed) is None:
+        if (feed := self._context.feed) is None:
             raise RuntimeError("the gateway is not running: call events() inside gateway.lifespan")
-        return Events(feed.subscribe(self._state.history, after or None))
+        return EventIterator(feed.subscribe(self._context.history, after or None))
 
     @asynccontextmanager
     async def lifespan(self, app: object = None) -> AsyncIterator[None]:
-        """Open the journal and the site, and publish to its broker, for the length of the block.
+        """Open the journal and the site, and publish to MQTT, while the block runs.
 
         Pass it as `FastAPI(lifespan=gateway.lifespan)`, or enter it inside a lifespan of your own.
         A journal that cannot be used raises `JournalError`, before any port is opened.
         """
-        state, site = self._state, self.site
-        if state.feed is not None:
+        context, site = self._context, self.site
+        if context.feed is not None:
             raise RuntimeError("the gateway is running already")
-        # Plain tasks and no task group, so that an error in the block comes out as itself.
+        # No task group is used, as it would wrap the block's error in an ExceptionGroup.
         async with AsyncExitStack() as stack:
             journal = None
             if self._journal is not None:
-                journal = await stack.enter_async_context(journaling(self._journal))
-                follow_site_file(site, journal)
+                journal = await stack.enter_async_context(open_journal(self._journal))
+                apply_site_changes(site, journal)
                 await journal.flush()
-            feed = Feed(site, state.history, journal)
+            feed = Feed(site, context.history, journal)
             stack.callback(feed.close)
             if (mqtt := mqtt_entry_of(site)) is not None:
                 with needing_extra("mqtt"):
                     from rr_async.service.outlets.mqtt import publishing
-                state.publisher = await stack.enter_async_context(publishing(site, mqtt, feed))
+                context.publisher = await stack.enter_async_context(publishing(site, mqtt, feed))
             await stack.enter_async_context(site)
-            _connect(site, feed)
-            await stack.enter_async_context(warning_of_blind_buses(site, feed))
-            state.feed = feed
+            _connect_monitor(site, feed)
+            await stack.enter_async_context(warn_of_offline_buses(site, feed))
+            context.feed = feed
             try:
                 yield
             finally:
-                state.feed = None
+                context.feed = None
                 with anyio.CancelScope(shield=True):
                     await site.monitor.aclose()
                     if journal is not None:
                         await journal.flush()
 
 
-def _connect(site: Site, feed: Feed) -> None:
-    """A listener, unlike a subscriber, cannot fall behind the monitor and lose events."""
+def context_of(gateway: Gateway) -> GatewayContext:
+    """Return what the HTTP app and its server need of a gateway."""
+    return gateway._context
+
+
+def _connect_monitor(site: Site, feed: Feed) -> None:
+    """Use the monitor's callbacks, which cannot fall behind and lose events as a queue can."""
 
     def on_event(event: Change) -> None:
         if _is_on_site(site, event.reader):
@@ -130,14 +136,14 @@ def _connect(site: Site, feed: Feed) -> None:
 
     def on_look(reader: Reader) -> None:
         if _is_on_site(site, reader):
-            feed.post_look(site.name_of(reader))
+            feed.post_first_look(site.name_of(reader))
 
     restore_monitor(site, feed.readers)
     listen(site.monitor, on_event, on_look)
 
 
 def _is_on_site(site: Site, reader: Reader) -> bool:
-    """A program may give the monitor a reader on a bus of its own, which has no name here."""
+    """Return False for a reader that a program added to the monitor from another bus."""
     try:
         site.bus_name_of(reader)
     except KeyError:

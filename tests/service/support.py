@@ -17,9 +17,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from rr_async.service import Gateway, Site
+from rr_async.service.gateway import context_of
 from rr_async.service.web import server
+from rr_async.service.web.access import Token
 from rr_async.service.web.app import make_app
-from rr_async.service.web.guard import Token
 from rr_async.sim import Iso15693Tag, SimLine, Timing
 from tests.support import until
 
@@ -27,7 +28,7 @@ EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 PALLET = "E004015000000001"
 CRATE = "E004015000000002"
 SECRET = "correct-horse-battery"
-PATIENCE = 30
+TIMEOUT = 30
 
 
 def find_program(*names):
@@ -78,9 +79,9 @@ class Rig:
 
 async def settled(gateway):
     """Wait until the rig's readers and its tag are known."""
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         while True:
-            states = list(gateway._state.feed.readers.values())[:2]
+            states = list(gateway._context.feed.readers.values())[:2]
             if all(state.online for state in states) and states[0].tags:
                 return
             await asyncio.sleep(0.01)
@@ -90,16 +91,16 @@ async def settled(gateway):
 async def serving(app, gateway, port=0):
     with server.listen("127.0.0.1", port, None) as listener:
         # Plain HTTP needs no certificates, which are slow to load.
-        options = {"timeout": PATIENCE, "trust_env": False, "verify": False}
+        options = {"timeout": TIMEOUT, "trust_env": False, "verify": False}
         client = httpx.AsyncClient(base_url=server.url_of(listener), **options)
-        async with server.serving(app, gateway, listener), client:
+        async with server.serving(app, context_of(gateway), listener), client:
             yield client
 
 
 @asynccontextmanager
 async def served(site, *, token=None, port=0, origins=(), **options):
     gateway = Gateway(site, **options)
-    app = make_app(gateway, token and Token(token), origins=origins)
+    app = make_app(context_of(gateway), token and Token(token), origins=origins)
     async with gateway.lifespan(), serving(app, gateway, port) as client:
         await settled(gateway)
         client.gateway = gateway
@@ -112,7 +113,7 @@ class Events:
 
     async def take(self, count):
         events, event_id = [], None
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             while len(events) < count:
                 field, _, value = (await anext(self.lines)).partition(": ")
                 if field == "id":
@@ -150,9 +151,9 @@ async def come_and_go(client, rig, times):
     """Have the crate visit the desk."""
     for _ in range(times):
         crate = rig.desk.add(Iso15693Tag(CRATE))
-        await until(lambda: client.gateway._state.feed.readers["desk"].tags)
+        await until(lambda: client.gateway._context.feed.readers["desk"].tags)
         rig.desk.remove(crate)
-        await until(lambda: not client.gateway._state.feed.readers["desk"].tags)
+        await until(lambda: not client.gateway._context.feed.readers["desk"].tags)
 
 
 def brief(events):
@@ -161,7 +162,7 @@ def brief(events):
 
 def wait_for(find):
     """Call `find` until it gives something, in a test with no event loop."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (found := find()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
@@ -192,7 +193,7 @@ class Program:
 
     def stop(self):
         self.process.terminate()
-        return self.process.wait(PATIENCE)
+        return self.process.wait(TIMEOUT)
 
 
 @contextmanager
@@ -210,7 +211,7 @@ def python(log, *arguments, **environment):
     finally:
         process.terminate()
         try:
-            process.wait(PATIENCE)
+            process.wait(TIMEOUT)
         finally:
             process.kill()
 
@@ -226,5 +227,5 @@ def serve_command(log, *arguments, without=(), **environment):
 
 def http(url, **headers):
     return httpx.Client(
-        base_url=url, headers=headers, timeout=PATIENCE, trust_env=False, verify=False
+        base_url=url, headers=headers, timeout=TIMEOUT, trust_env=False, verify=False
     )

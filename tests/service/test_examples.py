@@ -12,8 +12,8 @@ from tests.service.journal.support import sql
 from tests.service.support import (
     EXAMPLES,
     PALLET,
-    PATIENCE,
     SECRET,
+    TIMEOUT,
     free_port,
     http,
     python,
@@ -82,6 +82,7 @@ def test_workers_share_a_gateway(tmp_path):
         assert client.get("/pallets/E004015000009999").status_code == 404
 
 
+@pytest.mark.slow
 async def test_each_event_is_booked_once_however_the_app_is_killed(tmp_path, rig):
     draw, books, site = random.Random(0), tmp_path / "books.db", tmp_path / "booking.toml"
 
@@ -99,7 +100,7 @@ async def test_each_event_is_booked_once_however_the_app_is_killed(tmp_path, rig
             then(program)
 
     def kill_with_a_backlog(program):
-        with closing(sqlite3.connect(books, timeout=PATIENCE)) as db:
+        with closing(sqlite3.connect(books, timeout=TIMEOUT)) as db:
             db.execute("BEGIN IMMEDIATE")
             count = len(to_book())
             wait_for(lambda: len(to_book()) > count + 2)

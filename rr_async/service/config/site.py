@@ -28,10 +28,10 @@ logger = logging.getLogger("rr_async")
 class Site:
     """Buses and readers with names, and one `Monitor` for them all.
 
-    Make one with `from_file`, `from_url` or `demo`. No port is touched before `async with site:`,
+    Create one with `from_file`, `from_url` or `demo`. No port is opened before `async with site:`,
     which opens every bus without waiting for it, so one that is down does not stop the others.
-    The `monitor_options` of all three are those of `Monitor`, and win over a file's, also over
-    those of one reader.
+    The `monitor_options` of all three are those of `Monitor`, and override a file's options,
+    including those of a single reader.
     """
 
     def __init__(self, **monitor_options: Any) -> None:
@@ -40,10 +40,10 @@ class Site:
         self._buses: dict[str, Bus] = {}
         self._readers: dict[str, Reader] = {}
         self._names: dict[Reader, str] = {}
-        self._own_options: dict[Reader, dict[str, Any]] = {}
+        self._reader_options: dict[Reader, dict[str, Any]] = {}
         self._journal: JournalEntry | None = None
         self._mqtt: MqttEntry | None = None
-        self._open: AsyncExitStack | None = None
+        self._exit_stack: AsyncExitStack | None = None
         self._was_opened = False
 
     @classmethod
@@ -52,7 +52,7 @@ class Site:
         entry = read_site_file(Path(path))
         for warning in entry.warnings():
             logger.warning("%s: %s", path, warning)
-        return cls._of(entry, monitor_options)
+        return cls._from_entry(entry, monitor_options)
 
     @classmethod
     def from_url(
@@ -65,26 +65,26 @@ class Site:
         bus_options: Mapping[str, Any] | None = None,
         **monitor_options: Any,
     ) -> Self:
-        """Make a site of one bus, whose readers are called `bus-1`, `bus-2` and so on.
+        """Create a site of one bus, whose readers are called `bus-1`, `bus-2` and so on.
 
         `bus_options` are the keyword arguments of `Bus`, apart from `wait`.
         """
         named = None if model is None else Model(model)
         readers = [ReaderEntry(address=each, model=named) for each in dict.fromkeys(addresses)]
         bus = BusEntry(name=name, url=url, readers=readers, **bus_options or {})
-        return cls._of(checked(SiteEntry(bus=[bus])), monitor_options)
+        return cls._from_entry(checked(SiteEntry(bus=[bus])), monitor_options)
 
     @classmethod
     def demo(cls, **monitor_options: Any) -> Self:
-        """Make a simulated site: three readers with tags that come and go, and a library shelf."""
+        """Create a simulated site: three readers with tags that come and go, and a bookshelf."""
         names = {1: "dock-door", 2: "shelf", 3: "workbench"}
         readers = [ReaderEntry(address=address, name=name) for address, name in names.items()]
         readers.append(ReaderEntry(address=4, name="library", contents=True))
         bus = BusEntry(name="demo", url=DEMO_URL, readers=readers)
-        return cls._of(SiteEntry(bus=[bus]), monitor_options)
+        return cls._from_entry(SiteEntry(bus=[bus]), monitor_options)
 
     @classmethod
-    def _of(cls, entry: SiteEntry, monitor_options: dict[str, Any]) -> Self:
+    def _from_entry(cls, entry: SiteEntry, monitor_options: dict[str, Any]) -> Self:
         site = cls(**entry.monitor.options() | monitor_options)
         site._journal, site._mqtt = entry.journal, entry.mqtt
         for bus_entry in entry.bus:
@@ -94,8 +94,10 @@ class Site:
                 reader = site._readers[each.name] = bus.reader(each.address, each.model)
                 site._names[reader] = each.name
                 own = each.options()
-                site._own_options[reader] = {key: own[key] for key in own.keys() - monitor_options}
-        site._follow_readers()
+                site._reader_options[reader] = {
+                    key: own[key] for key in own.keys() - monitor_options
+                }
+        site._add_readers_to_monitor()
         return site
 
     def __repr__(self) -> str:
@@ -117,51 +119,51 @@ class Site:
         return self._monitor
 
     def reader(self, name: str) -> Reader:
-        """Give the reader of this name, or raise a `KeyError` that suggests another."""
+        """Return the reader with this name, or raise a `KeyError` that suggests a similar name."""
         if name not in self._readers:
             raise no_such_reader(name, self._readers)
         return self._readers[name]
 
     def name_of(self, reader: Reader) -> str:
-        """Give the name of any reader on the site's buses, listed or not."""
+        """Return the name of any reader on the site's buses, even if the site does not list it."""
         return self._names.get(reader) or f"{self.bus_name_of(reader)}-{reader.address}"
 
     def bus_name_of(self, reader: Reader) -> str:
-        """Give the name of the bus that a reader is on, or raise `KeyError` for a foreign one."""
+        """Return the name of a reader's bus, or raise `KeyError` if the site has no such bus."""
         for name, bus in self._buses.items():
             if owns(bus, reader):
                 return name
         raise KeyError(f"{reader!r} is on no bus of this site")
 
     async def __aenter__(self) -> Self:
-        if self._open is not None:
+        if self._exit_stack is not None:
             raise RuntimeError("the site is open already")
         if self._was_opened:
             self._monitor = Monitor(**self._monitor_options)
-            self._follow_readers()
+            self._add_readers_to_monitor()
         self._was_opened = True
         async with AsyncExitStack() as stack:
             for bus in self._buses.values():
                 await stack.enter_async_context(bus)
             await stack.enter_async_context(self._monitor)
-            self._open = stack.pop_all()
+            self._exit_stack = stack.pop_all()
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
-        stack, self._open = self._open, None
+        stack, self._exit_stack = self._exit_stack, None
         if stack is not None:
             await stack.aclose()
 
-    def _follow_readers(self) -> None:
-        for reader, options in self._own_options.items():
+    def _add_readers_to_monitor(self) -> None:
+        for reader, options in self._reader_options.items():
             self._monitor.add(reader, **options)
 
 
 def journal_entry_of(site: Site) -> JournalEntry | None:
-    """Give the `[journal]` table of the site's file, if it has one. Its path is absolute."""
+    """Return the `[journal]` table of the site's file, if it has one. Its path is absolute."""
     return site._journal
 
 
 def mqtt_entry_of(site: Site) -> MqttEntry | None:
-    """Give the `[mqtt]` table of the site's file, if it has one."""
+    """Return the `[mqtt]` table of the site's file, if it has one."""
     return site._mqtt

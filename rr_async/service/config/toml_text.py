@@ -1,4 +1,4 @@
-"""Read a TOML file as people save and type it, or name what is wrong with it."""
+"""Read a TOML file in any common encoding, and explain its syntax errors."""
 
 import codecs
 import re
@@ -10,16 +10,16 @@ from typing import Any
 
 from rr_async.errors import RRError
 
-_LARGEST_FILE = 1024 * 1024
-_MAKE_ONE = "`rr-async init URL` makes one for the readers on a port."
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
-_MARKS = (
+_MAX_FILE_BYTES = 1024 * 1024
+_INIT_HINT = "`rr-async init URL` makes one for the readers on a port."
+# The little-endian BOM of UTF-32 begins with that of UTF-16, so it is tested first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Each also matches where its end is missing, so that no text is scanned twice.
+# Each pattern also matches without its closing quote, so that no text is scanned twice.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]|\\.?|"(?!""))*+"{0,5}'
     r"|'''(?:[^']|'(?!''))*+'{0,5}"
@@ -28,20 +28,20 @@ _STRING_OR_COMMENT = re.compile(
     r"|#[^\n]*+",
     re.DOTALL,
 )
-# tomllib needs memory in the square of a key's parts. Ours have three at most.
+# tomllib's memory use is quadratic in the parts of a dotted key. Our keys have at most three.
 _LONG_KEY = re.compile(r"(?:^|[\[{,])[\w \t-]*+(?:\.[\w \t-]*+){5}", re.MULTILINE)
 
 
 class TomlError(RRError):
-    """The file is no TOML. The problem leaves out its path, and quotes none of its values."""
+    """The file is not valid TOML. The message includes neither its path nor any of its values."""
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    # With a last newline, a fault on the last line gets that line's number.
+    # With a final newline, tomllib gives a line number for an error on the last line too.
     text = _decode(_read(path)) + "\n"
-    bare = _STRING_OR_COMMENT.sub(_blank_out, text)
-    if key := _LONG_KEY.search(bare):
-        line = bare.count("\n", 0, key.start()) + 1
+    masked = _STRING_OR_COMMENT.sub(_mask, text)
+    if key := _LONG_KEY.search(masked):
+        line = masked.count("\n", 0, key.start()) + 1
         hint = "Write each key under its [table], and put text in quotes."
         raise TomlError(f"line {line} has a key of too many dotted parts", hint=hint)
     try:
@@ -50,33 +50,33 @@ def read_toml(path: Path) -> dict[str, Any]:
         problem = "its brackets nest too deeply"
     except ValueError as error:
         problem = str(error)
-    raise TomlError(f"this is not valid TOML: {problem}", hint=_hint(problem, bare))
+    raise TomlError(f"this is not valid TOML: {problem}", hint=_hint(problem, masked))
 
 
 def _read(path: Path) -> bytes:
     try:
         # Even opening a serial port or a pipe can hang, or disturb its user.
         if not stat.S_ISREG(mode := path.stat().st_mode):
-            raise _no_plain_file(mode)
+            raise _not_a_regular_file(mode)
         with path.open("rb") as file:
-            raw = file.read(_LARGEST_FILE + 1)
+            raw = file.read(_MAX_FILE_BYTES + 1)
     except OSError as error:
-        hint = "Check its permissions." if isinstance(error, PermissionError) else _MAKE_ONE
+        hint = "Check its permissions." if isinstance(error, PermissionError) else _INIT_HINT
         raise TomlError(f"the site file cannot be read ({error.strerror})", hint=hint) from None
-    if len(raw) > _LARGEST_FILE:
+    if len(raw) > _MAX_FILE_BYTES:
         raise TomlError("this is over 1 MiB, too large for a site file")
     return raw
 
 
-def _no_plain_file(mode: int) -> TomlError:
-    kind, hint = "folder" if stat.S_ISDIR(mode) else "device", _MAKE_ONE
+def _not_a_regular_file(mode: int) -> TomlError:
+    kind, hint = "folder" if stat.S_ISDIR(mode) else "device", _INIT_HINT
     if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
-        kind, hint = "pipe", f"If it carries one, save that to a file first. If not, {_MAKE_ONE}"
+        kind, hint = "pipe", f"If it carries one, save that to a file first. If not, {_INIT_HINT}"
     return TomlError(f"this is a {kind}, but a site file in TOML is needed", hint=hint)
 
 
 def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         # TOML starts with an ASCII character, so the zero shows UTF-16 and its byte order.
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
@@ -87,13 +87,13 @@ def _decode(raw: bytes) -> str:
     raise TomlError(f"line {line} is neither UTF-8 nor UTF-16", hint="Save the file as UTF-8.")
 
 
-def _blank_out(found: re.Match[str]) -> str:
+def _mask(found: re.Match[str]) -> str:
     """Make a string look like a plain word and a comment like spaces, each in its own place."""
     return re.sub(r"[^\n]", " " if found[0].startswith("#") else "_", found[0])
 
 
-def _hint(problem: str, bare: str) -> str:
-    """Name the cause of a parser's complaint, from what stands at its place in the bare text."""
+def _hint(problem: str, masked: str) -> str:
+    """Return a hint for a parser error, from the masked text at the error's position."""
     if "Unescaped" in problem or "hex value" in problem:
         return "Put text with backslashes in single quotes."
     if "overwrite" in problem or "twice" in problem or "Duplicate" in problem:
@@ -102,13 +102,13 @@ def _hint(problem: str, bare: str) -> str:
         return "A closing quote is missing."
     if not (place := re.search(r"at line (\d+), column (\d+)", problem)):
         return "Check that each [ and { is closed."
-    at = sum(len(line) + 1 for line in bare.split("\n")[: int(place[1]) - 1]) + int(place[2]) - 1
-    before, rest = bare[:at].rstrip(" \t"), bare[at:].lstrip(" \t")
+    at = sum(len(line) + 1 for line in masked.split("\n")[: int(place[1]) - 1]) + int(place[2]) - 1
+    before, rest = masked[:at].rstrip(" \t"), masked[at:].lstrip(" \t")
     return character_hint(rest[0]) or _syntax_hint(before, rest)
 
 
 def character_hint(text: str) -> str:
-    """Name the first character beyond ASCII, if it only looks like a plain one."""
+    """Return a hint if the first non-ASCII character looks like an ASCII one, or else ""."""
     if not (character := next((each for each in text if not each.isascii()), "")):
         return ""
     plain = unicodedata.normalize("NFKC", character.replace("\u3001", ","))

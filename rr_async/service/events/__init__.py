@@ -1,1 +1,1 @@
-"""The JSON event, its id, the served state, subscriptions and queries."""
+"""The JSON event, its id, the state that events add up to, and history queries. No I/O."""

@@ -41,7 +41,7 @@ class EventEncoder:
         self._count = 0
 
     def encode(self, event: Event) -> Record:
-        """Give the event with a new id, which no other encoder or later run will use."""
+        """Return the event with a new id, which no other encoder or later run will use."""
         self._count += 1
         return record_of(self._site, event) | {"id": f"{self._run}-{self._count}"}
 
@@ -49,7 +49,7 @@ class EventEncoder:
 def record_of(site: Site, event: Event) -> Record:
     record = new_record(EVENT_TYPES[type(event)], event.time, initial=event.initial)
     if not isinstance(event, EventsLost):
-        record |= place_of(site, event.reader)
+        record |= location_of(site, event.reader)
     match event:
         case TagArrived():
             record["uid"] = str(event.uid)
@@ -85,13 +85,13 @@ def arrival_of(site: Site, record: Record) -> TagArrived:
 
 
 def _contents_of(stored: object) -> Contents:
-    # Whatever some tag once held, it must not keep a gateway from starting.
+    # Stored contents that cannot be parsed must not prevent a gateway from starting.
     try:
         return from_json(stored)
     except ValueError as error:
         return Contents(error=f"the stored contents are not understood: {error}")
 
 
-def place_of(site: Site, reader: Reader) -> Record:
+def location_of(site: Site, reader: Reader) -> Record:
     bus, name = site.bus_name_of(reader), site.name_of(reader)
     return {"bus": bus, "reader": name, "address": reader.address}

@@ -1,10 +1,10 @@
 """The ids of events.
 
-A change's id is `RUN-POSITION`. RUN is drawn at each start, so no id comes twice, whatever happens
-to a clock or a file. POSITION counts the changes, and a journal carries it on from run to run.
+A change's id is `RUN-POSITION`. RUN is random and new at each start, so no id is used twice, even
+if a clock or a file is set back. POSITION counts the changes. A journal continues it across runs.
 
-An event that repeats the state at a position is `RUN-POSITION-REPLAY-LEFT`. REPLAY numbers the
-replays of a run, and LEFT counts down to 0 within one.
+A replay repeats the state at a position, as events with the ids `RUN-POSITION-REPLAY-REMAINING`.
+REPLAY numbers the replays of a run, and REMAINING counts down to 0 within one replay.
 """
 
 import re
@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 from rr_async.service.events.records import Record
 
-# What a subscriber gives in place of an id, to get all that is kept.
+# A subscriber passes this instead of an id, to get all events that are kept.
 START = "start"
 
 _ID = re.compile(r"([0-9a-f]{1,32})-([0-9]{1,18})(?:-([0-9]{1,18})-([0-9]{1,18}))?")
@@ -23,18 +23,18 @@ class EventId(NamedTuple):
     run: str
     position: int
     replay: int | None = None
-    left: int = 0
+    remaining: int = 0
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
         if not (match := _ID.fullmatch(text)):
             return None
-        run, position, replay, left = match.groups()
-        return cls(run, int(position), None if replay is None else int(replay), int(left or 0))
+        run, position, replay, remaining = match.groups()
+        return cls(run, int(position), None if replay is None else int(replay), int(remaining or 0))
 
     def __str__(self) -> str:
         change = f"{self.run}-{self.position}"
-        return change if self.replay is None else f"{change}-{self.replay}-{self.left}"
+        return change if self.replay is None else f"{change}-{self.replay}-{self.remaining}"
 
 
 def new_run() -> str:

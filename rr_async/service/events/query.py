@@ -1,4 +1,4 @@
-"""A question to the history, and its answer."""
+"""A query of the event history, and a page of its results."""
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
@@ -9,16 +9,19 @@ from attrs import frozen
 
 from rr_async.checks import check_int
 from rr_async.service.events.ids import EventId, position_of
-from rr_async.service.events.records import TYPES, Record, item_of, stamp
+from rr_async.service.events.records import ALL_TYPES, Record, format_time, item_id_of
 from rr_async.wire.uid import Uid
 
-MOST_EVENTS = 1000
-UNKNOWN_AFTER = "after must be the id of an event in this history, such as the last answer's next"
+MAX_EVENTS = 1000
+MOST_EVENTS = MAX_EVENTS  # TEMP-ALIAS
+UNKNOWN_AFTER_MESSAGE = (
+    "after must be the id of an event in this history, such as the last answer's next"
+)
 
 
 @frozen
-class Page:
-    """Some events. If more match, `next` is the `after` that gives them."""
+class HistoryPage:
+    """Some events. If more match, pass `next` as `after` to get them."""
 
     events: list[Record]
     next: str | None
@@ -26,7 +29,7 @@ class Page:
 
 @frozen(kw_only=True)
 class Query:
-    """Filters, in the spelling of the events' own fields. Make one with `parse`."""
+    """Filters, in the same format as the events' fields. Create one with `parse`."""
 
     uid: str | None
     reader: str | None
@@ -52,42 +55,45 @@ class Query:
         limit: int | None = None,
         order: str | None = None,
     ) -> Self:
-        """Check what a user asked, or raise `ValueError`. `since` counts in, and `until` not."""
-        if type is not None and type not in TYPES:
-            raise ValueError(f"type must be one of {', '.join(TYPES)}, not {type!r}")
+        """Validate a user's filters, or raise `ValueError`. Only `until` is exclusive."""
+        if type is not None and type not in ALL_TYPES:
+            raise ValueError(f"type must be one of {', '.join(ALL_TYPES)}, not {type!r}")
         if order not in (None, "asc", "desc"):
             raise ValueError(f"order must be asc or desc, not {order!r}")
         last = None if after is None else EventId.parse(after)
         if after is not None and last is None:
-            raise ValueError(UNKNOWN_AFTER)
+            raise ValueError(UNKNOWN_AFTER_MESSAGE)
         return cls(
             uid=None if uid is None else str(Uid(uid)),
             reader=reader,
             type=type,
             item=item,
-            since=_time("since", since),
-            until=_time("until", until),
+            since=_parse_time("since", since),
+            until=_parse_time("until", until),
             after=last,
-            limit=100 if limit is None else check_int("limit", limit, 1, MOST_EVENTS),
+            limit=100 if limit is None else check_int("limit", limit, 1, MAX_EVENTS),
             descending=order == "desc",
         )
 
-    def among(self, records: Iterable[Record]) -> list[Record]:
-        """Search events in memory, given oldest first. Like the journal, find one too many."""
-        records = records if self.item is None else self._of_item(records)
+    def search(self, records: Iterable[Record]) -> list[Record]:
+        """Search events in memory, given oldest first.
+
+        Return up to `limit + 1`, as the journal does: the last shows that there is a next page.
+        """
+        records = records if self.item is None else self._events_of_item(records)
         ordered = reversed(list(records)) if self.descending else records
         return list(islice(filter(self._matches, ordered), self.limit + 1))
 
-    def page_of(self, found: list[Record]) -> Page:
+    def page_of(self, found: list[Record]) -> HistoryPage:
         events = found[: self.limit]
-        return Page(events, events[-1]["id"] if len(found) > self.limit else None)
+        return HistoryPage(events, events[-1]["id"] if len(found) > self.limit else None)
 
-    def _of_item(self, records: Iterable[Record]) -> Iterator[Record]:
-        """Give the arrivals that hold the item, and the departures that end them."""
+    def _events_of_item(self, records: Iterable[Record]) -> Iterator[Record]:
+        """Yield the arrivals of tags that hold the item, and the matching departures."""
         visits: set[tuple[str, str]] = set()
         for record in records:
             visit = record["reader"], record["uid"]
-            if item_of(record) == self.item or visit in visits:
+            if item_id_of(record) == self.item or visit in visits:
                 visits ^= {visit}
                 yield record
 
@@ -98,21 +104,21 @@ class Query:
             and self.type in (None, record["type"])
             and (self.since is None or record["time"] >= self.since)
             and (self.until is None or record["time"] < self.until)
-            and (self.after is None or self._is_beyond(position_of(record), self.after.position))
+            and (self.after is None or self._comes_after(position_of(record), self.after.position))
         )
 
-    def _is_beyond(self, position: int, last: int) -> bool:
+    def _comes_after(self, position: int, last: int) -> bool:
         return position < last if self.descending else position > last
 
 
-def _time(name: str, value: str | datetime | None) -> str | None:
+def _parse_time(name: str, value: str | datetime | None) -> str | None:
     if value is None:
         return None
     try:
         time = value if isinstance(value, datetime) else datetime.fromisoformat(value)
         if time.tzinfo is not None:
             # Events have whole milliseconds, so rounding up keeps both bounds exact.
-            return stamp(time + timedelta(microseconds=-time.microsecond % 1000))
+            return format_time(time + timedelta(microseconds=-time.microsecond % 1000))
     except (ValueError, OverflowError):
         pass
     raise ValueError(

@@ -1,4 +1,4 @@
-"""The one JSON event of server-sent events, MQTT, the journal and `rr-async watch`."""
+"""The JSON event, which server-sent events, MQTT, the journal and `rr-async watch` all use."""
 
 from datetime import UTC, datetime
 from typing import Any, TypeAlias
@@ -24,22 +24,22 @@ EVENT_FIELDS = (
     "contents",
 )
 TAG_TYPES = ("tag_arrived", "tag_left")
-TYPES = (*TAG_TYPES, "reader_online", "reader_offline", "input_changed", "events_lost")
+ALL_TYPES = (*TAG_TYPES, "reader_online", "reader_offline", "input_changed", "events_lost")
 
-BLANK: Record = dict.fromkeys(EVENT_FIELDS) | {"initial": False}
+EMPTY_RECORD: Record = dict.fromkeys(EVENT_FIELDS) | {"initial": False}
 
 
-def stamp(time: datetime) -> str:
-    """Give the text of an event's `time`. Such texts sort as their times do."""
+def format_time(time: datetime) -> str:
+    """Return the text for an event's `time`. These texts sort in the order of time."""
     return time.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def new_record(kind: str, time: datetime | None = None, **fields: Any) -> Record:
-    """Make an event that has no id yet. Its time is now, unless given."""
-    return {**BLANK, "type": kind, "time": stamp(time or datetime.now(UTC)), **fields}
+    """Return an event that has no id yet. The default time is now."""
+    return {**EMPTY_RECORD, "type": kind, "time": format_time(time or datetime.now(UTC)), **fields}
 
 
-def item_of(record: Record) -> str | None:
-    """Give the id of the library item that an event's tag holds."""
+def item_id_of(record: Record) -> str | None:
+    """Return the id of the library item that an event's tag holds."""
     item = record["contents"] and record["contents"]["item"]
     return item["id"] if item else None

@@ -1,4 +1,4 @@
-"""The state of a site, held as the events that still tell of it."""
+"""The state of a site, kept as the events that no later event has superseded."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,13 +8,13 @@ from rr_async.service.events.records import Record
 
 
 @define
-class ReaderState:
+class ReaderRecords:
     """The latest events about a reader's health and input, and the arrival of each tag there."""
 
     health: Record | None = None
     input: Record | None = None
     tags: dict[str, Record] = Factory(dict)
-    # Whether it has been fully looked at: in any run that the journal knows, and in this one.
+    # Whether it has completed a look: in any run that the journal knows, and in this run.
     looked: bool = False
     looked_in_this_run: bool = False
 
@@ -34,34 +34,34 @@ class ReaderState:
         return filter(None, (self.health, self.input, *self.tags.values()))
 
 
-class SiteState(dict[str, ReaderState]):
+class SiteState(dict[str, ReaderRecords]):
     """Each reader's state, by its name."""
 
     def __init__(self, records: Iterable[Record] = (), names: Iterable[str] = ()) -> None:
-        super().__init__((name, ReaderState()) for name in names)
+        super().__init__((name, ReaderRecords()) for name in names)
         for record in records:
             self.apply(record)
 
-    def of(self, name: str) -> ReaderState:
-        """Give a reader's state. A program may have added one that the site does not list."""
-        return self.get(name) or self.setdefault(name, ReaderState())
+    def get_or_add(self, name: str) -> ReaderRecords:
+        """Return a reader's state. A program may monitor a reader that the site does not list."""
+        return self.get(name) or self.setdefault(name, ReaderRecords())
 
     def apply(self, record: Record) -> Record | None:
-        """Take in a change, and give the event that it outdates."""
-        state = self.of(record["reader"])
+        """Apply a change, and return the earlier event that it supersedes."""
+        state = self.get_or_add(record["reader"])
         match record["type"]:
             case "tag_arrived":
-                outdated = state.tags.pop(record["uid"], None)
+                previous = state.tags.pop(record["uid"], None)
                 state.tags[record["uid"]] = record
             case "tag_left":
-                outdated = state.tags.pop(record["uid"], None)
+                previous = state.tags.pop(record["uid"], None)
             case "input_changed":
-                outdated, state.input = state.input, record
+                previous, state.input = state.input, record
             case _:
-                outdated, state.health = state.health, record
-        return outdated
+                previous, state.health = state.health, record
+        return previous
 
     def records(self, *, by_name: bool = False) -> list[Record]:
-        """List the state. The order `by_name` is the same in every run, whatever the site file."""
+        """Return the state as events. The order `by_name` does not depend on the site file."""
         names = sorted(self) if by_name else self
         return [record for name in names for record in self[name].records()]

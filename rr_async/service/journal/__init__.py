@@ -1,1 +1,1 @@
-"""A gateway's events in a SQLite file. Only `journal.py` knows the event loop; the rest blocks."""
+"""A gateway's events in a SQLite file. Only `journal.py` is async: the other files block."""

@@ -1,4 +1,4 @@
-"""Open a journal's files, and say why that cannot be done."""
+"""Open and lock a journal's files, and turn failures into `JournalError`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from rr_async.errors import RRError
 from rr_async.service.journal.layout import APPLICATION_ID, VERSION
 
-# Python can be built without it, and then all but a journal must still work.
+# Python can be built without sqlite3. Everything except the journal must then still work.
 try:
     import sqlite3
 except ImportError:
@@ -19,37 +19,37 @@ except ImportError:
 else:
     HAS_SQLITE = True
 
-_SMALLEST_DATABASE = 512
-_LEFT_ALONE = "It was left as it is: give another path, or move it away."
+_MIN_DATABASE_BYTES = 512
+_UNCHANGED_HINT = "It was left as it is: give another path, or move it away."
 
 
 class JournalError(RRError):
-    """A journal cannot be used: it is damaged, not ours, too new, in use, or out of reach.
+    """A journal cannot be used: it is damaged, foreign, too new, in use, or inaccessible.
 
     The message names the file and the cause. The file is never overwritten.
     """
 
 
 class DiskError(JournalError):
-    """The disk is full or failing, which may pass."""
+    """The disk is full or failing. This may be temporary."""
 
 
 class DamageError(JournalError):
     """The file holds something other than what was written."""
 
 
-def damaged(path: Path, cause: object) -> DamageError:
+def damage_error(path: Path, cause: object) -> DamageError:
     hint = "Restore a copy, or move it away with its -wal file to start a new one."
     return DamageError(f"the journal {path} is damaged ({cause})", hint=hint)
 
 
-def beside(path: Path, ending: str) -> Path:
+def sidecar_path(path: Path, ending: str) -> Path:
     return path.with_name(f"{path.name}-{ending}")
 
 
 @contextmanager
-def explaining(path: Path) -> Iterator[None]:
-    """Turn what SQLite and the system raise into `JournalError`."""
+def translating_errors(path: Path) -> Iterator[None]:
+    """Turn errors of SQLite and of the operating system into `JournalError`."""
     if not HAS_SQLITE:
         problem = f"the journal {path} cannot be used, as this Python was built without sqlite3"
         raise JournalError(problem, hint="Use a Python that has it, or do without a journal.")
@@ -58,7 +58,7 @@ def explaining(path: Path) -> Iterator[None]:
     except OSError as error:
         raise JournalError(f"the journal {path} cannot be reached ({error.strerror})") from error
     except JSONDecodeError as error:
-        raise damaged(path, "a row holds no JSON") from error
+        raise damage_error(path, "a row holds no JSON") from error
     except sqlite3.Error as error:
         code = _code_of(error)
         if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
@@ -66,7 +66,7 @@ def explaining(path: Path) -> Iterator[None]:
         if code == sqlite3.SQLITE_NOTADB:
             raise _not_a_database(path) from error
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
-            raise damaged(path, error) from error
+            raise damage_error(path, error) from error
         hint = "Check this user's rights to the file and its folder."
         raise JournalError(f"the journal {path} cannot be used ({error})", hint=hint) from error
 
@@ -82,13 +82,13 @@ def close(connection: sqlite3.Connection) -> None:
 
 
 def lock(path: Path) -> sqlite3.Connection:
-    """Keep other gateways out, until the result is closed or the process ends in any way.
+    """Lock the journal, until the returned connection is closed or the process ends.
 
     SQLite's own lock on an empty file works on every platform, and within one process too.
     """
     if not path.parent.is_dir():
         raise JournalError(f"the folder of the journal {path} does not exist", hint="Create it.")
-    connection = connect(beside(path, "lock"), "mode=rwc", timeout=0)
+    connection = connect(sidecar_path(path, "lock"), "mode=rwc", timeout=0)
     try:
         connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
     except sqlite3.Error as error:
@@ -102,8 +102,8 @@ def lock(path: Path) -> sqlite3.Connection:
 
 @contextmanager
 def snapshot(path: Path) -> Iterator[sqlite3.Connection | None]:
-    """Read the file as it is at one moment. Give `None` if nothing has been written to it yet."""
-    with explaining(path):
+    """Read the file as it is at one moment. Yield `None` if nothing has been written to it yet."""
+    with translating_errors(path):
         if not _has_content(path):
             yield None
             return
@@ -112,13 +112,13 @@ def snapshot(path: Path) -> Iterator[sqlite3.Connection | None]:
 
 
 def holds_journal(connection: sqlite3.Connection, path: Path) -> bool:
-    """Tell a journal from an empty database, and refuse all else."""
+    """Return True for a journal and False for an empty database. Raise for anything else."""
     [owner] = connection.execute("PRAGMA application_id").fetchone()
     [version] = connection.execute("PRAGMA user_version").fetchone()
     if owner != APPLICATION_ID:
         if owner or version or connection.execute("SELECT 1 FROM sqlite_master").fetchone():
             problem = f"{path} is another program's database, not a journal"
-            raise JournalError(problem, hint=_LEFT_ALONE)
+            raise JournalError(problem, hint=_UNCHANGED_HINT)
         return False
     if version > VERSION:
         problem = f"the journal {path} has format {version}, and this release reads up to {VERSION}"
@@ -134,7 +134,7 @@ def _has_content(path: Path) -> bool:
     # SQLite would wait for ever on a pipe, and take a file of one byte for an empty one.
     if not stat.S_ISREG(status.st_mode):
         raise JournalError(f"the journal {path} is not a regular file", hint="Give a file's path.")
-    if 0 < status.st_size < _SMALLEST_DATABASE:
+    if 0 < status.st_size < _MIN_DATABASE_BYTES:
         raise _not_a_database(path)
     return status.st_size > 0
 
@@ -143,9 +143,9 @@ def _begin_reading(path: Path) -> sqlite3.Connection:
     try:
         return _begin(connect(path, "mode=ro"))
     except sqlite3.OperationalError:
-        # Even a reader has to make the files beside it, which a full disk or a folder's rights may
-        # forbid. If there is no log, the file itself holds everything.
-        log = beside(path, "wal")
+        # Even to read, SQLite creates the -wal and -shm files, which a full disk or the folder's
+        # permissions may prevent. If there is no write-ahead log, the main file holds everything.
+        log = sidecar_path(path, "wal")
         if log.exists() and log.stat().st_size:
             raise
         return _begin(connect(path, "mode=ro&immutable=1"))
@@ -161,10 +161,10 @@ def _begin(connection: sqlite3.Connection) -> sqlite3.Connection:
 
 
 def _not_a_database(path: Path) -> JournalError:
-    problem = f"{path} is no SQLite database: it is another kind of file, or a damaged journal"
-    return JournalError(problem, hint=_LEFT_ALONE)
+    problem = f"{path} is not a SQLite database: it is another kind of file, or a damaged journal"
+    return JournalError(problem, hint=_UNCHANGED_HINT)
 
 
 def _code_of(error: sqlite3.Error) -> int:
-    # Errors of Python's own module, such as for text that is no UTF-8, have no code.
+    # Errors of Python's own module, such as for invalid UTF-8, have no code.
     return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF

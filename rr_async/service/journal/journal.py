@@ -1,4 +1,4 @@
-"""A journal as the event loop sees it: events go in, and are cleared for sending once committed."""
+"""The journal's async interface: events are appended, and may be sent once they are committed."""
 
 import asyncio
 import logging
@@ -14,12 +14,17 @@ import anyio
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.events.ids import EventId, new_run, position_of
 from rr_async.service.events.query import Query
-from rr_async.service.events.records import Record, stamp
+from rr_async.service.events.records import Record, format_time
 from rr_async.service.events.site_state import SiteState
 from rr_async.service.journal import reading
-from rr_async.service.journal.backlog import Backlog, Gap
-from rr_async.service.journal.files import DamageError, DiskError, JournalError, beside
-from rr_async.service.journal.reading import CHANGES_PER_READ, NOT_STORED, Changes, State
+from rr_async.service.journal.files import DamageError, DiskError, JournalError, sidecar_path
+from rr_async.service.journal.pending import Gap, PendingWrites
+from rr_async.service.journal.reading import (
+    CHANGES_PER_READ,
+    NOT_STORED,
+    StoredChanges,
+    StoredState,
+)
 from rr_async.service.journal.writing import Writer
 
 logger = logging.getLogger("rr_async.journal")
@@ -27,23 +32,23 @@ logger = logging.getLogger("rr_async.journal")
 T = TypeVar("T")
 
 # Seconds that events wait for a disk that does not answer, before they are sent without it.
-_PATIENCE = 5.0
-# Seconds between attempts on a disk that fails, and the longest that a note waits to be written.
-_PAUSE = 1.0
-# Seconds between looks for old events, while none come.
-_IDLE = 60.0
+_DISK_TIMEOUT = 5.0
+# Seconds between retries after a failure. It is also the longest that a note waits to be written.
+_RETRY_SECONDS = 1.0
+# Seconds between trims of old events, while no new ones are appended.
+_IDLE_TRIM_SECONDS = 60.0
 # Seconds after a start, at which the whole file is checked. Subscribers have caught up by then.
-_INSPECT_AFTER = 60.0
+_INTEGRITY_CHECK_DELAY = 60.0
 # How many events are sent in one turn of the loop, after a slow commit.
-_BURST = 200
-# How often a subscriber's read is tried, before the events are given up as lost.
-_READS = 5
+_EVENTS_PER_LOOP_TURN = 200
+# How many times a read for a subscriber is tried, before the events are reported as lost.
+_READ_ATTEMPTS = 5
 # How many events are kept in memory for a disk that fails.
-_MOST_WAITING = 20_000
+_MAX_WAITING = 20_000
 
 
 @asynccontextmanager
-async def journaling(entry: JournalEntry) -> AsyncIterator["Journal"]:
+async def open_journal(entry: JournalEntry) -> AsyncIterator["Journal"]:
     journal = Journal(entry)
     try:
         await journal.open()
@@ -54,42 +59,42 @@ async def journaling(entry: JournalEntry) -> AsyncIterator["Journal"]:
 
 
 class Journal:
-    """Commits what has gathered during the last commit, so a busy site costs no more syncs.
+    """Stores events by group commit: each commit takes all that arrived during the one before.
 
-    While the disk fails, events are cleared at once and wait in memory. An empty file beside the
-    journal says so, in case the process ends before they are stored.
+    While the disk fails, events may be sent at once, and wait in memory to be stored. An empty
+    marker file records this, in case the process ends before they are stored.
     """
 
     def __init__(self, entry: JournalEntry) -> None:
         self.run = new_run()
         # Both include what is not yet committed.
-        self.picture = SiteState()
+        self.state = SiteState()
         self.notes: dict[str, Any] = {}
-        # Events up to this position may be sent. `on_cleared` is called when it moves.
-        self.cleared = 0
-        self.on_cleared: Callable[[], None] = lambda: None
+        # Events up to this position may be sent. `on_sendable` is called when it advances.
+        self.sendable_position = 0
+        self.on_sendable: Callable[[], None] = lambda: None
         self.lost = 0
         self._writer = Writer(Path(entry.path), self.run, entry.keep_days, entry.max_mb)
         self._writing_thread = ThreadPoolExecutor(1, "rr_async journal")
-        # Apart from that, so that no question delays a commit.
-        self._other_threads = ThreadPoolExecutor(4, "rr_async history")
-        self._scanning = asyncio.Lock()
-        self._backlog = Backlog(0)
-        self._stored = 0
+        # Reads have their own threads, so that no query delays a commit.
+        self._reading_threads = ThreadPoolExecutor(4, "rr_async history")
+        self._uid_search_lock = asyncio.Lock()
+        self._pending = PendingWrites(0)
+        self._stored_position = 0
         self._failure: str | None = None
         self._damage: str | None = None
         self._waits_for_disk = True
-        self._is_marked = False
-        self._work = asyncio.Event()
+        self._has_gap_marker = False
+        self._wake_writer = asyncio.Event()
         self._flushed = asyncio.Event()
         self._closing = asyncio.Event()
-        self._task: asyncio.Task[None] | None = None
-        self._inspection = reading.Inspection()
-        self._inspecting: asyncio.Task[None] | None = None
+        self._write_task: asyncio.Task[None] | None = None
+        self._integrity_check = reading.IntegrityCheck()
+        self._check_task: asyncio.Task[None] | None = None
 
     @property
     def position(self) -> int:
-        return self._backlog.position
+        return self._pending.position
 
     @property
     def problem(self) -> str | None:
@@ -97,7 +102,7 @@ class Journal:
 
     @property
     def waiting(self) -> int:
-        return len(self._backlog.records)
+        return len(self._pending.records)
 
     @property
     def size(self) -> int:
@@ -105,120 +110,131 @@ class Journal:
 
     async def open(self) -> None:
         stored = await self._on_writing_thread(self._writer.open)
-        self.picture, self.notes = SiteState(stored.state), stored.notes
-        self._stored = self.cleared = stored.position
-        self._backlog = Backlog(stored.position)
-        self._is_marked = await self._on_writing_thread(self._mark.exists)
-        if self._is_marked:
+        self.state, self.notes = SiteState(stored.state), stored.notes
+        self._stored_position = self.sendable_position = stored.position
+        self._pending = PendingWrites(stored.position)
+        self._has_gap_marker = await self._on_writing_thread(self._gap_marker.exists)
+        if self._has_gap_marker:
             logger.warning("the last run could not store all of its events: announcing a gap")
-            now = stamp(datetime.now(UTC))
-            self._backlog.position += 1
-            self._backlog.gap = Gap(self.position, stored.state, now, counted=False)
+            now = format_time(datetime.now(UTC))
+            self._pending.position += 1
+            self._pending.gap = Gap(self.position, stored.state, now, counted=False)
         try:
             await self._commit()
         except DiskError as error:
             await self._fail(error.problem)
-        self._task = asyncio.create_task(self._keep_writing(), name="rr_async journal")
+        self._write_task = asyncio.create_task(self._write_until_closed(), name="rr_async journal")
         # A loop that is shutting down cancels all tasks at once.
-        self._task.add_done_callback(lambda _: self._flushed.set())
-        self._inspecting = asyncio.create_task(self._inspect(), name="rr_async journal check")
+        self._write_task.add_done_callback(lambda _: self._flushed.set())
+        self._check_task = asyncio.create_task(
+            self._check_integrity(), name="rr_async journal check"
+        )
 
     async def close(self) -> None:
         self._closing.set()
-        self._work.set()
+        self._wake_writer.set()
         # An interrupt is lost if it comes just before the check begins.
-        with anyio.move_on_after(_PATIENCE):
-            while self._inspecting is not None and not self._inspecting.done():
-                self._inspection.interrupt()
-                await asyncio.wait([self._inspecting], timeout=0.05)
-        self._inspection.interrupt()
-        if self._task is not None:
-            await asyncio.wait([self._task], timeout=_PATIENCE)
-            self._task.cancel()
-            if unstored := self.position - self._stored:
+        with anyio.move_on_after(_DISK_TIMEOUT):
+            while self._check_task is not None and not self._check_task.done():
+                self._integrity_check.interrupt()
+                await asyncio.wait([self._check_task], timeout=0.05)
+        self._integrity_check.interrupt()
+        if self._write_task is not None:
+            await asyncio.wait([self._write_task], timeout=_DISK_TIMEOUT)
+            self._write_task.cancel()
+            if unstored := self.position - self._stored_position:
                 logger.warning("stopping with %d events that are not in the journal", unstored)
-        await asyncio.wait([self._on_writing_thread(self._writer.close)], timeout=_PATIENCE)
+        await asyncio.wait([self._on_writing_thread(self._writer.close)], timeout=_DISK_TIMEOUT)
         self._writing_thread.shutdown(wait=False)
-        self._other_threads.shutdown(wait=False)
+        self._reading_threads.shutdown(wait=False)
 
     def append(self, record: Record) -> None:
-        """Give an event the next id, and have it stored."""
-        backlog = self._backlog
-        backlog.position += 1
-        record["id"] = f"{self.run}-{backlog.position}"
-        backlog.records.append(record)
-        if (outdated := self.picture.apply(record)) is not None:
-            self.forget(outdated)
-        self._work.set()
+        """Assign the next id to an event, and queue it for the next commit."""
+        pending = self._pending
+        pending.position += 1
+        record["id"] = f"{self.run}-{pending.position}"
+        pending.records.append(record)
+        if (previous := self.state.apply(record)) is not None:
+            self.mark_superseded(previous)
+        self._wake_writer.set()
         if not self._waits_for_disk:
-            if len(backlog.records) > _MOST_WAITING:
-                self.lost += len(backlog.records)
-                backlog.give_up(self.picture.records(by_name=True))
-            self._clear(backlog.position)
+            if len(pending.records) > _MAX_WAITING:
+                self.lost += len(pending.records)
+                pending.replace_with_gap(self.state.records(by_name=True))
+            self._allow_sending(pending.position)
 
-    def forget(self, record: Record) -> None:
-        """Have the file know that an event has left `picture`."""
-        self._backlog.endings[position_of(record)] = self.position
+    def mark_superseded(self, record: Record) -> None:
+        """Record in the file that an event is no longer part of `state`."""
+        self._pending.superseded[position_of(record)] = self.position
 
-    def note(self, name: str, value: object, *, at_once: bool = False) -> None:
-        """Store a JSON value with the next events, or else soon. It must not change afterwards."""
+    def set_note(self, name: str, value: object, *, at_once: bool = False) -> None:
+        """Store a JSON value with the next commit. The caller must not modify it afterwards."""
         if at_once:
-            self._work.set()
-        elif not self._backlog.notes:
-            asyncio.get_running_loop().call_later(_PAUSE, self._work.set)
-        self.notes[name] = self._backlog.notes[name] = value
+            self._wake_writer.set()
+        elif not self._pending.notes:
+            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._wake_writer.set)
+        self.notes[name] = self._pending.notes[name] = value
 
     async def flush(self) -> None:
-        """Wait until all that was given is committed, or the disk has failed."""
-        self._work.set()
-        while self._backlog and self._waits_for_disk and self._task and not self._task.done():
+        """Wait until all events and notes are committed, or the disk has failed."""
+        self._wake_writer.set()
+        while (
+            self._pending
+            and self._waits_for_disk
+            and self._write_task
+            and not self._write_task.done()
+        ):
             self._flushed.clear()
             await self._flushed.wait()
 
-    async def follow(self, last: EventId) -> Changes | State | None:
-        """See `reading.follow`. What waits for the disk comes from memory."""
-        is_in_file = last.position < self._stored or (last.position == self._stored and last.left)
+    async def read_after(self, last: EventId) -> StoredChanges | StoredState | None:
+        """See `reading.read_after`. Events that are not yet committed come from memory."""
+        is_in_file = last.position < self._stored_position or (
+            last.position == self._stored_position and last.remaining
+        )
         if is_in_file or last.run != self.run:
-            return await self._follow_in_file(last)
-        if (gap := self._backlog.gap) is not None and last.position < gap.until:
+            return await self._read_after_from_file(last)
+        if (gap := self._pending.gap) is not None and last.position < gap.until:
             count = gap.until - last.position if gap.counted else None
-            return State(gap.until, gap.state, NOT_STORED, count)
-        if last.left:
+            return StoredState(gap.until, gap.state, NOT_STORED, count)
+        if last.remaining:
             return None
-        end = min(self.cleared, last.position + CHANGES_PER_READ)
-        return Changes(end, self._backlog.after(last.position)[: end - last.position])
+        end = min(self.sendable_position, last.position + CHANGES_PER_READ)
+        return StoredChanges(end, self._pending.after(last.position)[: end - last.position])
 
     async def search(self, query: Query) -> list[Record]:
-        """Find at least one event more than the query's limit, if there are so many."""
-        stored, gap, records = self._stored, self._backlog.gap, self._backlog.records
-        sent = records[: len(records) - (self.position - self.cleared)]
-        newer = query.among(sent if gap is None else gap.remains(self.run, stored) + sent)
+        """Return the matching events: more than the query's limit, if there is a next page."""
+        stored, gap, records = self._stored_position, self._pending.gap, self._pending.records
+        sent = records[: len(records) - (self.position - self.sendable_position)]
+        newer = query.search(
+            sent if gap is None else gap.surviving_records(self.run, stored) + sent
+        )
         older = await self._read(reading.search, query, stored, self.run)
         return newer + older if query.descending else older + newer
 
-    async def uids_with(self, digits: str, most: int) -> list[str]:
-        """Find stored UIDs. Such scans take turns, so that threads are left for subscribers."""
-        async with self._scanning:
-            return await self._read(reading.uids_with, digits, most)
+    async def find_uids(self, digits: str, limit: int) -> list[str]:
+        """Find stored UIDs, one search at a time, so that threads stay free for subscribers."""
+        async with self._uid_search_lock:
+            return await self._read(reading.find_uids, digits, limit)
 
-    async def _follow_in_file(self, last: EventId) -> Changes | State | None:
-        """Outlast a passing failure, such as a process with too many files open."""
-        for _ in range(_READS - 1):
+    async def _read_after_from_file(self, last: EventId) -> StoredChanges | StoredState | None:
+        """Retry after a temporary failure, such as too many open files."""
+        for _ in range(_READ_ATTEMPTS - 1):
             try:
-                return await self._read(reading.follow, last, self._stored, self.run)
+                return await self._read(reading.read_after, last, self._stored_position, self.run)
             except DamageError:
                 raise
             except JournalError:
-                await self._pause(_PAUSE)
+                await self._pause(_RETRY_SECONDS)
                 if self._closing.is_set():
                     raise
-        return await self._read(reading.follow, last, self._stored, self.run)
+        return await self._read(reading.read_after, last, self._stored_position, self.run)
 
-    async def _inspect(self) -> None:
-        await self._pause(_INSPECT_AFTER)
+    async def _check_integrity(self) -> None:
+        await self._pause(_INTEGRITY_CHECK_DELAY)
         if not self._closing.is_set():
             with suppress(JournalError):
-                await self._read(self._inspection.run)
+                await self._read(self._integrity_check.run)
 
     async def _pause(self, seconds: float) -> None:
         with anyio.move_on_after(seconds):
@@ -226,83 +242,88 @@ class Journal:
 
     async def _read(self, read: Callable[..., T], *arguments: object) -> T:
         def read_our_file() -> T:
-            self._writer.check_in_place()
+            self._writer.check_not_moved()
             return read(self._writer.path, *arguments)
 
         try:
-            return await self._on_other_thread(read_our_file)
+            return await self._on_reading_thread(read_our_file)
         except DamageError as error:
             if self._damage is None:
                 logger.error("%s", error)
             self._damage = error.problem
             raise
 
-    async def _keep_writing(self) -> None:
+    async def _write_until_closed(self) -> None:
         while True:
             is_last = self._closing.is_set()
-            self._work.clear()
+            self._wake_writer.clear()
             try:
                 if await self._commit():
-                    self._work.set()
-                cue, pause = self._work, _PAUSE if self._backlog.notes else _IDLE
+                    self._wake_writer.set()
+                wake_up, pause = (
+                    self._wake_writer,
+                    _RETRY_SECONDS if self._pending.notes else _IDLE_TRIM_SECONDS,
+                )
             except Exception as error:
                 await self._fail(error.problem if isinstance(error, JournalError) else repr(error))
-                cue, pause = self._closing, _PAUSE
+                wake_up, pause = self._closing, _RETRY_SECONDS
             self._flushed.set()
             if is_last:
                 return
             if not self._closing.is_set():
                 with anyio.move_on_after(pause):
-                    await cue.wait()
+                    await wake_up.wait()
 
     async def _commit(self) -> bool:
-        written = self._backlog.copy()
+        written = self._pending.copy()
         attempt = self._on_writing_thread(self._writer.commit, written)
-        if not (await asyncio.wait([attempt], timeout=_PATIENCE))[0]:
+        if not (await asyncio.wait([attempt], timeout=_DISK_TIMEOUT))[0]:
             await self._fail(f"the disk of the journal {self._writer.path} does not answer")
         more_to_trim = await attempt
-        for position in range(self.cleared + _BURST, written.position, _BURST):
-            self._clear(position)
+        for position in range(
+            self.sendable_position + _EVENTS_PER_LOOP_TURN, written.position, _EVENTS_PER_LOOP_TURN
+        ):
+            self._allow_sending(position)
             await asyncio.sleep(0)
-        self._backlog.remove(written)
-        self._stored, self._waits_for_disk = written.position, True
-        if self._stored >= self.cleared:
-            self._clear(self._stored)
+        self._pending.remove(written)
+        self._stored_position, self._waits_for_disk = written.position, True
+        if self._stored_position >= self.sendable_position:
+            self._allow_sending(self._stored_position)
             await self._recover()
         return more_to_trim
 
-    def _clear(self, position: int) -> None:
-        self.cleared = position
-        self.on_cleared()
+    def _allow_sending(self, position: int) -> None:
+        self.sendable_position = position
+        self.on_sendable()
 
     async def _fail(self, problem: str) -> None:
         if problem != self._failure:
             logger.error("%s. Events are still sent, and wait in memory to be stored", problem)
         self._failure = problem
-        if not self._is_marked:
-            # An empty file takes no room, so even a full disk usually allows it.
-            with suppress(OSError), anyio.move_on_after(_PAUSE):
-                await self._on_other_thread(self._mark.touch)
-            self._is_marked = True
+        if not self._has_gap_marker:
+            # An empty file takes no space, so even a full disk usually allows it.
+            with suppress(OSError), anyio.move_on_after(_RETRY_SECONDS):
+                await self._on_reading_thread(self._gap_marker.touch)
+            self._has_gap_marker = True
         self._waits_for_disk = False
-        self._clear(self.position)
+        self._allow_sending(self.position)
         self._flushed.set()
 
     async def _recover(self) -> None:
-        if self._is_marked:
+        if self._has_gap_marker:
             with suppress(OSError):
-                await self._on_writing_thread(self._mark.unlink)
-            self._is_marked = False
+                await self._on_writing_thread(self._gap_marker.unlink)
+            self._has_gap_marker = False
         if self._failure is not None:
             logger.warning("the journal %s is being written again", self._writer.path)
             self._failure = None
 
     @property
-    def _mark(self) -> Path:
-        return beside(self._writer.path, "gap")
+    def _gap_marker(self) -> Path:
+        return sidecar_path(self._writer.path, "gap")
 
     def _on_writing_thread(self, work: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
         return asyncio.wrap_future(self._writing_thread.submit(work, *arguments))
 
-    def _on_other_thread(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.wrap_future(self._other_threads.submit(work))
+    def _on_reading_thread(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.wrap_future(self._reading_threads.submit(work))

@@ -2,19 +2,19 @@
 
 An event is part of the state from its `position` until the position in `ended`. So the one table
 gives the history, and the state at any position. Where events are missing, because they were
-trimmed or never stored, those that make up the state at the far end are still there.
+trimmed or never stored, those that make up the state after the missing range are still there.
 """
 
 import json
 from typing import Any
 
 from rr_async.service.events.ids import position_of
-from rr_async.service.events.records import BLANK, Record, item_of
+from rr_async.service.events.records import EMPTY_RECORD, Record, item_id_of
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"RRaj")
 # The `ended` of an event that is part of the present state.
-NEVER = 2**63 - 1
+NOT_ENDED = 2**63 - 1
 
 SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -24,7 +24,7 @@ PRAGMA user_version = {VERSION};
 CREATE TABLE journal (
     position INTEGER NOT NULL,  -- of the newest event
     floor INTEGER NOT NULL,     -- the history up to this position is trimmed
-    age REAL NOT NULL,          -- seconds that this journal has lived, on a clock that never steps
+    age REAL NOT NULL,          -- the journal's age in seconds, on a monotonic clock
     clock REAL NOT NULL         -- the Unix time at that age
 );
 INSERT INTO journal VALUES (0, 0, 0, 0);
@@ -32,7 +32,7 @@ INSERT INTO journal VALUES (0, 0, 0, 0);
 CREATE TABLE events (
     position INTEGER PRIMARY KEY,
     ended INTEGER NOT NULL,
-    age INTEGER NOT NULL,       -- the journal's, when this was stored
+    age INTEGER NOT NULL,       -- the journal's age when this was stored
     item TEXT,                  -- the id of the library item that arrived or left
     id TEXT NOT NULL,
     type TEXT NOT NULL,
@@ -62,16 +62,16 @@ CREATE TABLE hours (
 -- The last position of each start of a gateway. An id beyond it was sent, but never stored.
 CREATE TABLE runs (run TEXT NOT NULL UNIQUE, last INTEGER NOT NULL);
 
--- Positions that could not be stored: those beyond `after`, up to and with `until`.
+-- Positions that could not be stored: from `after`, exclusive, to `until`, inclusive.
 CREATE TABLE gaps (after INTEGER PRIMARY KEY, until INTEGER NOT NULL, counted INTEGER NOT NULL);
 
--- JSON values that must agree with the events, such as how far the broker has got.
+-- JSON values that must agree with the events, such as the last id that the broker acknowledged.
 CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
 COMMIT;
 """
 
 _OWN_COLUMNS = ("id", "type", "time", "bus", "reader", "address", "uid")
-_DETAILS = tuple(name for name in BLANK if name not in _OWN_COLUMNS)
+_DETAILS = tuple(name for name in EMPTY_RECORD if name not in _OWN_COLUMNS)
 RECORD_COLUMNS = ", ".join((*_OWN_COLUMNS, "details"))
 
 _compact_json = json.JSONEncoder(separators=(",", ":")).encode
@@ -79,15 +79,15 @@ _compact_json = json.JSONEncoder(separators=(",", ":")).encode
 
 def row_of(record: Record, age: float) -> tuple[Any, ...]:
     position = position_of(record)
-    ended = position if record["type"] in ("tag_left", "events_lost") else NEVER
-    details = {name: record[name] for name in _DETAILS if record[name] is not BLANK[name]}
+    ended = position if record["type"] in ("tag_left", "events_lost") else NOT_ENDED
+    details = {name: record[name] for name in _DETAILS if record[name] is not EMPTY_RECORD[name]}
     own = (record[name] for name in _OWN_COLUMNS)
-    return position, ended, int(age), item_of(record), *own, _compact_json(details)
+    return position, ended, int(age), item_id_of(record), *own, _compact_json(details)
 
 
 def record_of(row: tuple[Any, ...]) -> Record:
-    """Make the event of a row of `RECORD_COLUMNS`. Fields that are newer than the row are null."""
-    record = BLANK.copy()
+    """Return the event of a row of `RECORD_COLUMNS`. Fields newer than the row are null."""
+    record = EMPTY_RECORD.copy()
     record.update(zip(_OWN_COLUMNS, row, strict=False), **json.loads(row[-1]))
     return record
 

@@ -1,4 +1,4 @@
-"""What is asked of a journal file. Any thread or process may ask, while a gateway writes or not."""
+"""Read a journal file. Any thread or process may do so, even while a gateway writes to it."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from attrs import Factory, frozen
 
 from rr_async.service.events.ids import EventId, position_of
-from rr_async.service.events.query import UNKNOWN_AFTER, Query
+from rr_async.service.events.query import UNKNOWN_AFTER_MESSAGE, Query
 from rr_async.service.events.records import TAG_TYPES, Record
 from rr_async.service.events.site_state import SiteState
-from rr_async.service.journal.files import damaged, snapshot
-from rr_async.service.journal.layout import NEVER, RECORD_COLUMNS, hour_of, record_of
+from rr_async.service.journal.files import damage_error, snapshot
+from rr_async.service.journal.layout import NOT_ENDED, RECORD_COLUMNS, hour_of, record_of
 
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3
@@ -23,14 +23,14 @@ TRIMMED = "the journal does not reach back that far"
 NOT_STORED = "the journal could not be written"
 CHANGES_PER_READ = 256
 # Checking every page of a larger file would make a start as slow as the journal is long.
-_LARGEST_CHECKED = 32_000_000
-# Of such a file, a start reads so many rows at each end of the events and of their indexes.
-_EDGE = 2000
+_MAX_FULL_CHECK_BYTES = 32_000_000
+# For a larger file, a start reads this many rows at each end of the events and of their indexes.
+_EDGE_ROWS = 2000
 
 
 @frozen
-class Stored:
-    """What a run starts from."""
+class StartingPoint:
+    """The stored values that a run starts from."""
 
     position: int = 0
     age: float = 0
@@ -40,16 +40,16 @@ class Stored:
 
 
 @frozen
-class Changes:
-    """The events that follow an id, up to and with `position`."""
+class StoredChanges:
+    """The events that follow an id, up to and including `position`."""
 
     position: int
     records: list[Record]
 
 
 @frozen
-class State:
-    """The state at `position`. With a `reason`, the events on the way there are lost."""
+class StoredState:
+    """The state at `position`. With a `reason`, the events that led to it are lost."""
 
     position: int
     records: list[Record]
@@ -57,20 +57,20 @@ class State:
     count: int | None = None
 
 
-def load(path: Path) -> Stored:
+def load(path: Path) -> StartingPoint:
     with snapshot(path) as db:
         if db is None:
-            return Stored()
-        is_small = path.stat().st_size <= _LARGEST_CHECKED
+            return StartingPoint()
+        is_small = path.stat().st_size <= _MAX_FULL_CHECK_BYTES
         (_check_whole if is_small else _check_edges)(db, path)
         if not (head := db.execute("SELECT position, age, clock FROM journal").fetchone()):
-            raise damaged(path, "its position is missing")
+            raise damage_error(path, "its position is missing")
         position, age, clock = head
         notes = {name: json.loads(value) for name, value in db.execute("SELECT * FROM notes")}
-        return Stored(position, age, clock, _state_at(db, position), notes)
+        return StartingPoint(position, age, clock, _state_at(db, position), notes)
 
 
-class Inspection:
+class IntegrityCheck:
     """A check of every page, which may take minutes."""
 
     def __init__(self) -> None:
@@ -88,45 +88,49 @@ class Inspection:
                     self._db = None
 
     def interrupt(self) -> None:
-        """Have `run` raise `JournalError`, if it is checking now. Any thread may call this."""
+        """Make `run` raise `JournalError`, if it is checking now. Any thread may call this."""
         with self._lock:
             if self._db is not None:
                 self._db.interrupt()
 
 
-def follow(path: Path, last: EventId, newest: int, run: str) -> Changes | State | None:
-    """Give what a subscriber needs after `last`, or `None` if that is no id of this journal.
+def read_after(
+    path: Path, last: EventId, newest: int, run: str
+) -> StoredChanges | StoredState | None:
+    """Return what a subscriber needs after `last`, or `None` if this journal has no such id.
 
-    If `last` lies within a replay, that is the state which was being replayed.
+    If `last` is from the middle of a replay, return the state that was being replayed.
     """
     with snapshot(path) as db:
-        if db is None or not _knows(db, last, run):
+        if db is None or not _is_known_id(db, last, run):
             return None
         [floor] = db.execute("SELECT floor FROM journal").fetchone()
         start = max(last.position, floor)
         gap = "SELECT * FROM gaps WHERE until > ? ORDER BY after LIMIT 1"
-        after, until, counted = db.execute(gap, [start]).fetchone() or (NEVER, NEVER, False)
-        if start >= after and not (last.left and last.position == after == start):
+        after, until, counted = db.execute(gap, [start]).fetchone() or (NOT_ENDED, NOT_ENDED, False)
+        if start >= after and not (last.remaining and last.position == after == start):
             count = until - last.position if counted else None
-            return State(until, _state_at(db, until), NOT_STORED, count)
+            return StoredState(until, _state_at(db, until), NOT_STORED, count)
         if start > last.position:
-            return State(start, _state_at(db, start), TRIMMED, start - last.position)
-        if last.left:
-            return State(start, _state_at(db, start))
+            return StoredState(start, _state_at(db, start), TRIMMED, start - last.position)
+        if last.remaining:
+            return StoredState(start, _state_at(db, start))
         end = min(after, newest, start + CHANGES_PER_READ)
         changes = "WHERE position > ? AND position <= ? ORDER BY position"
         records = _select(db, changes, [start, end])
         if len(records) != end - start:
-            raise damaged(path, f"events are missing after position {start}")
-        return Changes(end, records)
+            raise damage_error(path, f"events are missing after position {start}")
+        return StoredChanges(end, records)
 
 
-def search(path: Path, query: Query, newest: int = NEVER, run: str | None = None) -> list[Record]:
-    """Find one event more than the query's limit, up to the position `newest`."""
+def search(
+    path: Path, query: Query, newest: int = NOT_ENDED, run: str | None = None
+) -> list[Record]:
+    """Return up to `query.limit + 1` matching events, none of them after position `newest`."""
     with snapshot(path) as db:
         last = query.after
-        if last is not None and not _knows(db, last, run):
-            raise ValueError(UNKNOWN_AFTER)
+        if last is not None and not _is_known_id(db, last, run):
+            raise ValueError(UNKNOWN_AFTER_MESSAGE)
         if db is None:
             return []
         low, high = _positions_of_hours(db, query)
@@ -134,7 +138,7 @@ def search(path: Path, query: Query, newest: int = NEVER, run: str | None = None
             high = min(high, last.position - 1)
         elif last is not None:
             low = max(low, last.position + 1)
-        tests = {
+        conditions = {
             "position >= ?": low,
             "position <= ?": min(high, newest),
             "uid = ?": query.uid,
@@ -144,23 +148,23 @@ def search(path: Path, query: Query, newest: int = NEVER, run: str | None = None
             "time >= ?": query.since,
             "time < ?": query.until,
         }
-        asked = {test: value for test, value in tests.items() if value is not None}
+        used = {condition: value for condition, value in conditions.items() if value is not None}
         order = "DESC" if query.descending else "ASC"
-        clauses = f"{_way_in(query)} {' AND '.join(asked)} ORDER BY position {order} LIMIT ?"
-        return _select(db, clauses, [*asked.values(), query.limit + 1])
+        clauses = f"{_index_clause(query)} {' AND '.join(used)} ORDER BY position {order} LIMIT ?"
+        return _select(db, clauses, [*used.values(), query.limit + 1])
 
 
-def uids_with(path: Path, digits: str, most: int) -> list[str]:
-    """Find UIDs by a part. At worst this reads the whole of one index."""
+def find_uids(path: Path, digits: str, limit: int) -> list[str]:
+    """Find UIDs that contain these digits. At worst this reads the whole of one index."""
     uids = "SELECT DISTINCT uid FROM events INDEXED BY by_uid WHERE uid NOTNULL AND instr(uid, ?)"
     with snapshot(path) as db:
-        return [uid for [uid] in db.execute(f"{uids} LIMIT ?", [digits, most])] if db else []
+        return [uid for [uid] in db.execute(f"{uids} LIMIT ?", [digits, limit])] if db else []
 
 
 def _check_whole(db: sqlite3.Connection, path: Path) -> None:
-    [verdict] = db.execute("PRAGMA quick_check(1)").fetchone()
-    if verdict != "ok":
-        raise damaged(path, verdict.splitlines()[-1])
+    [result] = db.execute("PRAGMA quick_check(1)").fetchone()
+    if result != "ok":
+        raise damage_error(path, result.splitlines()[-1])
 
 
 def _check_edges(db: sqlite3.Connection, path: Path) -> None:
@@ -170,11 +174,11 @@ def _check_edges(db: sqlite3.Connection, path: Path) -> None:
     for order in ("ASC", "DESC"):
         for column in ("position", "ended", "uid", "item", "reader"):
             edge = f"SELECT {column} FROM events WHERE {column} NOTNULL ORDER BY 1 {order} LIMIT ?"
-            db.execute(f"SELECT count(*) FROM ({edge})", [_EDGE]).fetchone()
+            db.execute(f"SELECT count(*) FROM ({edge})", [_EDGE_ROWS]).fetchone()
 
 
-def _way_in(query: Query) -> str:
-    """Name the narrowest index. With no statistics, SQLite would take any of them."""
+def _index_clause(query: Query) -> str:
+    """Choose the limit selective index. Without statistics, SQLite might choose any of them."""
     if query.uid is not None:
         return "INDEXED BY by_uid WHERE"
     if query.item is not None:
@@ -186,14 +190,14 @@ def _way_in(query: Query) -> str:
 
 def _positions_of_hours(db: sqlite3.Connection, query: Query) -> tuple[int, int]:
     if query.since is None and query.until is None:
-        return 0, NEVER
+        return 0, NOT_ENDED
     hours = hour_of(query.since or "0"), hour_of(query.until or "~")
     bounds = "SELECT min(first), max(last) FROM hours WHERE hour BETWEEN ? AND ?"
     low, high = db.execute(bounds, hours).fetchone()
     return low or 0, high or 0
 
 
-def _knows(db: sqlite3.Connection | None, last: EventId, own_run: str | None) -> bool:
+def _is_known_id(db: sqlite3.Connection | None, last: EventId, own_run: str | None) -> bool:
     # The caller's own run may not be in the file yet.
     if last.run == own_run:
         return True

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from rr_async.service.events.ids import position_of
 from rr_async.service.events.records import Record
 from rr_async.service.journal import files, reading
-from rr_async.service.journal.backlog import Backlog, Gap
-from rr_async.service.journal.files import JournalError, explaining
-from rr_async.service.journal.layout import NEVER, SCHEMA, hour_of, row_of
+from rr_async.service.journal.files import JournalError, translating_errors
+from rr_async.service.journal.layout import NOT_ENDED, SCHEMA, hour_of, row_of
+from rr_async.service.journal.pending import Gap, PendingWrites
 
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3
@@ -31,13 +31,13 @@ PRAGMA cache_size = -32000;
 _NEW_FILE = "PRAGMA journal_mode = OFF; PRAGMA auto_vacuum = INCREMENTAL;"
 # A commit that seemed to fail may have been stored, so each statement can be repeated.
 _INSERT = "INSERT INTO events {} ON CONFLICT (position) DO UPDATE SET ended = excluded.ended"
-_END = """
-WITH endings (outdated, since) AS ({})
-UPDATE events SET ended = (SELECT since FROM endings WHERE outdated = position)
-WHERE position IN (SELECT outdated FROM endings)
+_MARK_SUPERSEDED = """
+WITH superseded (previous, since) AS ({})
+UPDATE events SET ended = (SELECT since FROM superseded WHERE previous = position)
+WHERE position IN (SELECT previous FROM superseded)
 """
 # Rows of one statement. SQLite before 3.32 takes at most 999 values.
-_CHUNKS = (64, 8, 1)
+_CHUNK_SIZES = (64, 8, 1)
 _WIDEN_HOUR = """
 INSERT INTO hours VALUES (?, ?, ?)
 ON CONFLICT (hour) DO UPDATE SET first = min(first, excluded.first), last = max(last, excluded.last)
@@ -54,10 +54,10 @@ WHERE last <= ? AND NOT EXISTS (SELECT 1 FROM events WHERE position BETWEEN firs
 _DROP_OLD_RUNS = "DELETE FROM runs WHERE last < ? AND rowid <= (SELECT max(rowid) FROM runs) - ?"
 _EVENTS_PER_TRIM = 200
 _PAGES_PER_SHRINK = 256
-# So many trimmed runs stay known, that a subscriber from one of them gets all that is kept.
-_OLD_RUNS = 1000
-# A stop cannot be told from a step of the clock, so it counts for at most this part of `keep`.
-_LONGEST_STOP = 0.1
+# This many trimmed runs stay known, so that a subscriber from one of them gets all that is kept.
+_MAX_TRIMMED_RUNS = 1000
+# Downtime looks the same as a jump of the clock, so it counts for at most this part of `keep_days`.
+_MAX_DOWNTIME_SHARE = 0.1
 
 
 class Writer:
@@ -65,56 +65,59 @@ class Writer:
         self.path = path
         self.size = 0
         self._run = run
-        self._keep = keep_days * 86_400
-        self._most_bytes = max_mb * 1_000_000
+        self._keep_seconds = keep_days * 86_400
+        self._max_bytes = max_mb * 1_000_000
         self._lock: sqlite3.Connection | None = None
         self._db: sqlite3.Connection | None = None
         self._file: os.stat_result | None = None
-        self._stored = 0
+        self._stored_position = 0
         self._changes = 0
-        self._birth = 0.0
+        self._age_origin = 0.0
 
-    def open(self) -> reading.Stored:
-        """Take the file for this run, and read what it starts from. This writes nothing to it."""
-        with explaining(self.path):
+    def open(self) -> reading.StartingPoint:
+        """Lock the file, and read what this run starts from. This writes nothing to it."""
+        with translating_errors(self.path):
             self.path = Path(os.path.realpath(self.path))
-            # Refuse what is no journal before a lock file is put beside it.
+            # Refuse a file that is not a journal, before a lock file is created beside it.
             with files.snapshot(self.path):
                 self._lock = files.lock(self.path)
         stored = reading.load(self.path)
-        stop = min(max(time.time() - stored.clock, 0), self._keep * _LONGEST_STOP)
-        self._stored, self._birth = stored.position, time.monotonic() - stored.age - stop
+        downtime = min(max(time.time() - stored.clock, 0), self._keep_seconds * _MAX_DOWNTIME_SHARE)
+        self._stored_position, self._age_origin = (
+            stored.position,
+            time.monotonic() - stored.age - downtime,
+        )
         return stored
 
     def close(self) -> None:
         for connection in filter(None, (self._db, self._lock)):
             files.close(connection)
 
-    def commit(self, backlog: Backlog) -> bool:
-        """Store all of it or nothing, and trim a little. Say if there is more to trim."""
-        with explaining(self.path):
+    def commit(self, pending: PendingWrites) -> bool:
+        """Store and trim in one transaction. Return whether there is more to trim."""
+        with translating_errors(self.path):
             db = self._connection()
-            age = time.monotonic() - self._birth
+            age = time.monotonic() - self._age_origin
             with db:
                 db.execute("BEGIN IMMEDIATE")
-                self._store(db, backlog, age)
-                more = self._trim(db, age, steps=5 + 2 * len(backlog.records) // _EVENTS_PER_TRIM)
+                self._store(db, pending, age)
+                more = self._trim(db, age, steps=5 + 2 * len(pending.records) // _EVENTS_PER_TRIM)
                 # A gateway with nothing to store leaves the disk alone.
                 if db.total_changes != self._changes:
-                    head = backlog.position, age, time.time()
+                    head = pending.position, age, time.time()
                     db.execute("UPDATE journal SET position = ?, age = ?, clock = ?", head)
             try:
-                self.check_in_place()
+                self.check_not_moved()
             except JournalError:
-                # The log goes by the name, and must not be taken for that of the next file there.
+                # SQLite finds the -wal file by name, and would apply it to a new file at this path.
                 db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
                 raise
-            self._stored, self._changes = backlog.position, db.total_changes
+            self._stored_position, self._changes = pending.position, db.total_changes
             return more
 
-    def check_in_place(self) -> None:
-        """Notice a file that has lost its name, as SQLite does not. Any thread may call this."""
-        with explaining(self.path), suppress(FileNotFoundError):
+    def check_not_moved(self) -> None:
+        """Raise if the file was moved or removed, which SQLite ignores. This is thread-safe."""
+        with translating_errors(self.path), suppress(FileNotFoundError):
             if self._file is None or os.path.samestat(self._file, self.path.stat()):
                 return
         problem = f"the journal {self.path} was removed or replaced while it was open"
@@ -134,38 +137,42 @@ class Writer:
             self._db, self._changes = db, db.total_changes
         return self._db
 
-    def _store(self, db: sqlite3.Connection, backlog: Backlog, age: float) -> None:
-        if backlog.gap is not None:
-            self._store_gap(db, backlog.gap, age)
-        self._store_events(db, backlog.records, age)
-        _for_all(db, _END, list(backlog.endings.items()))
-        notes = ((name, json.dumps(value)) for name, value in backlog.notes.items())
+    def _store(self, db: sqlite3.Connection, pending: PendingWrites, age: float) -> None:
+        if pending.gap is not None:
+            self._store_gap(db, pending.gap, age)
+        self._store_events(db, pending.records, age)
+        _execute_in_chunks(db, _MARK_SUPERSEDED, list(pending.superseded.items()))
+        notes = ((name, json.dumps(value)) for name, value in pending.notes.items())
         db.executemany("INSERT OR REPLACE INTO notes VALUES (?, ?)", notes)
         db.execute(
             "INSERT INTO runs VALUES (?, ?) "
             "ON CONFLICT (run) DO UPDATE SET last = excluded.last WHERE last < excluded.last",
-            (self._run, backlog.position),
+            (self._run, pending.position),
         )
 
     def _store_gap(self, db: sqlite3.Connection, gap: Gap, age: float) -> None:
-        db.execute("UPDATE events SET ended = ? WHERE ended = ?", (gap.until, NEVER))
-        _for_all(db, _END, [(position_of(record), NEVER) for record in gap.state])
-        self._store_events(db, gap.remains(self._run, self._stored), age)
-        bounds = self._stored, gap.until, gap.counted
+        db.execute("UPDATE events SET ended = ? WHERE ended = ?", (gap.until, NOT_ENDED))
+        _execute_in_chunks(
+            db, _MARK_SUPERSEDED, [(position_of(record), NOT_ENDED) for record in gap.state]
+        )
+        self._store_events(db, gap.surviving_records(self._run, self._stored_position), age)
+        bounds = self._stored_position, gap.until, gap.counted
         db.execute("INSERT OR REPLACE INTO gaps VALUES (?, ?, ?)", bounds)
 
     def _store_events(self, db: sqlite3.Connection, records: list[Record], age: float) -> None:
-        _for_all(db, _INSERT, [row_of(record, age) for record in records])
+        _execute_in_chunks(db, _INSERT, [row_of(record, age) for record in records])
         for hour, group in groupby(records, lambda record: hour_of(record["time"])):
             events = list(group)
             db.execute(_WIDEN_HOUR, (hour, position_of(events[0]), position_of(events[-1])))
 
     def _trim(self, db: sqlite3.Connection, age: float, steps: int) -> bool:
-        """Drop the oldest history, but nothing that this commit adds: nobody was sent that yet."""
+        """Delete the oldest history, but not this commit's events, which are not yet sent."""
         [floor] = db.execute("SELECT floor FROM journal").fetchone()
         for _ in range(steps):
-            too_old = NEVER if self._measure(db) > self._most_bytes else age - self._keep - 1
-            limits = floor, self._stored, _EVENTS_PER_TRIM, too_old
+            too_old = (
+                NOT_ENDED if self._measure(db) > self._max_bytes else age - self._keep_seconds - 1
+            )
+            limits = floor, self._stored_position, _EVENTS_PER_TRIM, too_old
             [floor] = db.execute(_NEXT_FLOOR, limits).fetchone()
             if floor is None:
                 return self._shrink(db)
@@ -173,11 +180,11 @@ class Writer:
             db.execute("DELETE FROM events WHERE ended <= ?", [floor])
             db.execute("DELETE FROM gaps WHERE until <= ?", [floor])
             db.execute(_DROP_EMPTY_HOURS, [floor])
-            db.execute(_DROP_OLD_RUNS, [floor, _OLD_RUNS])
+            db.execute(_DROP_OLD_RUNS, [floor, _MAX_TRIMMED_RUNS])
         return True
 
     def _measure(self, db: sqlite3.Connection) -> int:
-        """Note the file's size, and give the bytes of it that are in use."""
+        """Update `size`, and return how many of the file's bytes are in use."""
         size, pages, free = (
             int(db.execute(f"PRAGMA {name}").fetchone()[0])
             for name in ("page_size", "page_count", "freelist_count")
@@ -186,10 +193,10 @@ class Writer:
         return size * (pages - free)
 
     def _shrink(self, db: sqlite3.Connection) -> bool:
-        """Give room back, as after `max_mb` was lowered. Say if there is more to give."""
+        """Release free pages, as after `max_mb` was lowered. Return whether more remain."""
         for _ in range(_PAGES_PER_SHRINK):
             before = self.size
-            if before <= self._most_bytes:
+            if before <= self._max_bytes:
                 return False
             db.execute("PRAGMA incremental_vacuum(1)").fetchall()
             self._measure(db)
@@ -198,14 +205,14 @@ class Writer:
         return True
 
 
-def _for_all(db: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
-    """Fill in many rows as the statement's `VALUES`.
+def _execute_in_chunks(db: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
+    """Run a statement with many rows at a time as its `VALUES`.
 
-    `executemany` gives up the GIL at each row, and then waits for a busy event loop to return it.
+    `executemany` releases the GIL at each row, and then waits for a busy event loop to return it.
     """
     done = 0
-    for size in _CHUNKS:
+    for size in _CHUNK_SIZES:
         while len(chunk := rows[done : done + size]) == size:
-            marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * size)
-            db.execute(statement.format(f"VALUES {marks}"), list(chain.from_iterable(chunk)))
+            placeholders = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * size)
+            db.execute(statement.format(f"VALUES {placeholders}"), list(chain.from_iterable(chunk)))
             done += size

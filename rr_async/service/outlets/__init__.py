@@ -1,1 +1,1 @@
-"""Where a gateway sends its events without being asked. MQTT needs the extra `mqtt`."""
+"""Destinations that a gateway pushes its events to. MQTT needs the extra `mqtt`."""

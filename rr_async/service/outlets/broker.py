@@ -21,18 +21,18 @@ from paho.mqtt.reasoncodes import ReasonCode
 _TIMEOUT = 10.0
 
 
-class Connection:
-    """Use it as a context manager. Leaving without `say_goodbye` makes the broker send the will."""
+class BrokerConnection:
+    """Use it as a context manager. Without `disconnect`, the broker sends the last will."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
         client.on_connect = self._on_connect
-        client.on_publish = lambda *_: self._tell_loop(self._acknowledge)
+        client.on_publish = lambda *_: self._call_on_loop(self._acknowledge)
         self._loop = asyncio.get_running_loop()
         self._jobs: deque[Callable[[], object]] = deque()
-        self._bell, self._button = socket.socketpair()
+        self._wake_reader, self._wake_writer = socket.socketpair()
         self._is_closed = False
-        self._awaited = 0
+        self._pending_acks = 0
         self._failure: Exception | None = None
         self._changed = asyncio.Event()
 
@@ -41,36 +41,36 @@ class Connection:
 
     def __exit__(self, *exc_info: object) -> None:
         self._is_closed = True
-        self._button.close()
+        self._wake_writer.close()
 
     async def open(self, host: str, port: int, keepalive: int) -> None:
         # One for the socket, and one for the broker's acceptance.
-        self._awaited = 2
+        self._pending_acks = 2
         arguments = host, port, keepalive
         threading.Thread(None, self._run, "rr_async mqtt", arguments, daemon=True).start()
-        await self._wait_until(lambda: self._awaited < 2)
+        await self._wait_until(lambda: self._pending_acks < 2)
         await self._wait_for_broker()
 
     async def publish(self, messages: Sequence[tuple[str, str]], *, retain: bool) -> None:
         """Send topics with their payloads at QoS 1, and wait until the broker has them all."""
-        self._awaited += len(messages)
-        self._on_thread(lambda: [self._client.publish(*each, 1, retain) for each in messages])
+        self._pending_acks += len(messages)
+        self._call_on_thread(lambda: [self._client.publish(*each, 1, retain) for each in messages])
         await self._wait_for_broker()
 
-    async def say_goodbye(self) -> None:
-        self._on_thread(self._client.disconnect)
+    async def disconnect(self) -> None:
+        self._call_on_thread(self._client.disconnect)
         with suppress(OSError):
             await self.raise_when_lost()
 
     async def raise_when_lost(self) -> None:
         await self._wait_until(lambda: False)
 
-    # On the loop
+    # These run on the event loop.
 
     async def _wait_for_broker(self) -> None:
         try:
             async with asyncio.timeout(_TIMEOUT):
-                await self._wait_until(lambda: self._awaited <= 0)
+                await self._wait_until(lambda: self._pending_acks <= 0)
         except TimeoutError:
             raise TimeoutError("it does not answer") from None
 
@@ -80,14 +80,14 @@ class Connection:
                 raise self._failure
             await self._changed.wait()
 
-    def _on_thread(self, job: Callable[[], object]) -> None:
+    def _call_on_thread(self, job: Callable[[], object]) -> None:
         self._jobs.append(job)
         # If the thread has ended, its failure is on the way.
         with suppress(OSError):
-            self._button.send(b"!")
+            self._wake_writer.send(b"!")
 
     def _acknowledge(self) -> None:
-        self._awaited -= 1
+        self._pending_acks -= 1
         self._changed.set()
         self._changed.clear()
 
@@ -95,37 +95,38 @@ class Connection:
         self._failure = self._failure or failure
         self._changed.set()
 
-    # On the thread
+    # These run on the connection's thread.
 
     def _run(self, host: str, port: int, keepalive: int) -> None:
         try:
-            with self._bell:
+            with self._wake_reader:
                 self._client.connect(host, port, keepalive)
-                link: Any = self._client.socket()
-                if link is None:
+                sock: Any = self._client.socket()
+                if sock is None:
                     raise ConnectionError("it closed the connection")
-                with link:
-                    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    self._tell_loop(self._acknowledge)
-                    self._serve(link)
+                with sock:
+                    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    self._call_on_loop(self._acknowledge)
+                    self._run_network_loop(sock)
         except Exception as error:
-            # Not the error itself, whose frames would keep the socket of a failed handshake open.
-            self._tell_loop(self._fail, ConnectionError(str(error) or type(error).__name__))
+            # Pass a new error: this one's traceback would keep a failed handshake's socket open.
+            self._call_on_loop(self._fail, ConnectionError(str(error) or type(error).__name__))
 
-    def _serve(self, link: socket.socket) -> None:
-        """Do what paho's own loop does, which cannot once a process has over 1024 files open."""
+    def _run_network_loop(self, sock: socket.socket) -> None:
+        """Replace paho's own loop, which fails once a process has over 1024 files open."""
         client = self._client
         with selectors.DefaultSelector() as selector:
-            selector.register(self._bell, selectors.EVENT_READ)
-            selector.register(link, selectors.EVENT_READ)
+            selector.register(self._wake_reader, selectors.EVENT_READ)
+            selector.register(sock, selectors.EVENT_READ)
             while not self._is_closed:
                 writing = selectors.EVENT_WRITE if client.want_write() else 0
-                selector.modify(link, selectors.EVENT_READ | writing)
-                has_bytes = isinstance(link, ssl.SSLSocket) and link.pending()
+                selector.modify(sock, selectors.EVENT_READ | writing)
+                has_bytes = isinstance(sock, ssl.SSLSocket) and sock.pending()
                 if any(
-                    key.fileobj is self._bell for key, _ in selector.select(0 if has_bytes else 1)
+                    key.fileobj is self._wake_reader
+                    for key, _ in selector.select(0 if has_bytes else 1)
                 ):
-                    self._bell.recv(4096)
+                    self._wake_reader.recv(4096)
                 while self._jobs:
                     self._jobs.popleft()()
                 code = client.loop_read() or client.loop_write() or client.loop_misc()
@@ -138,11 +139,11 @@ class Connection:
         self, _client: Client, _data: Any, _flags: Any, code: ReasonCode, _: Any
     ) -> None:
         if code.is_failure:
-            self._tell_loop(self._fail, ConnectionError(str(code)))
+            self._call_on_loop(self._fail, ConnectionError(str(code)))
         else:
-            self._tell_loop(self._acknowledge)
+            self._call_on_loop(self._acknowledge)
 
-    def _tell_loop(self, callback: Callable[..., None], *arguments: object) -> None:
+    def _call_on_loop(self, callback: Callable[..., None], *arguments: object) -> None:
         # The loop may have ended while this thread was still connecting.
         with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(callback, *arguments)

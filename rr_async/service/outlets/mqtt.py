@@ -1,4 +1,4 @@
-"""Publish a feed to an MQTT broker, and keep its events while the broker is away."""
+"""Publish a feed to an MQTT broker, and keep its events while the broker is unreachable."""
 
 import asyncio
 import hashlib
@@ -20,22 +20,22 @@ from paho.mqtt.enums import CallbackAPIVersion
 from rr_async.service.config.schema import MqttEntry
 from rr_async.service.config.site import Site
 from rr_async.service.config.site_file import site_error
-from rr_async.service.events.subscription import Message
-from rr_async.service.feed import Feed
-from rr_async.service.outlets.broker import Connection
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.subscription import EncodedEvent
+from rr_async.service.outlets.broker import BrokerConnection
 
 logger = logging.getLogger("rr_async.mqtt")
 
 # Seconds before each attempt to connect, after failures in a row.
-_PAUSES = (0.25, 0.5, 1.0, 2.0, 5.0)
-# A connection that lasted this long was no failure.
-_STEADY = 5.0
-# The most messages that wait for their acknowledgement.
-_WINDOW = 20
-# The longest that stopping waits for the broker.
-_FAREWELL = 2.0
-# The journal's notes of the last event that the broker has, and of the readers' retained topics.
-_LAST_ID, _RETAINED = "mqtt_last_id", "mqtt_retained"
+_RECONNECT_DELAYS = (0.25, 0.5, 1.0, 2.0, 5.0)
+# After a connection that lasted this many seconds, the delays start again from the shortest.
+_STABLE_SECONDS = 5.0
+# How many messages may wait for their acknowledgement.
+_MAX_IN_FLIGHT = 20
+# Seconds that a shutdown waits for the broker.
+_SHUTDOWN_SECONDS = 2.0
+# Keys of the journal's notes: the last acknowledged event, and the readers' retained topics.
+_LAST_ID_KEY, _RETAINED_KEY = "mqtt_last_id", "mqtt_retained"
 _OFFLINE, _ONLINE = (json.dumps({"online": online}) for online in (False, True))
 
 
@@ -54,7 +54,7 @@ async def publishing(site: Site, entry: MqttEntry, feed: Feed) -> AsyncIterator[
     tls = await anyio.to_thread.run_sync(_tls_context, entry) if entry.tls else None
     publisher = Publisher(site, entry, feed, tls)
     if feed.journal is not None:
-        # A crash must find its notes, or a topic or the first events would be forgotten.
+        # Commit the publisher's notes first, or a crash could lose a topic or the first events.
         await feed.journal.flush()
     task = asyncio.create_task(publisher.run(), name="rr_async mqtt")
     try:
@@ -75,25 +75,29 @@ class Publisher:
         self._tls = tls
         self._password = _password(entry)
         self._port = entry.port or (8883 if entry.tls else 1883)
-        self._root = f"{entry.topic_prefix}/{topic_level(entry.gateway)}"
+        self._topic_root = f"{entry.topic_prefix}/{topic_level(entry.gateway)}"
         notes = {} if feed.journal is None else feed.journal.notes
         # With nothing to resume from, tags may have left unannounced: subscribers must start over.
-        last_id = notes.get(_LAST_ID) or feed.id_before_state()
+        last_id = notes.get(_LAST_ID_KEY) or feed.id_before_state()
         self._events = feed.subscribe(entry.buffer_size, last_id)
-        self._note(_LAST_ID, last_id)
-        self._topics = {name: f"{self._root}/readers/{topic_level(name)}" for name in site.readers}
-        # Under another root, they may now be another gateway's.
-        ours = {t for t in notes.get(_RETAINED, ()) if t.startswith(f"{self._root}/readers/")}
+        self._set_note(_LAST_ID_KEY, last_id)
+        self._topics = {
+            name: f"{self._topic_root}/readers/{topic_level(name)}" for name in site.readers
+        }
+        # Topics under an earlier prefix or gateway name may now belong to another gateway.
+        ours = {
+            t for t in notes.get(_RETAINED_KEY, ()) if t.startswith(f"{self._topic_root}/readers/")
+        }
         self._obsolete = sorted(ours - set(self._topics.values()))
-        self._note(_RETAINED, [*self._topics.values(), *self._obsolete])
-        self._unconfirmed: list[Message] = []
+        self._set_note(_RETAINED_KEY, [*self._topics.values(), *self._obsolete])
+        self._unacknowledged: list[EncodedEvent] = []
         self._scope = anyio.CancelScope()
         self._last_problem: str | None = None
         self.connected = False
 
     @property
     def waiting(self) -> int:
-        return self._events.waiting + len(self._unconfirmed)
+        return self._events.waiting + len(self._unacknowledged)
 
     @property
     def dropped(self) -> int:
@@ -108,71 +112,73 @@ class Publisher:
                     await self._connect_and_publish()
                     break
                 except Exception as error:
-                    self._report(error)
-                failures = 0 if anyio.current_time() - started > _STEADY else failures
-                await anyio.sleep(_PAUSES[min(failures, len(_PAUSES) - 1)])
+                    self._log_failure(error)
+                failures = 0 if anyio.current_time() - started > _STABLE_SECONDS else failures
+                await anyio.sleep(_RECONNECT_DELAYS[min(failures, len(_RECONNECT_DELAYS) - 1)])
                 failures += 1
         if self.waiting:
-            fate = "" if self._feed.journal is None else ", which wait in the journal"
+            suffix = "" if self._feed.journal is None else ", which wait in the journal"
             logger.warning(
-                "stopping with %d events that the broker did not get%s", self.waiting, fate
+                "stopping with %d events that the broker did not get%s", self.waiting, suffix
             )
 
     def stop(self) -> None:
-        """Have `run` send what waits, if the broker is there, and then end."""
+        """Make `run` send the waiting events, if the broker is connected, and then return."""
         self._events.close()
-        self._scope.deadline = anyio.current_time() + (_FAREWELL if self.connected else 0)
+        self._scope.deadline = anyio.current_time() + (_SHUTDOWN_SECONDS if self.connected else 0)
 
     async def _connect_and_publish(self) -> None:
-        with Connection(self._new_client()) as broker:
+        with BrokerConnection(self._new_client()) as broker:
             await broker.open(self._entry.host, self._port, self._entry.keepalive)
             self.connected, self._last_problem = True, None
-            logger.info("publishing to %s:%d under %s/", self._entry.host, self._port, self._root)
+            logger.info(
+                "publishing to %s:%d under %s/", self._entry.host, self._port, self._topic_root
+            )
             try:
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(broker.raise_when_lost)
                     await self._publish_until_closed(broker)
                     tasks.cancel_scope.cancel()
-                await broker.say_goodbye()
+                await broker.disconnect()
             finally:
                 self.connected = False
 
     def _new_client(self) -> Client:
         # Always the same, so that a new connection ends a stale one, whose will would otherwise
         # mark a running gateway as offline.
-        identifier = "rr" + hashlib.sha256(self._root.encode()).hexdigest()[:20]
+        identifier = "rr" + hashlib.sha256(self._topic_root.encode()).hexdigest()[:20]
         client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
-        client.max_inflight_messages = _WINDOW
+        client.max_inflight_messages = _MAX_IN_FLIGHT
         client.username_pw_set(self._entry.username, self._password)
-        client.will_set(f"{self._root}/status", _OFFLINE, qos=1, retain=True)
+        client.will_set(f"{self._topic_root}/status", _OFFLINE, qos=1, retain=True)
         if self._tls is not None:
             client.tls_set_context(self._tls)
         return client
 
-    async def _publish_until_closed(self, broker: Connection) -> None:
-        await _retain(broker, ((topic, "") for topic in self._obsolete))
+    async def _publish_until_closed(self, broker: BrokerConnection) -> None:
+        await _publish_retained(broker, ((topic, "") for topic in self._obsolete))
         self._obsolete = []
-        self._note(_RETAINED, list(self._topics.values()))
+        self._set_note(_RETAINED_KEY, list(self._topics.values()))
         # A broker that has restarted may have forgotten all that it retained.
         await self._publish_states(broker, self._topics)
-        await _retain(broker, [(f"{self._root}/status", _ONLINE)])
-        while batch := self._unconfirmed or await self._events.take(_WINDOW):
-            self._unconfirmed = batch
-            events = [(f"{self._root}/events", each.text) for each in batch]
+        await _publish_retained(broker, [(f"{self._topic_root}/status", _ONLINE)])
+        while batch := self._unacknowledged or await self._events.take(_MAX_IN_FLIGHT):
+            self._unacknowledged = batch
+            events = [(f"{self._topic_root}/events", each.text) for each in batch]
             await broker.publish(events, retain=False)
-            self._unconfirmed = []
-            self._note(_LAST_ID, batch[-1].record["id"])
+            self._unacknowledged = []
+            self._set_note(_LAST_ID_KEY, batch[-1].record["id"])
             names = {each.record["reader"] for each in batch}
             await self._publish_states(broker, names & self._topics.keys())
-        await _retain(broker, [(f"{self._root}/status", _OFFLINE)])
+        await _publish_retained(broker, [(f"{self._topic_root}/status", _OFFLINE)])
 
-    async def _publish_states(self, broker: Connection, names: Iterable[str]) -> None:
+    async def _publish_states(self, broker: BrokerConnection, names: Iterable[str]) -> None:
         states = ((self._topics[name], json.dumps(self._state_of(name))) for name in names)
-        await _retain(broker, states)
+        await _publish_retained(broker, states)
 
-    def _note(self, name: str, value: object) -> None:
+    def _set_note(self, name: str, value: object) -> None:
         if self._feed.journal is not None:
-            self._feed.journal.note(name, value)
+            self._feed.journal.set_note(name, value)
 
     def _state_of(self, name: str) -> dict[str, Any]:
         reader, state = self._site.readers[name], self._feed.readers[name]
@@ -185,27 +191,27 @@ class Publisher:
             "tags": sorted(state.tags),
         }
 
-    def _report(self, error: BaseException) -> None:
+    def _log_failure(self, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         problem = str(error) or type(error).__name__
         if problem != self._last_problem:
             self._last_problem = problem
-            room = f"up to {self._entry.buffer_size} events can wait"
+            capacity = f"up to {self._entry.buffer_size} events can wait"
             logger.warning(
                 "no connection to the broker %s:%d (%s). Trying again; %s",
                 self._entry.host,
                 self._port,
                 problem,
-                room if self._feed.journal is None else "events wait in the journal",
+                capacity if self._feed.journal is None else "events wait in the journal",
             )
 
 
-async def _retain(broker: Connection, messages: Iterable[tuple[str, str]]) -> None:
-    """Send a window at a time, so that a distant broker is not one round trip each."""
+async def _publish_retained(broker: BrokerConnection, messages: Iterable[tuple[str, str]]) -> None:
+    """Publish retained messages in batches, so that each does not cost a round trip."""
     unsent = iter(messages)
-    while window := list(islice(unsent, _WINDOW)):
-        await broker.publish(window, retain=True)
+    while batch := list(islice(unsent, _MAX_IN_FLIGHT)):
+        await broker.publish(batch, retain=True)
 
 
 def _password(entry: MqttEntry) -> str | None:

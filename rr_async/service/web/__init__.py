@@ -1,1 +1,1 @@
-"""HTTP: everything here needs the extra `web`."""
+"""The HTTP routes, the page and the metrics. All but `context.py` need the extra `web`."""

@@ -12,20 +12,21 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Match
 
-from rr_async.service.gateway import Gateway
-from rr_async.service.web.guard import Guard, Token
+from rr_async.service.web.access import AccessControl, Token
+from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import running_feed
 from rr_async.service.web.metrics import GatewayCollector
-from rr_async.service.web.problems import ExplainingRoute, documented, problem
+from rr_async.service.web.problems import ErrorHandlingRoute, error_response, openapi_errors
+from rr_async.service.web.routes import make_router
 
 _METHODS = ("GET", "HEAD", "POST", "PUT")
 _PAGE_FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
-    "/link.js": ("link.js", "text/javascript"),
+    "/connection.js": ("connection.js", "text/javascript"),
     "/site.js": ("site.js", "text/javascript"),
-    "/parts.js": ("parts.js", "text/javascript"),
+    "/widgets.js": ("widgets.js", "text/javascript"),
     "/details.js": ("details.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
@@ -44,9 +45,13 @@ class Health(BaseModel):
 
 
 def make_app(
-    gateway: Gateway, token: Token | None, own_name: str = "localhost", origins: Sequence[str] = ()
+    gateway: GatewayContext | Any,  # TEMP-ALIAS
+    token: Token | None,
+    own_name: str = "localhost",
+    origins: Sequence[str] = (),
 ) -> FastAPI:
-    """Make the app for a gateway that the caller runs. This reads the page's files."""
+    """Create the app for a gateway that the caller runs. This reads the page's files."""
+    gateway = getattr(gateway, "_context", gateway)  # TEMP-ALIAS
     # FastAPI's own documentation pages load scripts from the internet.
     app = FastAPI(
         title="rr-async gateway",
@@ -55,9 +60,11 @@ def make_app(
         redoc_url=None,
     )
     public = {*_PAGE_FILES, "/healthz"}
-    app.add_middleware(Guard, token=token, public=public, own_name=own_name, origins=origins)
+    app.add_middleware(
+        AccessControl, token=token, public=public, own_name=own_name, origins=origins
+    )
     if origins:
-        # Outside the guard: a preflight carries no token, and a page must be able to read a 401.
+        # Added last to run first: a preflight has no token, and a page must be able to read a 401.
         app.add_middleware(
             CORSMiddleware,
             allow_origins=origins,
@@ -65,43 +72,45 @@ def make_app(
             allow_headers=["Authorization", "Cache-Control", "Last-Event-ID"],
             expose_headers=["Retry-After"],
         )
-    app.add_exception_handler(HTTPException, _explain_routing)
-    # The guard does the checking. This only tells the OpenAPI document.
+    app.add_exception_handler(HTTPException, _routing_error_response)
+    # `AccessControl` checks the token. This only declares it in the OpenAPI document.
     security = [] if token is None else [Depends(HTTPBearer(auto_error=False))]
-    refusals = documented(403 if token is None else 401)
-    app.include_router(gateway.router(), prefix="/api", dependencies=security, responses=refusals)
-    router, state = APIRouter(route_class=ExplainingRoute), gateway._state
+    auth_errors = openapi_errors(403 if token is None else 401)
+    app.include_router(
+        make_router(gateway), prefix="/api", dependencies=security, responses=auth_errors
+    )
+    router = APIRouter(route_class=ErrorHandlingRoute)
 
     # Uptime monitors ask with HEAD.
     @router.head("/healthz", include_in_schema=False)
     @router.get("/healthz")
     async def health() -> Health:
-        """`degraded` while a reader, the broker or the journal fails, which no restart mends."""
-        feed = running_feed(state)
-        is_whole = (
-            all(feed.readers[name].online for name in state.site.readers)
-            and (state.publisher is None or state.publisher.connected)
+        """`degraded` while a reader, the broker or the journal fails, which no restart fixes."""
+        feed = running_feed(gateway)
+        is_healthy = (
+            all(feed.readers[name].online for name in gateway.site.readers)
+            and (gateway.publisher is None or gateway.publisher.connected)
             and (feed.journal is None or feed.journal.problem is None)
         )
-        return Health(status="ok" if is_whole else "degraded")
+        return Health(status="ok" if is_healthy else "degraded")
 
     @router.get(
-        "/metrics", response_class=Response, dependencies=security, responses=refusals | _TEXT
+        "/metrics", response_class=Response, dependencies=security, responses=auth_errors | _TEXT
     )
     async def metrics() -> Response:
         """Counters and gauges in Prometheus's text format."""
         registry = CollectorRegistry()
-        registry.register(GatewayCollector(state, running_feed(state)))
+        registry.register(GatewayCollector(gateway, running_feed(gateway)))
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     for path, (name, kind) in _PAGE_FILES.items():
-        page_file = _serving(name, kind)
+        page_file = _static_file_handler(name, kind)
         router.add_api_route(path, page_file, methods=["GET", "HEAD"], include_in_schema=False)
     app.include_router(router)
     return app
 
 
-def _serving(name: str, kind: str) -> Callable[[], Awaitable[Response]]:
+def _static_file_handler(name: str, kind: str) -> Callable[[], Awaitable[Response]]:
     content = (resources.files("rr_async.service.web") / "page" / name).read_bytes()
 
     async def page_file() -> Response:
@@ -110,12 +119,12 @@ def _serving(name: str, kind: str) -> Callable[[], Awaitable[Response]]:
     return page_file
 
 
-async def _explain_routing(request: Request, error: Exception) -> Response:
+async def _routing_error_response(request: Request, error: Exception) -> Response:
     assert isinstance(error, HTTPException)
     name = {404: "not_found", 405: "wrong_method"}.get(error.status_code, "invalid_request")
     reason = f"{error.detail}. /openapi.json lists the routes."
     if error.status_code != 405:
-        return problem(error.status_code, name, reason, error.headers)
+        return error_response(error.status_code, name, reason, error.headers)
     # Starlette names only the methods of the first route that has this path.
     allowed = (
         method
@@ -123,4 +132,4 @@ async def _explain_routing(request: Request, error: Exception) -> Response:
         for route in request.app.routes
         if route.matches({**request.scope, "method": method})[0] is Match.FULL
     )
-    return problem(405, name, reason, {"Allow": ", ".join(dict.fromkeys(allowed))})
+    return error_response(405, name, reason, {"Allow": ", ".join(dict.fromkeys(allowed))})

@@ -8,22 +8,22 @@ from fastapi import Request
 from fastapi.security.api_key import APIKeyQuery
 
 from rr_async.reader import Reader
-from rr_async.service.feed import Feed
-from rr_async.service.startup_warning import why_unseen
-from rr_async.service.state import GatewayState
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.startup_warning import explain_missing_look
+from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.problems import RefusalError
 
 FIRST_LOOK_SECONDS = 2.0
 
 
-def running_feed(gateway: GatewayState) -> Feed:
+def running_feed(gateway: GatewayContext) -> Feed:
     if gateway.feed is None:
         reason = "the gateway is not running: the app must enter gateway.lifespan"
         raise RefusalError(503, "not_running", reason)
     return gateway.feed
 
 
-def find_reader(gateway: GatewayState, name: str) -> Reader:
+def find_reader(gateway: GatewayContext, name: str) -> Reader:
     running_feed(gateway)
     try:
         return gateway.site.reader(name)
@@ -31,19 +31,22 @@ def find_reader(gateway: GatewayState, name: str) -> Reader:
         raise RefusalError(404, "unknown_reader", error.args[0]) from None
 
 
-async def informed_feed(gateway: GatewayState, names: Sequence[str]) -> Feed:
-    """Give the feed once it knows one of these readers: until then, "no tags" would be a guess."""
+async def feed_after_first_look(gateway: GatewayContext, names: Sequence[str]) -> Feed:
+    """Return the feed once one of these readers has completed a look, or refuse with 503.
+
+    Before that, "no tags" would be a guess.
+    """
     feed = running_feed(gateway)
     with anyio.move_on_after(FIRST_LOOK_SECONDS):
         await feed.wait_for_look(names)
         return feed
-    cause = why_unseen(gateway.site, feed, names)
+    cause = explain_missing_look(gateway.site, feed, names)
     reason = f"no reader asked about has been looked at yet. {cause}"
     raise RefusalError(503, "not_looked_yet", reason, {"Retry-After": "2"})
 
 
-async def refuse_stray_parameters(request: Request) -> None:
-    """A dependency. A misspelt or repeated filter would otherwise change the answer silently."""
+async def refuse_unknown_parameters(request: Request) -> None:
+    """A FastAPI dependency. A misspelt or repeated filter would change the answer silently."""
     # Newer FastAPI keeps what `include_router` added apart from the route itself.
     route = request.scope.get("fastapi", {}).get("effective_route_context", request.scope["route"])
     known = list(dict.fromkeys(_query_names(route.dependant)))

@@ -11,14 +11,14 @@ from prometheus_client.registry import Collector
 
 from rr_async.monitor.monitor import late_looks
 from rr_async.reader import latencies_of
-from rr_async.service.events.records import TYPES
-from rr_async.service.feed import Feed
-from rr_async.service.state import GatewayState
+from rr_async.service.events.records import ALL_TYPES
+from rr_async.service.feed.feed import Feed
+from rr_async.service.web.context import GatewayContext
 
-_LATENCY = "From a command to its whole reply."
+_LATENCY_HELP = "From a command to its whole reply."
 # The kind, the name, the attribute of the stats, and the help text.
-_Row = tuple[type[Counter] | type[Gauge], str, str, str]
-_OF_BUSES: tuple[_Row, ...] = (
+_MetricSpec = tuple[type[Counter] | type[Gauge], str, str, str]
+_BUS_METRICS: tuple[_MetricSpec, ...] = (
     (Counter, "exchanges", "exchanges", "Commands sent."),
     (Counter, "retries", "retries", "Commands repeated after a lost reply."),
     (Counter, "timeouts", "timeouts", "Commands with no usable reply, probes included."),
@@ -28,28 +28,28 @@ _OF_BUSES: tuple[_Row, ...] = (
     (Counter, "busy_seconds", "busy_time", "Time spent in exchanges."),
     (Gauge, "pending_commands", "pending", "Commands that wait for the line."),
 )
-_OF_READERS: tuple[_Row, ...] = (
-    *_OF_BUSES[:3],
-    (Gauge, "mean_latency_seconds", "mean_latency", _LATENCY),
+_READER_METRICS: tuple[_MetricSpec, ...] = (
+    *_BUS_METRICS[:3],
+    (Gauge, "mean_latency_seconds", "mean_latency", _LATENCY_HELP),
 )
 
 
 class GatewayCollector(Collector):
-    def __init__(self, gateway: GatewayState, feed: Feed) -> None:
+    def __init__(self, gateway: GatewayContext, feed: Feed) -> None:
         self._gateway = gateway
         self._site = gateway.site
         self._feed = feed
 
     def collect(self) -> Iterator[Metric]:
-        yield from self._of_buses()
-        yield from self._of_readers()
+        yield from self._bus_metrics()
+        yield from self._reader_metrics()
         events = Counter("rr_async_events", "Events of the monitor.", labels=["type"])
-        for kind in TYPES:
+        for kind in ALL_TYPES:
             events.add_metric([kind], self._feed.counts[kind])
         yield events
         yield Gauge("rr_async_subscribers", "Open event streams.", len(self._gateway.streams))
         if (mqtt := self._gateway.publisher) is not None:
-            yield Gauge("rr_async_mqtt_connected", "1 if the broker is there.", mqtt.connected)
+            yield Gauge("rr_async_mqtt_connected", "1 if connected to MQTT.", mqtt.connected)
             yield Gauge("rr_async_mqtt_waiting_events", "Events yet to publish.", mqtt.waiting)
             yield Counter("rr_async_mqtt_dropped_events", "Events over the buffer.", mqtt.dropped)
         if (journal := self._feed.journal) is not None:
@@ -58,20 +58,20 @@ class GatewayCollector(Collector):
             yield Counter("rr_async_journal_lost_events", "Events never stored.", journal.lost)
             yield Gauge("rr_async_journal_size_bytes", "The journal's size.", journal.size)
 
-    def _of_buses(self) -> Iterator[Metric]:
+    def _bus_metrics(self) -> Iterator[Metric]:
         connected = Gauge("rr_async_bus_connected", "1 if the port is open.", labels=["bus"])
         for name, bus in self._site.buses.items():
             connected.add_metric([name], bus.connected)
         yield connected
         stats = {(name,): bus.stats for name, bus in self._site.buses.items()}
-        yield from _families("bus", _OF_BUSES, ["bus"], list(stats.items()))
+        yield from _metric_families("bus", _BUS_METRICS, ["bus"], list(stats.items()))
 
-    def _of_readers(self) -> Iterator[Metric]:
+    def _reader_metrics(self) -> Iterator[Metric]:
         labels = ["bus", "reader"]
         online = Gauge("rr_async_reader_online", "1 if the reader answers.", labels=labels)
         tags = Gauge("rr_async_reader_tags", "Tags in the reader's field.", labels=labels)
         late = Counter("rr_async_reader_late_looks", "Misses of max_interval.", labels=labels)
-        latency = Histogram("rr_async_reader_latency_seconds", _LATENCY, labels=labels)
+        latency = Histogram("rr_async_reader_latency_seconds", _LATENCY_HELP, labels=labels)
         by_bus = {name: bus.stats.readers for name, bus in self._site.buses.items()}
         stats: list[tuple[tuple[str, ...], object]] = []
         for name, reader in self._site.readers.items():
@@ -85,16 +85,16 @@ class GatewayCollector(Collector):
             if reader.address in by_bus[bus]:
                 stats.append(((bus, name), by_bus[bus][reader.address]))
         yield from (online, tags, late, latency)
-        yield from _families("reader", _OF_READERS, labels, stats)
+        yield from _metric_families("reader", _READER_METRICS, labels, stats)
 
 
-def _families(
+def _metric_families(
     subject: str,
-    rows: tuple[_Row, ...],
+    specs: tuple[_MetricSpec, ...],
     labels: list[str],
     stats: list[tuple[tuple[str, ...], object]],
 ) -> Iterator[Metric]:
-    for kind, name, attribute, text in rows:
+    for kind, name, attribute, text in specs:
         family = kind(f"rr_async_{subject}_{name}", text, labels=labels)
         for values, counts in stats:
             family.add_metric(values, getattr(counts, attribute))

@@ -8,35 +8,35 @@ from attrs import fields
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model, model_validator
 
 from rr_async.contents.library import Item
-from rr_async.service.events.records import TYPES
+from rr_async.service.events.records import ALL_TYPES
 
-# A reader is deaf while it beeps, and its longest pattern takes almost two hours.
-LONGEST_BEEP = 10.0
-LONGEST_PULSE = 60.0
-MOST_BLOCKS = 256
-MOST_BYTES = MOST_BLOCKS * 8
+# A reader ignores commands while it beeps, and its longest pattern takes almost two hours.
+MAX_BEEP_SECONDS = 10.0
+MAX_PULSE_SECONDS = 60.0
+MAX_BLOCKS = 256
+MAX_BYTES = MAX_BLOCKS * 8
 
 _BYTE = "[0-9A-Fa-f]{2}"
-_NEXT = f"([ :-]?{_BYTE})"
-_CARD_UID = f"{_BYTE}({_NEXT}{{3}}|{_NEXT}{{6}}|{_NEXT}{{9}})"
+_NEXT_BYTE = f"([ :-]?{_BYTE})"
+_CARD_UID = f"{_BYTE}({_NEXT_BYTE}{{3}}|{_NEXT_BYTE}{{6}}|{_NEXT_BYTE}{{9}})"
 # One that ends in E0, and does not start so, is taken to be written backwards.
 _NOT_E0 = "([0-9A-DFa-df][0-9A-Fa-f]|[Ee][1-9A-Fa-f])"
-_TAG_UID = f"([Ee]0{_NEXT}{{7}}|{_BYTE}{_NEXT}{{6}}[ :-]?{_NOT_E0})"
+_TAG_UID = f"([Ee]0{_NEXT_BYTE}{{7}}|{_BYTE}{_NEXT_BYTE}{{6}}[ :-]?{_NOT_E0})"
 _HEX_GROUP = f"((0[xX])?({_BYTE})+|0[xX][0-9A-Fa-f])"
 
 
-def _text(pattern: str) -> WithJsonSchema:
+def _text_schema(pattern: str) -> WithJsonSchema:
     return WithJsonSchema({"type": "string", "pattern": f"^{pattern}$"})
 
 
-# These only tell the OpenAPI document. The library does the checking, and explains it better.
-UidText = Annotated[str, _text(f"({_CARD_UID}|{_BYTE}{_NEXT}{{7}})")]
-Iso15693UidText = Annotated[str, _text(_TAG_UID)]
-TagOrCardUidText = Annotated[str, _text(f"({_CARD_UID}|{_TAG_UID})")]
-HexText = Annotated[str, _text(rf"({_HEX_GROUP}?[\s:,-])*{_HEX_GROUP}?")]
+# These patterns are only for the OpenAPI document. The library validates, with clearer errors.
+UidText = Annotated[str, _text_schema(f"({_CARD_UID}|{_BYTE}{_NEXT_BYTE}{{7}})")]
+Iso15693UidText = Annotated[str, _text_schema(_TAG_UID)]
+TagOrCardUidText = Annotated[str, _text_schema(f"({_CARD_UID}|{_TAG_UID})")]
+HexText = Annotated[str, _text_schema(rf"({_HEX_GROUP}?[\s:,-])*{_HEX_GROUP}?")]
 TimeText = Annotated[str, WithJsonSchema({"type": "string", "format": "date-time"})]
 BlockSize = Annotated[int, WithJsonSchema({"type": "integer", "enum": [4, 8]})]
-EventType = Annotated[str, WithJsonSchema({"type": "string", "enum": [*TYPES]})]
+EventType = Annotated[str, WithJsonSchema({"type": "string", "enum": [*ALL_TYPES]})]
 
 
 class _Request(BaseModel):
@@ -45,7 +45,7 @@ class _Request(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _take_whole_floats(cls, body: object) -> object:
+    def _accept_whole_floats(cls, body: object) -> object:
         """To JSON, 8.0 is an integer."""
         if not isinstance(body, dict):
             return body
@@ -57,7 +57,9 @@ class Relay(_Request):
 
 
 class Pulse(_Request):
-    seconds: float = Field(ge=0.01, le=LONGEST_PULSE, description="How long the relay is active.")
+    seconds: float = Field(
+        ge=0.01, le=MAX_PULSE_SECONDS, description="How long the relay is active."
+    )
 
 
 class Outputs(_Request):
@@ -66,23 +68,29 @@ class Outputs(_Request):
 
 
 class Beep(_Request):
-    on: float = Field(default=0.1, ge=0, le=LONGEST_BEEP, description="Seconds, in steps of 0.05.")
-    off: float = Field(default=0.1, ge=0, le=LONGEST_BEEP, description="Seconds of silence after.")
+    on: float = Field(
+        default=0.1, ge=0, le=MAX_BEEP_SECONDS, description="Seconds, in steps of 0.05."
+    )
+    off: float = Field(
+        default=0.1, ge=0, le=MAX_BEEP_SECONDS, description="Seconds of silence after."
+    )
     times: int = Field(default=1, ge=1, le=255)
 
     def check_length(self) -> None:
-        if (self.on + self.off) * self.times > LONGEST_BEEP:
-            raise ValueError(f"a pattern may last {LONGEST_BEEP:g} s, as no tag is seen meanwhile")
+        if (self.on + self.off) * self.times > MAX_BEEP_SECONDS:
+            raise ValueError(
+                f"a pattern may last {MAX_BEEP_SECONDS:g} s, as no tag is seen meanwhile"
+            )
 
 
 class MemoryWrite(_Request):
-    offset: int = Field(ge=0, le=MOST_BYTES, description="Bytes from the start of block 0.")
+    offset: int = Field(ge=0, le=MAX_BYTES, description="Bytes from the start of block 0.")
     data: HexText = Field(description="The bytes in hex.", examples=["48656C6C6F"])
     allow_special: bool = Field(
         default=False, description="Allow blocks outside the user area, which may lock for good."
     )
     blocks: int | None = Field(
-        default=None, ge=1, le=MOST_BLOCKS, description="For a chip that does not tell its size."
+        default=None, ge=1, le=MAX_BLOCKS, description="For a chip that does not report its size."
     )
     block_size: BlockSize | None = None
 
@@ -98,15 +106,15 @@ class TextRecord(_Request):
     language: str = Field(default="en", max_length=63, pattern=r"^[\x00-\x7F]*$")
 
 
-def _without(tnf: int, *names: str) -> dict[str, Any]:
+def _tnf_with_empty_fields(tnf: int, *names: str) -> dict[str, Any]:
     empty = {name: {"pattern": r"^[\s:,-]*$"} for name in names}
     return {"properties": {"tnf": {"const": tnf}, **empty}}
 
 
 _TNF_RULES: list[Any] = [
     {"properties": {"tnf": {"enum": [1, 2, 3, 4, 7]}}},
-    _without(0, "type", "payload", "id"),
-    _without(5, "type"),
+    _tnf_with_empty_fields(0, "type", "payload", "id"),
+    _tnf_with_empty_fields(5, "type"),
 ]
 
 
@@ -155,20 +163,22 @@ ItemFields = Annotated[
 NdefRecords = list[Annotated[UriRecord | TextRecord | OtherRecord, Field(discriminator="kind")]]
 
 
-def _having(name: str, kind: str) -> dict[str, Any]:
+def _requires_field(name: str, kind: str) -> dict[str, Any]:
     return {"required": [name], "properties": {name: {"type": kind}}}
 
 
 class ContentsWrite(_Request):
     model_config = ConfigDict(
-        json_schema_extra={"oneOf": [_having("ndef", "array"), _having("item", "object")]}
+        json_schema_extra={
+            "oneOf": [_requires_field("ndef", "array"), _requires_field("item", "object")]
+        }
     )
 
     ndef: NdefRecords | None = None
     item: ItemChange | None = Field(  # type: ignore[valid-type]
         default=None, description="Fields to set. Null removes one."
     )
-    error: None = Field(default=None, description="Taken so that what was read can be sent back.")
+    error: None = Field(default=None, description="Accepted so that a response can be sent back.")
     overwrite: bool = Field(default=False, description="Replace contents of another format.")
     allow_special: bool = Field(default=False, description="Format a card, which may be for good.")
 
@@ -205,7 +215,7 @@ class ReaderState(BaseModel):
     reason: str | None = Field(description="Why it is not online.")
     tags: list[str] = Field(description="UIDs. For an offline reader, the last known.")
     stale: bool = Field(description="Whether it is offline or not yet looked at: see `tags`.")
-    input: bool | None = Field(description="Whether its input is high. Null if not followed.")
+    input: bool | None = Field(description="Whether its input is high. Null if not monitored.")
     exchanges: int
     timeouts: int
     mean_latency: float = Field(description="Seconds from a command to its whole reply.")

@@ -1,4 +1,4 @@
-"""Turn what goes wrong into a status and a JSON reason, and bound what a request may send."""
+"""Turn errors into an HTTP status and a JSON body, and limit the size of requests."""
 
 import json
 import re
@@ -19,10 +19,10 @@ from rr_async.service.journal.files import JournalError
 from rr_async.service.web.models import Problem
 
 # The largest tag has 2048 bytes, which is 6 KiB of hex with spaces.
-LARGEST_BODY = 16 * 1024
-BODY_SECONDS = 10.0
+MAX_BODY_BYTES = 16 * 1024
+BODY_TIMEOUT = 10.0
 
-# The first that fits wins.
+# The first matching row is used.
 _STATUSES: tuple[tuple[type[errors.RRError], int, str], ...] = (
     # No 5xx, because proxies and HTTP clients repeat those by themselves.
     (errors.OutcomeUnknownError, 424, "outcome_unknown"),
@@ -47,7 +47,7 @@ _DESCRIPTIONS = {
     403: "With no token set, the request came from another site or under another host name.",
     404: "There is no such reader, tag or event, or the tag did not answer.",
     408: "The body did not arrive in time.",
-    409: "The reader or the tag said no, the tag cannot hold this, or a write stopped part-way.",
+    409: "The reader or the tag refused, the tag cannot hold this, or a write stopped part-way.",
     413: "The body is too large.",
     415: "The body is not sent as application/json.",
     422: "The request is wrong, or this model cannot do it. Nothing was changed.",
@@ -58,15 +58,15 @@ _DESCRIPTIONS = {
 }
 
 
-def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+def openapi_errors(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": Problem, "description": _DESCRIPTIONS[status]} for status in statuses}
 
 
-READ_FAILURES = documented(404, 409, 422, 502, 503, 504)
-ACTION_FAILURES = READ_FAILURES | documented(408, 413, 415, 424)
+READ_FAILURES = openapi_errors(404, 409, 422, 502, 503, 504)
+ACTION_FAILURES = READ_FAILURES | openapi_errors(408, 413, 415, 424)
 
 
-def problem(
+def error_response(
     status: int, error: str, reason: str, headers: Mapping[str, str] | None = None, **more: int
 ) -> Response:
     return JSONResponse({"error": error, "reason": reason, **more}, status, headers)
@@ -77,29 +77,29 @@ class RefusalError(Exception):
         self, status: int, error: str, reason: str, headers: Mapping[str, str] | None = None
     ) -> None:
         super().__init__(reason)
-        self.response = problem(status, error, reason, headers)
+        self.response = error_response(status, error, reason, headers)
 
 
 @contextmanager
 def refusing_bad_arguments(status: int = 422, name: str = "invalid_request") -> Iterator[None]:
-    """Only around our own calls: a `ValueError` of the app's dependencies is not the client's."""
+    """Turn `ValueError` into a refusal. Use it only around our calls, never the app's own code."""
     try:
         yield
     except ValueError as error:
-        raise RefusalError(status, name, _in_json_terms(error)) from None
+        raise RefusalError(status, name, _with_json_option_names(error)) from None
 
 
-def _in_json_terms(error: Exception) -> str:
+def _with_json_option_names(error: Exception) -> str:
     return re.sub(r"\b(allow_special|overwrite)=True", r'"\1": true', str(error))
 
 
-class ExplainingRoute(APIRoute):
+class ErrorHandlingRoute(APIRoute):
     """A router has neither middleware nor exception handlers, so each route does their work."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
 
-        async def explain(request: Request) -> Response:
+        async def handle_with_errors(request: Request) -> Response:
             try:
                 if request.method not in ("GET", "HEAD"):
                     request = await _with_bounded_body(request)
@@ -107,24 +107,26 @@ class ExplainingRoute(APIRoute):
             except RefusalError as refusal:
                 return refusal.response
             except RequestValidationError as error:
-                return problem(422, "invalid_request", _describe(error))
+                return error_response(422, "invalid_request", _describe(error))
             except errors.RRError as error:
                 return _from_error(error)
 
-        return explain
+        return handle_with_errors
 
 
 def _from_error(error: errors.RRError) -> Response:
     status, name = next(row[1:] for row in _STATUSES if isinstance(error, row[0]))
     if isinstance(error, errors.IncompleteWriteError):
-        return problem(status, name, _in_json_terms(error), written=error.written)
-    return problem(status, name, _in_json_terms(error))
+        return error_response(status, name, _with_json_option_names(error), written=error.written)
+    return error_response(status, name, _with_json_option_names(error))
 
 
 def _describe(error: RequestValidationError) -> str:
     # The input is left out: under the app's own dependencies, it may be a credential.
-    faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
-    return "; ".join(faults)[:1000]
+    messages = (
+        f"{'.'.join(map(str, detail['loc']))}: {detail['msg']}" for detail in error.errors()
+    )
+    return "; ".join(messages)[:1000]
 
 
 async def _with_bounded_body(request: Request) -> Request:
@@ -142,18 +144,18 @@ async def _with_bounded_body(request: Request) -> Request:
 
 async def _read_body(request: Request) -> bytes:
     # The connection stays open, as closing it on unread bytes would destroy the answer too.
-    too_large = RefusalError(413, "too_large", f"a body may have {LARGEST_BODY} bytes")
-    if int(request.headers.get("content-length", 0)) > LARGEST_BODY:
+    too_large = RefusalError(413, "too_large", f"a body may have {MAX_BODY_BYTES} bytes")
+    if int(request.headers.get("content-length", 0)) > MAX_BODY_BYTES:
         raise too_large
     body = bytearray()
     try:
-        with anyio.fail_after(BODY_SECONDS):
+        with anyio.fail_after(BODY_TIMEOUT):
             async for chunk in request.stream():
                 body += chunk
-                if len(body) > LARGEST_BODY:
+                if len(body) > MAX_BODY_BYTES:
                     raise too_large
     except (TimeoutError, ClientDisconnect):
-        reason = f"the whole body must arrive within {BODY_SECONDS:g} s"
+        reason = f"the whole body must arrive within {BODY_TIMEOUT:g} s"
         raise RefusalError(408, "too_slow", reason, {"Connection": "close"}) from None
     # FastAPI answers some of these in a shape of its own.
     try:

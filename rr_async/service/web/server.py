@@ -5,21 +5,22 @@ import os
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from typing import Any
 
 import anyio
 import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from rr_async.service.gateway import Gateway
-from rr_async.service.web.connection import Connection
-from rr_async.service.web.guard import Token, is_loopback
-from rr_async.service.web.problems import problem
+from rr_async.service.web.access import Token, is_loopback
+from rr_async.service.web.connection import HttpConnection
+from rr_async.service.web.context import GatewayContext
+from rr_async.service.web.problems import error_response
 
 TOKEN_VARIABLE = "RR_ASYNC_TOKEN"
 # Room for the streams and as many requests again, under the usual limit of 1024 open files.
-MOST_CONNECTIONS = 512
-# The longest that stopping waits for requests under way, and for clients that read nothing.
-_GRACE = 2
+MAX_CONNECTIONS = 512
+# Seconds that a shutdown waits for running requests, and for clients that read nothing.
+_SHUTDOWN_SECONDS = 2
 
 
 def token_from_environment() -> Token | None:
@@ -36,7 +37,7 @@ def token_from_environment() -> Token | None:
 
 
 def listen(host: str, port: int, token: Token | None) -> socket.socket:
-    """Take the address, so that a refusal comes before any reader's port is opened."""
+    """Bind the address early, so that a failure comes before any reader's port is opened."""
     family, kind, protocol, _, address = socket.getaddrinfo(
         host or None, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
     )[0]
@@ -51,7 +52,7 @@ def listen(host: str, port: int, token: Token | None) -> socket.socket:
         if os.name == "posix":
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind(address)
-        listener.listen(MOST_CONNECTIONS)
+        listener.listen(MAX_CONNECTIONS)
     except OSError:
         listener.close()
         raise
@@ -70,10 +71,10 @@ class _Server(uvicorn.Server):
         yield
 
 
-def _explaining_the_stop(app: ASGIApp) -> ASGIApp:
-    """uvicorn cancels what outlasts the grace, and answers 500, which clients would repeat."""
+def _answer_cancelled_requests(app: ASGIApp) -> ASGIApp:
+    """Answer requests that uvicorn cancels at shutdown. Clients would retry after its own 500."""
 
-    async def explain(scope: Scope, receive: Receive, send: Send) -> None:
+    async def wrapped_app(scope: Scope, receive: Receive, send: Send) -> None:
         is_answering = False
 
         async def answer(message: Message) -> None:
@@ -90,26 +91,31 @@ def _explaining_the_stop(app: ASGIApp) -> ASGIApp:
                 (503, "not_running") if scope["method"] == "GET" else (424, "outcome_unknown")
             )
             reason = "the gateway stopped before the request had run to its end"
-            await problem(status, name, reason)(scope, receive, send)
+            await error_response(status, name, reason)(scope, receive, send)
 
-    return explain
+    return wrapped_app
 
 
 @asynccontextmanager
-async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> AsyncIterator[None]:
-    """Serve for the length of the block, which must lie inside the gateway's lifespan."""
+async def serving(
+    app: ASGIApp,
+    gateway: GatewayContext | Any,  # TEMP-ALIAS
+    listener: socket.socket,
+) -> AsyncIterator[None]:
+    """Serve while the block runs. The block must be inside the gateway's lifespan."""
+    gateway = getattr(gateway, "_context", gateway)  # TEMP-ALIAS
     server = _Server(
         uvicorn.Config(
-            _explaining_the_stop(app),
+            _answer_cancelled_requests(app),
             lifespan="off",
-            http=Connection,
+            http=HttpConnection,
             ws="none",
             log_config=None,
             # A client may put its token in a URL by mistake.
             access_log=False,
             server_header=False,
-            limit_concurrency=MOST_CONNECTIONS + 1,
-            timeout_graceful_shutdown=_GRACE,
+            limit_concurrency=MAX_CONNECTIONS + 1,
+            timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
         )
     )
     task = asyncio.create_task(server.serve([listener]), name="rr_async http")
@@ -117,7 +123,7 @@ async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> As
         yield
     finally:
         server.should_exit = True
-        gateway._state.end_streams()
+        gateway.end_streams()
         with anyio.CancelScope(shield=True):
             try:
                 await task
@@ -126,12 +132,12 @@ async def serving(app: ASGIApp, gateway: Gateway, listener: socket.socket) -> As
 
 
 async def _end_requests(server: uvicorn.Server) -> None:
-    """Also if a second signal has cut the grace short: no request may outlive the buses."""
+    """End all requests before the buses close, even if a second signal cut the shutdown short."""
     if unfinished := server.server_state.tasks:
         for request in unfinished:
             if not request.cancelling():
                 request.cancel()
-        await asyncio.wait(unfinished, timeout=_GRACE)
+        await asyncio.wait(unfinished, timeout=_SHUTDOWN_SECONDS)
     # uvicorn leaves open the connections whose clients have stopped reading.
     for connection in list(server.server_state.connections):
         connection.transport.abort()

@@ -5,10 +5,10 @@ from collections.abc import AsyncIterator
 from sse_starlette import EventSourceResponse
 from starlette.types import Receive, Scope, Send
 
-from rr_async.service.events.subscription import Subscription
-from rr_async.service.feed import Feed
-from rr_async.service.state import GatewayState
-from rr_async.service.web.problems import problem
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.subscription import FeedSubscription
+from rr_async.service.web.context import GatewayContext
+from rr_async.service.web.problems import error_response
 
 KEEP_ALIVE_SECONDS = 10
 # Events that wait go out in one write, so that a client that is behind costs less, not more.
@@ -16,20 +16,20 @@ _EVENTS_PER_WRITE = 64
 
 
 class EventStream(EventSourceResponse):
-    """Subscribes only while it is being sent, so that no failure can leave a place taken."""
+    """Subscribes only while it is being sent, so that no failure can leak a subscription."""
 
-    def __init__(self, gateway: GatewayState, feed: Feed, last_id: str | None) -> None:
+    def __init__(self, gateway: GatewayContext, feed: Feed, last_id: str | None) -> None:
         super().__init__(self._chunks(), ping=KEEP_ALIVE_SECONDS, sep="\n")
         self._gateway = gateway
         self._feed = feed
         self._last_id = last_id
-        self._events: Subscription
+        self._events: FeedSubscription
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         gateway = self._gateway
         if len(gateway.streams) >= gateway.max_subscribers:
             reason = f"the limit of {gateway.max_subscribers} event streams is reached"
-            refusal = problem(503, "too_many_subscribers", reason, {"Retry-After": "5"})
+            refusal = error_response(503, "too_many_subscribers", reason, {"Retry-After": "5"})
             await refusal(scope, receive, send)
             return
         self._events = self._feed.subscribe(gateway.history, self._last_id)

@@ -11,5 +11,5 @@ def path(tmp_path):
 
 @pytest.fixture
 def disk(monkeypatch):
-    monkeypatch.setattr(journal, "_PAUSE", 0.01)
+    monkeypatch.setattr(journal, "_RETRY_SECONDS", 0.01)
     return Disk(monkeypatch)

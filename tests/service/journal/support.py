@@ -12,11 +12,11 @@ from rr_async.contents.library import Item
 from rr_async.service import Site
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.events.query import Query
-from rr_async.service.feed import Feed
-from rr_async.service.journal.journal import journaling
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.restart import apply_site_changes
+from rr_async.service.journal.journal import open_journal
 from rr_async.service.journal.writing import Writer
-from rr_async.service.restart import follow_site_file
-from tests.service.support import PATIENCE
+from tests.service.support import TIMEOUT
 from tests.support import until
 
 NOON = datetime(2030, 1, 2, 12, tzinfo=UTC)
@@ -65,8 +65,8 @@ class Run:
 @asynccontextmanager
 async def running(path, site=None, **limits):
     site = site or Site.demo()
-    async with journaling(JournalEntry(path=str(path), **limits)) as journal:
-        follow_site_file(site, journal)
+    async with open_journal(JournalEntry(path=str(path), **limits)) as journal:
+        apply_site_changes(site, journal)
         await journal.flush()
         yield Run(site, Feed(site, 10, journal))
 
@@ -74,7 +74,7 @@ async def running(path, site=None, **limits):
 async def drain(subscription, most=1_000_000):
     """Take what a subscriber can get without a new event."""
     records = []
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         while len(records) < most and not is_idle(subscription):
             taking = asyncio.ensure_future(subscription.take(min(500, most - len(records))))
             while not (taking.done() or is_idle(subscription)):
@@ -85,7 +85,7 @@ async def drain(subscription, most=1_000_000):
 
 
 def is_idle(subscription):
-    return not len(subscription) and subscription._behind is None
+    return not len(subscription) and subscription._resume_after is None
 
 
 def copy_as_if_killed(path, folder):

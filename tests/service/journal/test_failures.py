@@ -45,7 +45,7 @@ async def test_a_gateway_on_a_full_disk_is_degraded_and_goes_on(path, disk, rig)
         assert brief(await stream.take(1)) == [("tag_arrived", CRATE)]
         assert (await client.get("/healthz")).json()["status"] == "degraded"
         disk.full = False
-        await until(lambda: not client.gateway._state.feed.journal.problem)
+        await until(lambda: not client.gateway._context.feed.journal.problem)
         assert (await client.get("/healthz")).json()["status"] == "ok"
 
 
@@ -68,7 +68,7 @@ def test_a_loop_that_cancels_all_tasks_at_once_is_not_held_up(path):
 
 
 async def test_a_long_failure_leaves_a_gap_that_is_announced(path, disk, monkeypatch):
-    monkeypatch.setattr(journal, "_MOST_WAITING", 5)
+    monkeypatch.setattr(journal, "_MAX_WAITING", 5)
 
     async def check(run):
         events = await run.after("start")
@@ -134,13 +134,13 @@ async def test_a_gateway_starts_on_a_full_disk(path, disk):
 async def test_a_disk_that_hangs_does_not_stop_live_events(path, monkeypatch):
     async with running(path) as run:
         gate, commit = threading.Event(), Writer.commit
-        monkeypatch.setattr(journal, "_PATIENCE", 0.05)
+        monkeypatch.setattr(journal, "_DISK_TIMEOUT", 0.05)
         monkeypatch.setattr(Writer, "commit", lambda *given: gate.wait() and commit(*given))
         try:
             run.visit(1)
             assert story(await run.after("start")) == "+1 -1"
             assert "does not answer" in run.journal.problem
-            monkeypatch.setattr(journal, "_PATIENCE", 30)
+            monkeypatch.setattr(journal, "_DISK_TIMEOUT", 30)
             run.arrive(2)
         finally:
             gate.set()
@@ -181,9 +181,9 @@ def spoil(path, start, end):
     [
         (another_programs, "another program's database"),
         (lambda path: sql(path, "PRAGMA user_version = 2"), "format 2, and this release reads"),
-        (lambda path: path.write_text("[[bus]]\n" * 100), "no SQLite database"),
-        (lambda path: path.write_text("x"), "no SQLite database"),
-        (lambda path: spoil(path, 0, 100), "no SQLite database"),
+        (lambda path: path.write_text("[[bus]]\n" * 100), "not a SQLite database"),
+        (lambda path: path.write_text("x"), "not a SQLite database"),
+        (lambda path: spoil(path, 0, 100), "not a SQLite database"),
         (lambda path: spoil(path, -9000, -1000), "is damaged"),
         (lambda path: os.truncate(path, path.stat().st_size // 2), "is damaged"),
         (lambda path: sql(path, "DROP TABLE notes"), "is damaged"),
@@ -255,8 +255,8 @@ async def long_journal(path, monkeypatch):
     """Give the offsets of the pages of its oldest, a middle and its newest event."""
     async with running(path) as run:
         run.visit(*range(3000))
-    monkeypatch.setattr(reading, "_LARGEST_CHECKED", 0)
-    monkeypatch.setattr(reading, "_EDGE", 500)
+    monkeypatch.setattr(reading, "_MAX_FULL_CHECK_BYTES", 0)
+    monkeypatch.setattr(reading, "_EDGE_ROWS", 500)
     data, run_id = path.read_bytes(), run.journal.run
     rows = (f"{run_id}-{position}tag_left".encode() for position in (200, 3000, 5800))
     return [data.rindex(row) // 4096 * 4096 for row in rows]
@@ -275,7 +275,7 @@ async def test_a_large_file_that_is_damaged_at_an_end_is_refused(path, monkeypat
 async def test_damage_deep_in_a_large_file_is_found_though_no_one_asks(path, monkeypatch, caplog):
     _, page, _ = await long_journal(path, monkeypatch)
     spoil(path, page, page + 4096)
-    monkeypatch.setattr(journal, "_INSPECT_AFTER", 0)
+    monkeypatch.setattr(journal, "_INTEGRITY_CHECK_DELAY", 0)
     async with running(path) as run:
         await until(lambda: run.journal.problem)
         assert "is damaged" in run.journal.problem
@@ -284,10 +284,10 @@ async def test_damage_deep_in_a_large_file_is_found_though_no_one_asks(path, mon
 
 async def test_a_long_check_does_not_delay_the_end(path, monkeypatch):
     endless = "WITH RECURSIVE n AS (SELECT 1 UNION ALL SELECT * FROM n) SELECT count(*) FROM n"
-    monkeypatch.setattr(journal, "_INSPECT_AFTER", 0)
+    monkeypatch.setattr(journal, "_INTEGRITY_CHECK_DELAY", 0)
     monkeypatch.setattr(reading, "_check_whole", lambda db, _: db.execute(endless))
     async with running(path) as run:
-        await until(lambda: run.journal._inspection._db)
+        await until(lambda: run.journal._integrity_check._db)
         run.arrive(1)
         await run.sent()
     assert run.journal.problem is None
@@ -299,15 +299,15 @@ async def test_a_long_check_does_not_delay_the_end(path, monkeypatch):
 async def test_a_subscriber_outlasts_reads_that_fail_for_a_moment(
     path, monkeypatch, failures, expected
 ):
-    monkeypatch.setattr(journal, "_PAUSE", 0.01)
-    follow, errors = reading.follow, [JournalError("too many open files")] * failures
+    monkeypatch.setattr(journal, "_RETRY_SECONDS", 0.01)
+    follow, errors = reading.read_after, [JournalError("too many open files")] * failures
 
     def failing(*arguments):
         if errors:
             raise errors.pop()
         return follow(*arguments)
 
-    monkeypatch.setattr(reading, "follow", failing)
+    monkeypatch.setattr(reading, "read_after", failing)
     async with running(path) as run:
         run.visit(1)
         run.arrive(2)

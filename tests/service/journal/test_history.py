@@ -7,7 +7,7 @@ import pytest
 import rr_async as rr
 from rr_async.service import Site
 from rr_async.service.events.query import Query
-from rr_async.service.feed import Feed
+from rr_async.service.feed.feed import Feed
 from tests.service.journal.support import NOON, Run, item, running, story, uid
 
 

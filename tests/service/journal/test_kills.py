@@ -7,6 +7,7 @@ from tests.service.support import find_program
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
+@pytest.mark.slow
 @pytest.mark.timeout(300)
 async def test_a_gateway_that_is_killed_at_random_keeps_its_promises(tmp_path):
     find_program("mosquitto")

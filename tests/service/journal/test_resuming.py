@@ -15,7 +15,7 @@ from tests.service.journal.support import (
     story,
     uid,
 )
-from tests.service.support import PATIENCE
+from tests.service.support import TIMEOUT
 from tests.support import until
 
 
@@ -23,17 +23,17 @@ async def test_nothing_shows_before_it_is_committed_and_commits_are_shared(path,
     async with running(path) as run:
         gate, sizes, commit = threading.Event(), [], Writer.commit
 
-        def slow_commit(writer, backlog):
-            sizes.append(len(backlog.records))
+        def slow_commit(writer, pending):
+            sizes.append(len(pending.records))
             gate.wait()
-            return commit(writer, backlog)
+            return commit(writer, pending)
 
         monkeypatch.setattr(Writer, "commit", slow_commit)
         subscription = run.feed.subscribe(100)
         run.arrive(0)
         await until(lambda: sizes)
         run.arrive(*range(1, 50))
-        run.feed.post_look("shelf")
+        run.feed.post_first_look("shelf")
         shelf = run.feed.readers["shelf"]
         early = len(subscription), dict(shelf.tags), shelf.looked, await run.feed.last_seen(uid(0))
         gate.set()
@@ -57,15 +57,15 @@ async def test_the_file_is_in_wal_mode_and_every_commit_is_synced(path):
 
 
 async def test_a_note_is_stored_soon_though_no_event_follows(path, monkeypatch):
-    monkeypatch.setattr(journal, "_PAUSE", 0.01)
+    monkeypatch.setattr(journal, "_RETRY_SECONDS", 0.01)
     async with running(path) as run:
         gate, entered, commit = threading.Event(), [], Writer.commit
         monkeypatch.setattr(
             Writer, "commit", lambda *given: entered.append(1) or (gate.wait() and commit(*given))
         )
-        run.journal.note("acknowledged", 1)
+        run.journal.set_note("acknowledged", 1)
         await until(lambda: entered)
-        run.journal.note("acknowledged", 2)
+        run.journal.set_note("acknowledged", 2)
         gate.set()
         await until(lambda: ("acknowledged", "2") in sql(path, "SELECT * FROM notes"))
 
@@ -154,7 +154,7 @@ async def test_a_foreign_id_gets_the_state(path, last_id):
 @pytest.mark.parametrize("seed", range(12))
 async def test_a_subscriber_misses_nothing_untold(path, disk, monkeypatch, seed):
     """Kills, a failing disk and trimming, in any order, and a subscriber that comes and goes."""
-    monkeypatch.setattr(journal, "_MOST_WAITING", 6)
+    monkeypatch.setattr(journal, "_MAX_WAITING", 6)
     draw, got, is_gentle = random.Random(seed), [], seed % 3 == 0
     steps = ["move"] * 4 + ["take", "take", "reconnect"] + ["disk", "trim"] * (not is_gentle)
 
@@ -167,7 +167,7 @@ async def test_a_subscriber_misses_nothing_untold(path, disk, monkeypatch, seed)
             for step in draw.choices(steps, k=30):
                 if step == "move":
                     for number in draw.sample(range(6), 3):
-                        is_there = uid(number) in run.journal.picture.of("shelf").tags
+                        is_there = uid(number) in run.journal.state.get_or_add("shelf").tags
                         (run.leave if is_there else run.arrive)(number)
                     await run.sent()
                 elif step == "take":
@@ -178,7 +178,7 @@ async def test_a_subscriber_misses_nothing_untold(path, disk, monkeypatch, seed)
                     disk.full = not disk.full
                     await until(lambda run=run: disk.full or not run.journal.problem)
                 else:
-                    run.journal._writer._birth -= 100 * 86_400
+                    run.journal._writer._age_origin -= 100 * 86_400
             present = {("shelf", tag) for tag in run.feed.readers["shelf"].tags}
             if life == 5:
                 got += await drain(subscription)
@@ -194,7 +194,7 @@ async def test_a_large_commit_is_sent_over_many_turns_of_the_loop(path):
     async with running(path) as run:
         run.visit(*range(1000))
         positions, late = [0], None
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             while positions[-1] < 2000:
                 await asyncio.sleep(0)
                 if run.feed.newest.position != positions[-1]:

@@ -51,7 +51,7 @@ async def test_old_events_go_and_the_state_stays(path, clocks):
 
 
 async def test_an_idle_gateway_trims_too(path, clocks, monkeypatch):
-    monkeypatch.setattr("rr_async.service.journal.journal._IDLE", 0.01)
+    monkeypatch.setattr("rr_async.service.journal.journal._IDLE_TRIM_SECONDS", 0.01)
     async with running(path) as run:
         run.visit(1)
         await run.sent()
@@ -122,7 +122,7 @@ async def test_a_state_that_is_larger_than_the_limit_is_kept(path):
 
 
 async def test_a_page_may_end_on_an_arrival_that_outlived_its_run(path, clocks, monkeypatch):
-    monkeypatch.setattr(writing, "_OLD_RUNS", 0)
+    monkeypatch.setattr(writing, "_MAX_TRIMMED_RUNS", 0)
     async with running(path, keep_days=30) as run:
         run.arrive(1, 2)
     async with running(path, keep_days=30) as run:

@@ -1,21 +1,21 @@
-// The dialog about one tag or reader. The address names it, so that it can be shared as a link.
+// The dialog about one tag or reader. The URL names it, so that it can be shared as a link.
 
-import { get } from "./link.js";
+import { get } from "./connection.js";
 import {
-  $, aboutReader, blindSpots, counted, departure, fill, inputText, list, listEvents, listTags,
-  noteOn, when,
-} from "./parts.js";
+  $, describeDeparture, describeReader, formatTime, historyNote, inputText, pluralize, renderEvents,
+  renderList, renderTags, setTexts, staleWarning,
+} from "./widgets.js";
 import { arrivals, digitsOf, fieldsOf, History, site } from "./site.js";
 
 const PAGE_SIZE = 20;
 const READ_SECONDS = 60;
 
-// The history of what is shown and, for a tag, what reading it on request gave.
+// The history of the tag or reader that is shown, and the result of "Read the tag".
 let shown = null;
 
-export function followAddress() {
-  const address = new URLSearchParams(location.hash.slice(1));
-  const [uid, reader] = [digitsOf(address.get("tag") ?? ""), address.get("reader")];
+export function showDetailsFromUrl() {
+  const fragment = new URLSearchParams(location.hash.slice(1));
+  const [uid, reader] = [digitsOf(fragment.get("tag") ?? ""), fragment.get("reader")];
   shown = null;
   if (!uid && !reader) return $("details").close();
   shown = { history: new History(uid ? { uid } : { reader }, PAGE_SIZE), note: "", dump: "" };
@@ -26,38 +26,43 @@ export function followAddress() {
   shown.history.loadMore().then(drawDetails);
 }
 
-export const offerToDetails = (event) => shown?.history.offer(event);
+export const addEventToDetails = (event) => shown?.history.addLive(event);
 
 export function drawDetails() {
   if (!shown) return;
   const { history, note, dump } = shown;
   if (history.filter.uid) drawTag(history.filter.uid);
   else drawReader(history.filter.reader);
-  listEvents($("history"), history.events, history.filter);
-  fill(document, { "#history-note": noteOn(history), "#memory-note": note, "#memory-dump": dump });
+  renderEvents($("history"), history.events, history.filter);
+  setTexts(document, {
+    "#history-note": historyNote(history),
+    "#memory-note": note,
+    "#memory-dump": dump,
+  });
   $("older").hidden = !history.next;
 }
 
-const placesOf = (uid) => arrivals().filter((event) => event.uid === uid);
+const arrivalsOf = (uid) => arrivals().filter((event) => event.uid === uid);
 
 function drawTag(uid) {
   const { events, isLoaded } = shown.history;
-  const places = placesOf(uid);
-  const unsure = places.filter(({ reader }) => site.readers.get(reader).stale);
+  const current = arrivalsOf(uid);
+  const stale = current.filter(({ reader }) => site.readers.get(reader).stale);
   let about = isLoaded ? "No reader has it, and no departure is kept" : "";
-  if (events.length) about = `Gone: it ${departure(events[0]).join(" ")}`;
-  if (places.length) {
-    about = `At ${places.map(({ reader, time }) => `${reader} since ${when(time)}`).join(", and at ")}`;
+  if (events.length) about = `Gone: it ${describeDeparture(events[0]).join(" ")}`;
+  if (current.length) {
+    const places = current.map(({ reader, time }) => `${reader} since ${formatTime(time)}`);
+    about = `At ${places.join(", and at ")}`;
   }
-  let warning = places.length ? "" : blindSpots();
-  if (unsure.length) warning = `${unsure[0].reader} cannot see now, so it may have left.`;
-  fill(document, { "#title": uid, "#about": about, "#warning": warning });
-  const contents = shown.contents ?? [...places, ...events].find((each) => each.contents)?.contents;
+  let warning = current.length ? "" : staleWarning();
+  if (stale.length) warning = `${stale[0].reader} cannot see now, so it may have left.`;
+  setTexts(document, { "#title": uid, "#about": about, "#warning": warning });
+  const contents = shown.contents ?? [...current, ...events].find((each) => each.contents)?.contents;
   const fields = [...fieldsOf(contents), ...(contents?.error ? [["Problem", contents.error]] : [])];
-  list($("contents"), "field", [...fields.entries()], ([n]) => `${n}`, (row, [, [label, text]]) =>
-    fill(row, { dt: label.replaceAll("_", " "), dd: text }),
+  renderList($("contents"), "field", [...fields.entries()], ([n]) => `${n}`, (row, [, [label, text]]) =>
+    setTexts(row, { dt: label.replaceAll("_", " "), dd: text }),
   );
-  const readable = places.find((place) => !unsure.includes(place));
+  const readable = current.find((arrival) => !stale.includes(arrival));
   $("read").hidden = !readable;
   $("read").onclick = () => readTag(readable);
 }
@@ -65,19 +70,19 @@ function drawTag(uid) {
 function drawReader(name) {
   const reader = site.readers.get(name);
   const facts = reader && [
-    counted(reader.tags.size, "tag"),
+    pluralize(reader.tags.size, "tag"),
     reader.input !== null && `Input ${inputText(reader.input)}`,
     `Bus ${reader.bus}`,
-    aboutReader(reader),
+    describeReader(reader),
     reader.online && `${Math.round(reader.mean_latency * 1000)} ms a command`,
-    counted(reader.timeouts, "timeout"),
+    pluralize(reader.timeouts, "timeout"),
   ];
-  fill(document, {
+  setTexts(document, {
     "#title": name,
     "#about": facts?.filter(Boolean).join(" · ") ?? "The site has no reader of this name now",
     "#warning": reader?.reason ? `Offline: ${reader.reason}` : "",
   });
-  listTags($("held"), [...(reader?.tags.values() ?? [])]);
+  renderTags($("held"), [...(reader?.tags.values() ?? [])]);
 }
 
 function hexDump(hex) {
@@ -107,7 +112,7 @@ async function readTag({ uid, reader }) {
   if (uid.length === 16) {
     try {
       const { data } = await get(`${path}/memory`, READ_SECONDS);
-      view.note = `${counted(data.length / 2, "byte")}, read at ${reader}`;
+      view.note = `${pluralize(data.length / 2, "byte")}, read at ${reader}`;
       view.dump = hexDump(data);
     } catch (error) {
       view.note = error.message;
@@ -124,4 +129,4 @@ $("details").onclose = () => {
   if (shown) history.pushState(null, "", location.pathname + location.search);
   shown = null;
 };
-addEventListener("hashchange", followAddress);
+addEventListener("hashchange", showDetailsFromUrl);

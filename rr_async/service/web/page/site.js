@@ -1,10 +1,10 @@
 // What the page knows of the site, and how it is searched. Nothing here touches the document.
 
-import { get } from "./link.js";
+import { get } from "./connection.js";
 
-const MOST_EVENTS = 2000;
+const MAX_EVENTS = 2000;
 // Nearly all tags would match these.
-const UNSEARCHED = new Set(["Record", "part", "parts", "usage", "format"]);
+const IGNORED_LABELS = new Set(["Record", "part", "parts", "usage", "format"]);
 const SEARCH_SECONDS = 30;
 
 // Readers are by name, as /api/readers gives them, but each one's `tags` maps a UID to its arrival.
@@ -23,10 +23,10 @@ export class History {
   }
 
   async loadMore() {
-    const asked = { ...this.filter, order: "desc", limit: this.pageSize };
-    if (this.next) asked.after = this.next;
+    const query = { ...this.filter, order: "desc", limit: this.pageSize };
+    if (this.next) query.after = this.next;
     try {
-      const page = await get(`history?${new URLSearchParams(asked)}`);
+      const page = await get(`history?${new URLSearchParams(query)}`);
       const ids = new Set(page.events.map((event) => event.id));
       this.events = [...this.events.filter((event) => !ids.has(event.id)), ...page.events];
       Object.assign(this, { next: page.next, isLoaded: true, problem: "" });
@@ -36,13 +36,13 @@ export class History {
     }
   }
 
-  offer(event) {
+  addLive(event) {
     const passes = Object.entries(this.filter).every(([key, value]) => event[key] === value);
     // A replayed event has a longer id, and is in the history under its own.
     const isReplayed = event.initial && event.id.split("-").length > 2;
     if (!passes || isReplayed || this.events.some(({ id }) => id === event.id)) return;
     this.events.unshift(event);
-    if (this.events.splice(MOST_EVENTS).length) this.next = this.events.at(-1).id;
+    if (this.events.splice(MAX_EVENTS).length) this.next = this.events.at(-1).id;
   }
 }
 
@@ -56,7 +56,7 @@ export async function refresh() {
 }
 
 export function apply(event) {
-  recent.offer(event);
+  recent.addLive(event);
   if (event.type === "events_lost") for (const { tags } of site.readers.values()) tags.clear();
   const reader = site.readers.get(event.reader);
   if (!reader) return;
@@ -71,7 +71,7 @@ export function apply(event) {
 
 export const arrivals = () => [...site.readers.values()].flatMap(({ tags }) => [...tags.values()]);
 
-// A tag's contents as [label, text] pairs, the most telling first.
+// A tag's contents as [label, text] pairs, the most informative first.
 export function fieldsOf(contents) {
   const fields = (contents?.ndef ?? []).map((record) => {
     if (record.kind === "uri") return ["URI", record.uri];
@@ -84,8 +84,8 @@ export function fieldsOf(contents) {
   return fields;
 }
 
-const folded = (text) => text.normalize("NFKC").toLowerCase();
-export const digitsOf = (text) => folded(text).replace(/0x|[\s:,-]/g, "").toUpperCase();
+const normalize = (text) => text.normalize("NFKC").toLowerCase();
+export const digitsOf = (text) => normalize(text).replace(/0x|[\s:,-]/g, "").toUpperCase();
 
 export class Search {
   // Events from further back than `recent`.
@@ -95,14 +95,14 @@ export class Search {
 
   constructor(typed) {
     this.typed = typed.trim();
-    this.text = folded(this.typed);
+    this.text = normalize(this.typed);
     this.digits = digitsOf(typed);
   }
 
-  isIn = (text) => folded(text).includes(this.text);
+  matches = (text) => normalize(text).includes(this.text);
 
   readers() {
-    return [...site.readers.values()].filter(({ name }) => this.isIn(name));
+    return [...site.readers.values()].filter(({ name }) => this.matches(name));
   }
 
   // The arrival of each matching tag that is present, and then the last event of each that is gone.
@@ -118,12 +118,12 @@ export class Search {
     return [...present, ...gone.values()].filter(
       ({ uid, contents }) =>
         (this.digits && uid.includes(this.digits)) ||
-        fieldsOf(contents).some(([label, text]) => !UNSEARCHED.has(label) && this.isIn(text)),
+        fieldsOf(contents).some(([label, text]) => !IGNORED_LABELS.has(label) && this.matches(text)),
     );
   }
 
   // Asks the history for tags with this item id or these digits, until `enough` are known.
-  async lookFurtherBack(enough) {
+  async searchHistory(enough) {
     const latest = async (filter) =>
       (await get(`history?${new URLSearchParams({ ...filter, order: "desc", limit: 10 })}`)).events;
     const known = new Set(this.tags().map(({ uid }) => uid));

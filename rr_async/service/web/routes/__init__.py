@@ -1,14 +1,14 @@
-"""The routes of the API, without a prefix or any check of rights."""
+"""The routes of the API, without a prefix or authentication."""
 
 from fastapi import APIRouter
 
-from rr_async.service.state import GatewayState
-from rr_async.service.web.problems import ExplainingRoute
-from rr_async.service.web.routes import history, memory, presence, signals
+from rr_async.service.web.context import GatewayContext
+from rr_async.service.web.problems import ErrorHandlingRoute
+from rr_async.service.web.routes import history, memory, outputs, presence
 
 
-def make_router(gateway: GatewayState) -> APIRouter:
-    router = APIRouter(route_class=ExplainingRoute)
-    for family in (presence, history, memory, signals):
-        family.add_routes(router, gateway)
+def make_router(gateway: GatewayContext) -> APIRouter:
+    router = APIRouter(route_class=ErrorHandlingRoute)
+    for module in (presence, history, memory, outputs):
+        module.add_routes(router, gateway)
     return router

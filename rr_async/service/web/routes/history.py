@@ -1,24 +1,24 @@
-"""Events: as they happen, and as they were kept."""
+"""The routes for live events and for the history."""
 
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, Query, Response
 
 from rr_async.service.events import query
-from rr_async.service.state import GatewayState
 from rr_async.service.web import models
-from rr_async.service.web.lookup import refuse_stray_parameters, running_feed
-from rr_async.service.web.problems import RefusalError, documented
+from rr_async.service.web.context import GatewayContext
+from rr_async.service.web.lookup import refuse_unknown_parameters, running_feed
+from rr_async.service.web.problems import RefusalError, openapi_errors
 from rr_async.service.web.stream import EventStream
 
-MOST_UIDS = 100
+MAX_UIDS = 100
 
 
-def add_routes(router: APIRouter, gateway: GatewayState) -> None:
+def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     @router.get(
         "/events",
         response_class=Response,
-        responses={200: {"content": {"text/event-stream": {}}}} | documented(422, 503),
+        responses={200: {"content": {"text/event-stream": {}}}} | openapi_errors(422, 503),
     )
     async def follow_events(last_event_id: Annotated[str | None, Header()] = None) -> Response:
         """The present state, and then every change, as server-sent events of JSON."""
@@ -26,24 +26,24 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
 
     @router.get(
         "/history",
-        responses=documented(404, 422, 503),
-        dependencies=[Depends(refuse_stray_parameters)],
+        responses=openapi_errors(404, 422, 503),
+        dependencies=[Depends(refuse_unknown_parameters)],
     )
     async def list_history(
         uid: models.UidText | None = None,
-        reader: Annotated[str | None, Query(description="A name, of today or of earlier.")] = None,
+        reader: Annotated[str | None, Query(description="A present or former name.")] = None,
         type: models.EventType | None = None,
         item: Annotated[str | None, Query(description="A library item's id.")] = None,
         since: Annotated[models.TimeText | None, Query(description="Inclusive.")] = None,
         until: Annotated[models.TimeText | None, Query(description="Exclusive.")] = None,
-        limit: Annotated[int, Query(ge=1, le=query.MOST_EVENTS)] = 100,
+        limit: Annotated[int, Query(ge=1, le=query.MAX_EVENTS)] = 100,
         after: Annotated[str | None, Query(description="The `next` of the last answer.")] = None,
         order: Literal["asc", "desc"] = "asc",
     ) -> models.History:
         """The events that are kept and that pass every filter, a page at a time."""
         feed = running_feed(gateway)
         try:
-            asked = query.Query.parse(
+            parsed = query.Query.parse(
                 uid=uid,
                 reader=reader,
                 type=type,
@@ -54,16 +54,18 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
                 after=after,
                 order=order,
             )
-            page = await feed.history(asked)
+            page = await feed.history(parsed)
         except ValueError as error:
-            if str(error) == query.UNKNOWN_AFTER:
+            if str(error) == query.UNKNOWN_AFTER_MESSAGE:
                 raise RefusalError(404, "unknown_event", str(error)) from None
             raise RefusalError(422, "invalid_request", str(error)) from None
         return models.History(events=page.events, next=page.next, journal=feed.journal is not None)
 
     @router.get(
-        "/uids", responses=documented(422, 503), dependencies=[Depends(refuse_stray_parameters)]
+        "/uids",
+        responses=openapi_errors(422, 503),
+        dependencies=[Depends(refuse_unknown_parameters)],
     )
     async def find_uids(part: Annotated[str, Query(pattern="^[0-9A-Fa-f]{1,20}$")]) -> list[str]:
         """Up to 100 UIDs that hold these digits, of tags that are present or in the history."""
-        return await running_feed(gateway).uids_with(part.upper(), MOST_UIDS)
+        return await running_feed(gateway).find_uids(part.upper(), MAX_UIDS)

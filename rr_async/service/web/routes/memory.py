@@ -1,4 +1,4 @@
-"""What a tag holds: its bytes, and what they mean."""
+"""The routes for a tag's memory and its decoded contents."""
 
 from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Annotated
@@ -7,8 +7,8 @@ from fastapi import APIRouter, Query, Response
 
 from rr_async.contents.summary import change_from_json, to_json
 from rr_async.reader import Reader
-from rr_async.service.state import GatewayState
 from rr_async.service.web import models
+from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import find_reader
 from rr_async.service.web.problems import ACTION_FAILURES, READ_FAILURES, refusing_bad_arguments
 from rr_async.tags import Card, Tag
@@ -20,20 +20,20 @@ from rr_async.wire.uid import Uid
 _TAG = "/readers/{reader:path}/tags/{uid}"
 
 
-def add_routes(router: APIRouter, gateway: GatewayState) -> None:
+def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     @router.get(_TAG + "/memory", responses=READ_FAILURES)
     async def read_memory(
         reader: str,
         uid: models.Iso15693UidText,
         response: Response,
-        offset: Annotated[int, Query(ge=0, le=models.MOST_BYTES)] = 0,
-        length: Annotated[int | None, Query(ge=0, le=models.MOST_BYTES)] = None,
-        blocks: Annotated[int | None, Query(ge=1, le=models.MOST_BLOCKS)] = None,
+        offset: Annotated[int, Query(ge=0, le=models.MAX_BYTES)] = 0,
+        length: Annotated[int | None, Query(ge=0, le=models.MAX_BYTES)] = None,
+        blocks: Annotated[int | None, Query(ge=1, le=models.MAX_BLOCKS)] = None,
         block_size: models.BlockSize | None = None,
     ) -> models.Memory:
         """Read an ISO15693 tag, by default to its end.
 
-        `blocks` and `block_size` are for chips that do not tell them.
+        `blocks` and `block_size` are for chips that do not report them.
         """
         with refusing_bad_arguments():
             tag = find_reader(gateway, reader).tag(uid, blocks=blocks, block_size=block_size)
@@ -67,14 +67,14 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
     async def put_contents(
         reader: str, uid: models.TagOrCardUidText, write: models.ContentsWrite
     ) -> models.Contents:
-        """Store an NDEF message, or change an item's fields, and give what the tag then holds."""
+        """Store an NDEF message, or change an item's fields, and return the new contents."""
         found = find_reader(gateway, reader)
         with refusing_bad_arguments():
             change = change_from_json(
                 write.model_dump(include={"ndef", "item"}, exclude_unset=True)
             )
             tag_or_card = _tag_or_card(found, Uid(uid))
-        # The request is sound by now. What is left to refuse depends on the tag.
+        # The request is valid. Any further refusal depends on the tag.
         with refusing_bad_arguments(409, "cannot_store"):
             async with tag_or_card as tag:
                 stored = await write_contents(

@@ -1,25 +1,25 @@
-"""What is where. These routes send nothing to any reader."""
+"""The routes for buses, readers and present tags. They send nothing to any reader."""
 
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query
 
-from rr_async.service.state import GatewayState
 from rr_async.service.web import models
+from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import (
+    feed_after_first_look,
     find_reader,
-    informed_feed,
-    refuse_stray_parameters,
+    refuse_unknown_parameters,
     running_feed,
 )
-from rr_async.service.web.problems import RefusalError, documented, refusing_bad_arguments
+from rr_async.service.web.problems import RefusalError, openapi_errors, refusing_bad_arguments
 from rr_async.wire.uid import Uid
 
 
-def add_routes(router: APIRouter, gateway: GatewayState) -> None:
+def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     site = gateway.site
 
-    @router.get("/buses", responses=documented(503))
+    @router.get("/buses", responses=openapi_errors(503))
     async def list_buses() -> list[models.BusState]:
         running_feed(gateway)
         stats = {name: bus.stats for name, bus in site.buses.items()}
@@ -35,7 +35,7 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
             for name, bus in site.buses.items()
         ]
 
-    @router.get("/readers", responses=documented(503))
+    @router.get("/readers", responses=openapi_errors(503))
     async def list_readers() -> list[models.ReaderState]:
         feed, found = running_feed(gateway), []
         stats = {name: bus.stats.readers for name, bus in site.buses.items()}
@@ -60,7 +60,7 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
             )
         return found
 
-    @router.get("/tags", responses=documented(404, 422, 503))
+    @router.get("/tags", responses=openapi_errors(404, 422, 503))
     async def list_tags(
         reader: Annotated[str | None, Query(description="Only those at this reader.")] = None,
         uid: Annotated[models.UidText | None, Query(description="Only this tag.")] = None,
@@ -69,7 +69,9 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
         if reader is not None:
             find_reader(gateway, reader)
         wanted = None if uid is None else _canonical(uid)
-        feed = await informed_feed(gateway, list(site.readers) if reader is None else [reader])
+        feed = await feed_after_first_look(
+            gateway, list(site.readers) if reader is None else [reader]
+        )
         return [
             models.TagState(**arrival, since=arrival["time"], stale=state.stale)
             for name, state in feed.readers.items()
@@ -80,18 +82,18 @@ def add_routes(router: APIRouter, gateway: GatewayState) -> None:
 
     @router.get(
         "/tags/{uid}",
-        responses=documented(404, 422, 503),
-        dependencies=[Depends(refuse_stray_parameters)],
+        responses=openapi_errors(404, 422, 503),
+        dependencies=[Depends(refuse_unknown_parameters)],
     )
     async def find_tag(uid: models.UidText) -> models.Whereabouts:
         """Where a tag is, or else where and when it was last seen."""
         uid = _canonical(uid)
-        feed = await informed_feed(gateway, list(site.readers))
+        feed = await feed_after_first_look(gateway, list(site.readers))
         if (event := await feed.last_seen(uid)) is None:
             kept = "in the journal" if feed.journal else "among the latest events of this run"
             reason = f"no reader has {uid}, and it is not {kept}"
-            if blind := sum(state.stale for state in feed.readers.values()):
-                reason += f". But {blind} of the readers cannot tell at present"
+            if stale_count := sum(state.stale for state in feed.readers.values()):
+                reason += f". But {stale_count} of the readers cannot tell at present"
             raise RefusalError(404, "unknown_tag", reason)
         is_present = event["type"] == "tag_arrived"
         return models.Whereabouts(

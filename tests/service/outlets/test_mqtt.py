@@ -11,12 +11,12 @@ import trustme
 from rr_async.service import Gateway, SiteError
 from rr_async.service.outlets.mqtt import topic_level
 from rr_async.sim import Iso15693Tag
-from tests.service.broker import Broker, Subscriber
+from tests.service.outlets.broker import Broker, Subscriber
 from tests.service.support import (
     CRATE,
     PALLET,
-    PATIENCE,
     SECRET,
+    TIMEOUT,
     Rig,
     brief,
     find_program,
@@ -38,7 +38,7 @@ def broker(tmp_path):
 
 
 def is_idle(gateway):
-    return gateway._state.publisher.connected and not gateway._state.publisher.waiting
+    return gateway._context.publisher.connected and not gateway._context.publisher.waiting
 
 
 def test_a_name_is_one_level_of_a_topic():
@@ -89,9 +89,9 @@ async def test_two_gateways_lose_nothing_over_a_broker_restart(broker, tmp_path)
                 await until(lambda gateway=gateway: is_idle(gateway))
         broker.stop()
         for (name, rig), gateway in zip(rigs.items(), gateways, strict=True):
-            await until(lambda gateway=gateway: not gateway._state.publisher.connected)
+            await until(lambda gateway=gateway: not gateway._context.publisher.connected)
             rig.desk.add_tags(25)
-            added[name] = gateway._state.feed.readers["desk"].tags
+            added[name] = gateway._context.feed.readers["desk"].tags
             await until(lambda name=name: len(added[name]) == 25)
         broker.start()
         async with heard.connected():
@@ -123,7 +123,7 @@ async def test_an_overflow_is_announced_and_the_state_follows(broker, rig):
     broker.stop()
     async with served(rig.site(broker.table(more="buffer_size = 5"))) as client:
         rig.desk.add_tags(10)
-        await until(lambda: len(client.gateway._state.feed.readers["desk"].tags) == 10)
+        await until(lambda: len(client.gateway._context.feed.readers["desk"].tags) == 10)
         assert (await client.get("/healthz")).json() == {"status": "degraded"}
         assert "rr_async_mqtt_dropped_events_total 8.0" in (await client.get("/metrics")).text
         broker.start()
@@ -260,7 +260,7 @@ async def test_a_journal_carries_events_over_restarts_of_the_gateway_and_the_bro
     broker.stop()
     async with (gateway := new_gateway()).lifespan():
         rig.desk.add_tags(30)
-        await until(lambda: gateway._state.publisher.waiting == 30)
+        await until(lambda: gateway._context.publisher.waiting == 30)
     broker.start()
     async with heard.connected(), (gateway := new_gateway()).lifespan():
         await heard.until(lambda: len(heard.events()) == 1 + 3 + 30)
@@ -277,7 +277,7 @@ async def test_a_broker_that_was_never_reached_gets_all_from_the_first_run_on(br
     async with (gateway := Gateway(rig.site(f"{broker.table()}\n{JOURNAL}"))).lifespan():
         await settled(gateway)
         rig.door.remove(rig.pallet)
-        await until(lambda: not gateway._state.feed.readers["door"].tags)
+        await until(lambda: not gateway._context.feed.readers["door"].tags)
     broker.start()
     async with heard.connected(), Gateway(rig.site(f"{broker.table()}\n{JOURNAL}")).lifespan():
         await heard.until(lambda: len(heard.events()) == 5)
@@ -361,7 +361,7 @@ async def test_an_authority_with_no_key_usage(
 @pytest.mark.skipif(sys.platform == "win32", reason="it is stopped with SIGTERM")
 def test_a_handshake_that_hangs_does_not_delay_the_end(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as mute:
-        mute.settimeout(PATIENCE)
+        mute.settimeout(TIMEOUT)
         (site := tmp_path / "site.toml").write_text(
             "[[bus]]\nname = 'dock'\nurl = 'sim://'\nreaders = [1]\n[mqtt]\nhost = '127.0.0.1'\n"
             f"port = {mute.getsockname()[1]}\ngateway = 'hall'\ntls = true\nkeepalive = 600"

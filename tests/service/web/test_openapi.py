@@ -37,6 +37,7 @@ enabled = false
 """
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(400)
 async def test_the_document_tells_the_truth(rig, tmp_path, monkeypatch):
     def check(url):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import rr_async as rr
 from rr_async.service import Site
-from rr_async.service.feed import Feed
+from rr_async.service.feed.feed import Feed
 
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
 UIDS = [rr.Uid(f"E00401500000000{number}") for number in range(6)]

@@ -11,7 +11,7 @@ from rr_async.service.events.query import Query
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, Timing
 from tests.contents.images import basic
 from tests.service.journal.support import believed, item, running, sql, story, uid
-from tests.service.support import PATIENCE
+from tests.service.support import TIMEOUT
 from tests.support import sent, until
 
 GET_INPUT = 0x06
@@ -40,7 +40,7 @@ class Place:
     @asynccontextmanager
     async def gateway(self, **settings):
         async with (gateway := Gateway(self.site(**settings))).lifespan():
-            feed = gateway._state.feed
+            feed = gateway._context.feed
             states = feed.readers.values()
             await until(
                 lambda: all(s.looked_in_this_run or (s.health and not s.online) for s in states)
@@ -55,7 +55,7 @@ class Place:
             reads = len(sent(self.line, GET_INPUT))
             if "input" in settings.get("readers", ""):
                 await until(lambda: len(sent(self.line, GET_INPUT)) > reads + 1)
-            self.feed = gateway._state.feed
+            self.feed = gateway._context.feed
             await self.feed.journal.flush()
             self.snapshot = gateway.site.monitor.snapshot()
             known = len(self.events)
@@ -101,8 +101,8 @@ async def test_an_offline_readers_tags_stay_until_it_returns(place):
     place.door.power_off()
     place.door.remove(place.tags[2])
     async with place.gateway() as gateway:
-        door, events = gateway._state.feed.readers["door"], gateway.events(place.events[-1]["id"])
-        async with asyncio.timeout(PATIENCE):
+        door, events = gateway._context.feed.readers["door"], gateway.events(place.events[-1]["id"])
+        async with asyncio.timeout(TIMEOUT):
             assert (await anext(events))["type"] == "reader_offline"
             assert (len(door.tags), door.stale, door.looked) == (2, True, True)
             place.door.power_on()
@@ -227,8 +227,8 @@ async def test_a_path_given_to_the_gateway_wins_and_keeps_the_files_limits(place
     place.file.write_text(place.file.read_text() + "\nmax_mb = 7")
     gateway = Gateway(Site.from_file(place.file), journal=tmp_path / "other.db")
     async with gateway.lifespan():
-        writer = gateway._state.feed.journal._writer
-    assert (writer.path.name, writer._most_bytes) == ("other.db", 7_000_000)
+        writer = gateway._context.feed.journal._writer
+    assert (writer.path.name, writer._max_bytes) == ("other.db", 7_000_000)
 
 
 async def test_a_phone_and_a_card_that_stayed_give_no_event(place):

@@ -1,16 +1,16 @@
-"""What a gateway shares with its routes."""
+"""What a gateway shares with its routes. This file needs no optional dependency."""
 
 from typing import Protocol
 
 from attrs import Factory, define
 
 from rr_async.service.config.site import Site
-from rr_async.service.events.subscription import Subscription
-from rr_async.service.feed import Feed
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.subscription import FeedSubscription
 
 
 class PublisherStatus(Protocol):
-    """What the routes show of the MQTT publisher, whose module needs another extra."""
+    """What the routes show of the MQTT publisher, whose own module needs the extra `mqtt`."""
 
     @property
     def connected(self) -> bool: ...
@@ -23,15 +23,15 @@ class PublisherStatus(Protocol):
 
 
 @define
-class GatewayState:
-    """The gateway sets `feed` and `publisher` as it starts. Each event stream lists itself."""
+class GatewayContext:
+    """The gateway sets `feed` and `publisher` as it starts. Event streams add themselves."""
 
     site: Site
     max_subscribers: int
     history: int
     feed: Feed | None = None
     publisher: PublisherStatus | None = None
-    streams: set[Subscription] = Factory(set)
+    streams: set[FeedSubscription] = Factory(set)
 
     def end_streams(self) -> None:
         for stream in self.streams:

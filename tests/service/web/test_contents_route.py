@@ -36,7 +36,7 @@ async def test_an_item_keeps_its_other_fields_and_is_found_in_the_history(rig, t
     assert b"30002" in book.memory
 
     async with served(rig.site("contents = true"), journal=tmp_path / "journal.db") as client:
-        await until(lambda: client.gateway._state.feed.readers["desk"].tags)
+        await until(lambda: client.gateway._context.feed.readers["desk"].tags)
         [event] = (await client.get("/api/history?item=30002")).json()["events"]
         [tag] = (await client.get("/api/tags?reader=desk")).json()
         found = (await client.get(f"/api/tags/{CRATE}")).json()

@@ -1,4 +1,4 @@
-"""Say why a gateway sees nothing, as in a web worker that cannot have the port."""
+"""Explain why a gateway sees no tags, for example in a web worker that cannot open the port."""
 
 import asyncio
 import logging
@@ -8,16 +8,16 @@ from contextlib import asynccontextmanager
 import anyio
 
 from rr_async.service.config.site import Site
-from rr_async.service.feed import Feed
+from rr_async.service.feed.feed import Feed
 
-# Plain uvicorn shows its own log, and no library's. Without uvicorn, this goes where all logs do.
+# By default uvicorn shows only its own loggers. Without uvicorn, this is a logger like any other.
 logger = logging.getLogger("uvicorn.error")
 
 _CHECK_SECONDS = 0.5
 
 
-def why_unseen(site: Site, feed: Feed, names: Sequence[str]) -> str:
-    """Give the cause for readers that have not been looked at, in sentences."""
+def explain_missing_look(site: Site, feed: Feed, names: Sequence[str]) -> str:
+    """Return sentences that explain why these readers have not completed a look."""
     if any(feed.readers[name].online for name in names):
         return "The first look is under way."
     name = names[0]
@@ -28,9 +28,9 @@ def why_unseen(site: Site, feed: Feed, names: Sequence[str]) -> str:
 
 
 @asynccontextmanager
-async def warning_of_blind_buses(site: Site, feed: Feed) -> AsyncIterator[None]:
-    """Warn once of each bus that starts with all its readers offline."""
-    task = asyncio.create_task(_warn(site, feed), name="rr_async sight")
+async def warn_of_offline_buses(site: Site, feed: Feed) -> AsyncIterator[None]:
+    """Log one warning for each bus that starts with all its readers offline."""
+    task = asyncio.create_task(_warn(site, feed), name="rr_async startup warning")
     try:
         yield
     finally:
@@ -51,5 +51,5 @@ async def _warn(site: Site, feed: Feed) -> None:
                 del undecided[bus]
             elif all(state.health is not None for state in states):
                 del undecided[bus]
-                cause = why_unseen(site, feed, names)
+                cause = explain_missing_look(site, feed, names)
                 logger.warning("rr-async sees no tags on bus %r. %s", bus, cause)

@@ -2,7 +2,7 @@ import logging
 
 import pytest
 
-from rr_async.service.web.guard import origin_of
+from rr_async.service.web.access import origin_of
 from tests.service.support import PALLET, SECRET, following, served
 
 RELAY = "/api/readers/door/relay"
@@ -128,8 +128,14 @@ def test_an_origin_is_spelt_as_browsers_do(url, origin):
     [
         ("https://*.example", "no wildcards"),
         (f"{APP}/shop", f"use {APP}$"),
-        *((url, "no origin") for url in ["", "null", "app.example", "localhost:5173", "file:///a"]),
-        *((f"http://{host}", "no origin") for host in ["a:b", "a,b", "a..b", "me:secret@a", "[a"]),
+        *(
+            (url, "not a valid origin")
+            for url in ["", "null", "app.example", "localhost:5173", "file:///a"]
+        ),
+        *(
+            (f"http://{host}", "not a valid origin")
+            for host in ["a:b", "a,b", "a..b", "me:secret@a", "[a"]
+        ),
     ],
 )
 def test_what_is_no_origin_is_refused(url, words):

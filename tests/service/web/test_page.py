@@ -8,14 +8,15 @@ from playwright.async_api import async_playwright, expect
 
 import rr_async as rr
 from rr_async.service import Gateway, Site
+from rr_async.service.gateway import context_of
 from rr_async.service.web.app import make_app
 from rr_async.sim import Iso15693Tag, SimLine, Timing
 from tests.service.support import (
     CRATE,
     EXAMPLES,
     PALLET,
-    PATIENCE,
     SECRET,
+    TIMEOUT,
     come_and_go,
     find_program,
     served,
@@ -23,9 +24,11 @@ from tests.service.support import (
 )
 from tests.support import until
 
+pytestmark = pytest.mark.slow
+
 MARKUP = "<img src=x onerror=alert(1)>/#?"
 
-expect.set_options(timeout=PATIENCE * 1000)
+expect.set_options(timeout=TIMEOUT * 1000)
 
 
 @pytest.fixture
@@ -55,7 +58,7 @@ async def test_the_page_is_live_and_keeps_names_and_memory_as_text(page, rig):
     rig.pallet.memory[:8] = b"<b>x</b>"
     async with served(rig.site(door=MARKUP, bus="<i>" + "long" * 25)) as client:
         await page.goto(str(client.base_url))
-        await expect(page.locator("#link")).to_have_text("Live")
+        await expect(page.locator("#connection")).to_have_text("Live")
         await expect(page.locator(".reader h3")).to_have_text([MARKUP, "desk"])
 
         crate = rig.desk.add(Iso15693Tag(CRATE))
@@ -129,7 +132,7 @@ async def test_a_large_site_is_short_and_can_be_searched(page):
 async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp_path):
     async with served(rig.site(), journal=tmp_path / "journal.db") as client:
         await come_and_go(client, rig, 1)
-        feed, desk = client.gateway._state.feed, client.gateway.site.reader("desk")
+        feed, desk = client.gateway._context.feed, client.gateway.site.reader("desk")
         for _ in range(300):
             feed.post(rr.ReaderOffline(desk, datetime.now(UTC), reason="a loose plug"))
             feed.post(rr.ReaderOnline(desk, datetime.now(UTC)))
@@ -173,9 +176,9 @@ async def test_a_tag_that_left_while_the_gateway_was_down(page, rig, tmp_path):
 async def test_an_open_page_lists_a_first_look_and_admits_what_it_cannot_see(page, rig):
     rig.line.unplug()
     gateway = Gateway(rig.site())
-    async with gateway.lifespan(), serving(make_app(gateway, None), gateway) as client:
+    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
         await page.goto(str(client.base_url.join(f"/#tag={PALLET}")))
-        await expect(page.locator("#link")).to_have_text("Live")
+        await expect(page.locator("#connection")).to_have_text("Live")
         await expect(page.locator("#warning")).to_have_text("2 readers cannot see now.")
         await expect(page.locator("#about")).to_contain_text("No reader has it")
         rig.line.plug()

@@ -1,4 +1,4 @@
-// Pieces of the page. Names and tag contents come from outside, so they only go into textContent.
+// Shared parts of the page. Names and tag contents come from outside, so they only go into textContent.
 
 import { fieldsOf, site } from "./site.js";
 
@@ -15,30 +15,30 @@ const TIME = { hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle:
 const TODAY = new Intl.DateTimeFormat([], TIME);
 const EARLIER = new Intl.DateTimeFormat([], { ...TIME, day: "numeric", month: "short" });
 const OTHER_YEAR = new Intl.DateTimeFormat([], { dateStyle: "medium", timeStyle: "short" });
-const NEW_MS = 5000;
+const HIGHLIGHT_MS = 5000;
 
 export const $ = (id) => document.getElementById(id);
-export const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
-export const open = (subject) => (location.hash = new URLSearchParams(subject));
+export const pluralize = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+export const openDetails = (subject) => (location.hash = new URLSearchParams(subject));
 
-export function when(time) {
+export function formatTime(time) {
   const [date, now] = [new Date(time), new Date()];
   if (date.getFullYear() !== now.getFullYear()) return OTHER_YEAR.format(date);
   return (date.toDateString() === now.toDateString() ? TODAY : EARLIER).format(date);
 }
 
-// A control of direction could make one address, name or time read as another.
+// A bidirectional control character could make one address, name or time read as another.
 const CONTROLS = /(?![\t\n\r])[\p{Cc}\p{Bidi_Control}]/gu;
 
-export function fill(element, texts) {
+export function setTexts(element, texts) {
   for (const [selector, given] of Object.entries(texts)) {
     const [target, text] = [element.querySelector(selector), given.replace(CONTROLS, "�")];
     if (target.textContent !== text) target.textContent = text;
   }
 }
 
-// Gives `parent` a child for each item. They change in place, so that no click or focus is lost.
-export function list(parent, template, items, keyOf, show) {
+// Renders a child of `parent` for each item. They change in place, so that no click or focus is lost.
+export function renderList(parent, template, items, keyOf, show) {
   const wanted = new Map(items.map((item) => [keyOf(item), item]));
   const kept = new Map([...parent.children].map((child) => [child.dataset.key, child]));
   for (const [key, child] of kept) if (!wanted.has(key)) child.remove();
@@ -53,59 +53,59 @@ export function list(parent, template, items, keyOf, show) {
 }
 
 // One line of a tag's contents: the first field that is `wanted`, or else the first of all.
-export function gist(contents, wanted = () => false) {
+export function summarize(contents, wanted = () => false) {
   const fields = fieldsOf(contents);
   const [label, text] = fields.find(([, each]) => wanted(each)) ?? fields[0] ?? ["Text", ""];
   return (["URI", "Text"].includes(label) ? text : `${label} ${text}`).slice(0, 200);
 }
 
-// What the last event of a tag that is gone tells: where, and when. It is an arrival if the
+// Where and when a tag left, from its last event. That event is an arrival if the
 // departure fell into a gap. With a reason, its time is only when the change was noticed.
-export const departure = ({ type, reader, time, reason }) => [
+export const describeDeparture = ({ type, reader, time, reason }) => [
   `left ${reader}`,
-  `${type === "tag_arrived" ? "after" : reason ? "by" : "at"} ${when(time)}`,
+  `${type === "tag_arrived" ? "after" : reason ? "by" : "at"} ${formatTime(time)}`,
 ];
 
-export function blindSpots() {
+export function staleWarning() {
   const count = [...site.readers.values()].filter(({ stale }) => stale).length;
-  return count ? `${counted(count, "reader")} cannot see now.` : "";
+  return count ? `${pluralize(count, "reader")} cannot see now.` : "";
 }
 
-export const aboutReader = (reader) =>
+export const describeReader = (reader) =>
   `Address ${reader.address} · ${MODELS[reader.model] ?? "model unknown"}`;
 
 export const inputText = (high) => (high === null ? "" : high ? "high" : "low");
 
-export function listTags(parent, tags) {
-  list(parent, "tag", tags, ({ uid }) => uid, (row, tag) => {
-    fill(row, { code: tag.uid, time: when(tag.time), ".text": gist(tag.contents) });
-    row.classList.toggle("new", !tag.initial && Date.now() - new Date(tag.time) < NEW_MS);
+export function renderTags(parent, tags) {
+  renderList(parent, "tag", tags, ({ uid }) => uid, (row, tag) => {
+    setTexts(row, { code: tag.uid, time: formatTime(tag.time), ".text": summarize(tag.contents) });
+    row.classList.toggle("new", !tag.initial && Date.now() - new Date(tag.time) < HIGHLIGHT_MS);
     row.classList.toggle("stale", site.readers.get(tag.reader).stale);
-    row.onclick = () => open({ tag: tag.uid });
+    row.onclick = () => openDetails({ tag: tag.uid });
   });
 }
 
 // What the list is filtered by is not repeated in each row.
-export function listEvents(parent, events, filter = {}) {
-  list(parent, "event", events, ({ id }) => id, (row, event) => {
+export function renderEvents(parent, events, filter = {}) {
+  renderList(parent, "event", events, ({ id }) => id, (row, event) => {
     const isFirstLook = event.initial && event.type === "tag_arrived";
     const input = event.type === "input_changed" ? `The input is ${inputText(event.high)}` : "";
     const subject = event.uid && !filter.uid ? { tag: event.uid } : { reader: event.reader };
     row.dataset.type = event.type;
-    fill(row, {
+    setTexts(row, {
       b: isFirstLook ? "Found" : (EVENTS[event.type] ?? event.type),
       ".who": event.reader ?? "Events were missed",
-      time: when(event.time),
+      time: formatTime(event.time),
       code: filter.uid ? "" : (event.uid ?? ""),
-      ".text": gist(event.contents),
+      ".text": summarize(event.contents),
       ".why": event.reason ?? input,
     });
     row.firstElementChild.disabled = !event.reader;
-    row.firstElementChild.onclick = () => open(subject);
+    row.firstElementChild.onclick = () => openDetails(subject);
   });
 }
 
-export function noteOn(history) {
+export function historyNote(history) {
   if (history.problem) return `The history could not be loaded: ${history.problem}`;
   if (!history.isLoaded) return "Loading…";
   if (!site.hasJournal) return "This gateway has no journal, so it keeps only its latest events.";

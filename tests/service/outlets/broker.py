@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 import aiomqtt
 
-from tests.service.support import PATIENCE, find_program, free_port, wait_for
+from tests.service.support import TIMEOUT, find_program, free_port, wait_for
 
 
 class Broker:
@@ -38,7 +38,7 @@ class Broker:
     def stop(self):
         if self._process is not None:
             self._process.terminate()
-            self._process.wait(PATIENCE)
+            self._process.wait(TIMEOUT)
 
     def forget(self):
         (self._folder / "mosquitto.db").unlink()
@@ -67,7 +67,7 @@ class Subscriber:
             yield self
 
     async def until(self, condition):
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             while not condition():
                 self.messages.append(await anext(self._client.messages))
 

@@ -1,9 +1,9 @@
-"""A reader's relay, outputs and buzzer."""
+"""The routes for a reader's relay, outputs and buzzer."""
 
 from fastapi import APIRouter
 
-from rr_async.service.state import GatewayState
 from rr_async.service.web import models
+from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import find_reader
 from rr_async.service.web.problems import ACTION_FAILURES, refusing_bad_arguments
 
@@ -11,7 +11,7 @@ from rr_async.service.web.problems import ACTION_FAILURES, refusing_bad_argument
 _READER = "/readers/{reader:path}"
 
 
-def add_routes(router: APIRouter, gateway: GatewayState) -> None:
+def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     @router.put(_READER + "/relay", status_code=204, responses=ACTION_FAILURES)
     async def set_relay(reader: str, relay: models.Relay) -> None:
         """Switch the relay of an RR9001 or RR9201."""

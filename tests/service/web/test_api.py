@@ -14,7 +14,7 @@ from rr_async.sim import Fault, Iso15693Tag
 from tests.service.support import (
     CRATE,
     PALLET,
-    PATIENCE,
+    TIMEOUT,
     come_and_go,
     failure,
     following,
@@ -92,7 +92,7 @@ async def test_a_pulse_ends_though_its_client_hangs_up(client, rig):
 
 @pytest.mark.parametrize("is_impatient", [False, True])
 async def test_stopping_the_gateway_ends_a_pulse(rig, monkeypatch, caplog, is_impatient):
-    monkeypatch.setattr(server, "_GRACE", 30 if is_impatient else 0.1)
+    monkeypatch.setattr(server, "_SHUTDOWN_SECONDS", 30 if is_impatient else 0.1)
     body, task = b'{"seconds": 60}', asyncio.current_task()
     with suppress(asyncio.CancelledError):
         async with served(rig.site()) as client:
@@ -162,7 +162,7 @@ async def test_bad_requests_get_a_reason_and_switch_nothing(client, rig):
 
 
 async def test_a_body_that_never_comes_is_refused(client, monkeypatch):
-    monkeypatch.setattr(problems, "BODY_SECONDS", 0.05)
+    monkeypatch.setattr(problems, "BODY_TIMEOUT", 0.05)
     for length, status in [(10**9, b"413"), (10, b"408")]:
         reader, writer = await raw_request(client, "PUT", RELAY, length)
         assert (await reader.readline()).split()[1] == status
@@ -171,7 +171,7 @@ async def test_a_body_that_never_comes_is_refused(client, monkeypatch):
 
 
 async def test_connections_are_limited(rig, monkeypatch):
-    monkeypatch.setattr(server, "MOST_CONNECTIONS", 2)
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 2)
     async with served(rig.site()) as client, following(client), following(client):
         assert (await client.get("/healthz")).status_code == 503
 
@@ -180,8 +180,8 @@ async def test_connections_are_limited(rig, monkeypatch):
     "said", [b"", b"GET / HT", b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"]
 )
 async def test_a_connection_with_no_request_loses_its_place(client, monkeypatch, said):
-    monkeypatch.setattr(connection, "HEAD_SECONDS", 0.5)
-    async with asyncio.timeout(PATIENCE):
+    monkeypatch.setattr(connection, "HEADER_TIMEOUT", 0.5)
+    async with asyncio.timeout(TIMEOUT):
         reader, writer = await asyncio.open_connection("127.0.0.1", client.base_url.port)
         writer.write(said)
         if said.endswith(b"\n"):
@@ -194,7 +194,7 @@ async def test_a_connection_with_no_request_loses_its_place(client, monkeypatch,
 
 
 async def test_a_stream_outlasts_the_wait_for_a_request(client, rig, monkeypatch):
-    monkeypatch.setattr(connection, "HEAD_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "HEADER_TIMEOUT", 0.5)
     async with following(client) as events:
         await events.take(3)
         await asyncio.sleep(0.6)
@@ -203,10 +203,10 @@ async def test_a_stream_outlasts_the_wait_for_a_request(client, rig, monkeypatch
 
 
 async def test_connections_far_beyond_the_limit_are_dropped(rig, monkeypatch):
-    monkeypatch.setattr(server, "MOST_CONNECTIONS", 1)
-    monkeypatch.setattr(connection, "MOST_REFUSED", 0)
-    monkeypatch.setattr(connection, "HEAD_SECONDS", 2 * PATIENCE)
-    async with served(rig.site()) as client, following(client), asyncio.timeout(PATIENCE):
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 1)
+    monkeypatch.setattr(connection, "MAX_REFUSED", 0)
+    monkeypatch.setattr(connection, "HEADER_TIMEOUT", 2 * TIMEOUT)
+    async with served(rig.site()) as client, following(client), asyncio.timeout(TIMEOUT):
         reader, writer = await asyncio.open_connection("127.0.0.1", client.base_url.port)
         assert await reader.read() == b""
         writer.close()
@@ -231,7 +231,7 @@ async def test_an_unknown_outcome_has_its_own_status_and_is_not_repeated(client,
 async def test_a_silent_reader_and_a_lost_port(rig):
     async with served(rig.site(timeout=0.1)) as client:
         rig.door.power_off()
-        await until(lambda: not client.gateway._state.feed.readers["door"].online)
+        await until(lambda: not client.gateway._context.feed.readers["door"].online)
         assert failure(await client.get(MEMORY)) == (504, "reader_timeout")
         assert (await client.get("/api/tags")).json()[0]["stale"]
         assert (await client.get("/healthz")).json() == {"status": "degraded"}

@@ -9,6 +9,7 @@ from fastapi import Depends, FastAPI
 from fastapi.security import APIKeyQuery
 
 from rr_async.service import Gateway
+from rr_async.service.gateway import context_of
 from rr_async.service.web import lookup
 from rr_async.service.web.app import make_app
 from rr_async.sim import Iso15693Tag
@@ -105,7 +106,7 @@ async def test_where_a_tag_is_or_was(client, rig):
     assert await whereabouts(CRATE) == [False, "desk", [], None, left["time"]]
 
     rig.desk.add(Iso15693Tag(PALLET))
-    await until(lambda: client.gateway._state.feed.readers["desk"].tags)
+    await until(lambda: client.gateway._context.feed.readers["desk"].tags)
     _, came = (await history(client, uid=PALLET))["events"]
     assert await whereabouts(PALLET.lower()) == [True, "desk", ["door", "desk"], came["time"], None]
 
@@ -114,12 +115,12 @@ async def test_uids_are_found_by_a_part(client, rig, monkeypatch):
     await come_and_go(client, rig, 2)
     for part, expected in [("e00401", [PALLET, CRATE]), ("002", [CRATE]), ("FF", [])]:
         assert (await client.get("/api/uids", params={"part": part})).json() == expected
-    monkeypatch.setattr("rr_async.service.web.routes.history.MOST_UIDS", 1)
+    monkeypatch.setattr("rr_async.service.web.routes.history.MAX_UIDS", 1)
     assert (await client.get("/api/uids?part=E0")).json() == [PALLET]
 
 
 async def test_an_app_may_change_which_readers_are_followed(client, rig):
-    site, readers = client.gateway.site, client.gateway._state.feed.readers
+    site, readers = client.gateway.site, client.gateway._context.feed.readers
     rig.line.add_reader(3, "rr9001").add(Iso15693Tag(CRATE))
     site.monitor.remove(site.reader("door"))
     site.monitor.add(site.buses["dock"].reader(3))
@@ -143,7 +144,7 @@ async def test_the_first_answer_waits_for_the_first_look(rig, monkeypatch):
     monkeypatch.setattr(lookup, "FIRST_LOOK_SECONDS", 30)
     rig.line.unplug()
     gateway = Gateway(rig.site())
-    async with gateway.lifespan(), serving(make_app(gateway, None), gateway) as client:
+    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
         asking = asyncio.create_task(client.get("/api/tags?reader=door"))
         assert (await client.get("/api/readers")).json()[0]["stale"]
         rig.line.plug()
@@ -154,8 +155,8 @@ async def test_a_reader_that_was_never_looked_at_is_not_called_empty(rig, monkey
     monkeypatch.setattr(lookup, "FIRST_LOOK_SECONDS", 0.01)
     rig.desk.power_off()
     gateway = Gateway(rig.site(timeout=0.1))
-    async with gateway.lifespan(), serving(make_app(gateway, None), gateway) as client:
-        readers = gateway._state.feed.readers
+    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
+        readers = gateway._context.feed.readers
         await until(lambda: readers["door"].looked and readers["desk"].health)
         assert len((await client.get("/api/tags")).json()) == 1
         assert "1 of the readers cannot tell" in (await client.get(f"/api/tags/{CRATE}")).text
@@ -167,10 +168,10 @@ async def test_a_reader_that_was_never_looked_at_is_not_called_empty(rig, monkey
 
 async def test_a_journal_answers_for_readers_that_are_away_after_a_restart(rig, tmp_path, caplog):
     async with served(rig.site(), journal=tmp_path / "journal.db") as client:
-        await until(lambda: client.gateway._state.feed.readers["door"].looked)
+        await until(lambda: client.gateway._context.feed.readers["door"].looked)
     rig.line.unplug()
     gateway = Gateway(rig.site(), journal=tmp_path / "journal.db")
-    async with gateway.lifespan(), serving(make_app(gateway, None), gateway) as client:
+    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
         found = (await client.get(f"/api/tags/{PALLET}")).json()
         assert (found["present"], found["stale"]) == (True, True)
         await until(lambda: "sees no tags on bus 'dock'" in caplog.text)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import rr_async as rr
 from benchmarks import sse_clients
 from rr_async.service.web import server, stream
-from tests.service.support import CRATE, PALLET, PATIENCE, brief, come_and_go, following, served
+from tests.service.support import CRATE, PALLET, TIMEOUT, brief, come_and_go, following, served
 from tests.support import both_loops, until
 
 STATE = [("reader_online", "door"), ("tag_arrived", PALLET), ("reader_online", "desk")]
@@ -51,7 +51,7 @@ async def test_a_client_that_cannot_resume_is_told_and_gets_the_state(rig):
 
 async def test_an_idle_stream_gets_keep_alives(client, monkeypatch):
     monkeypatch.setattr(stream, "KEEP_ALIVE_SECONDS", 0.05)
-    async with following(client) as events, asyncio.timeout(PATIENCE):
+    async with following(client) as events, asyncio.timeout(TIMEOUT):
         await events.take(3)
         while not (line := await anext(events.lines)):
             pass
@@ -63,8 +63,8 @@ async def test_subscribers_are_limited_and_a_leaver_frees_its_place(rig):
         async with following(client):
             refusal = await client.get("/api/events")
         assert (refusal.status_code, refusal.json()["error"]) == (503, "too_many_subscribers")
-        await until(lambda: not client.gateway._state.streams)
-        assert not client.gateway._state.feed._subscriptions
+        await until(lambda: not client.gateway._context.streams)
+        assert not client.gateway._context.feed._subscriptions
         async with following(client) as events:
             assert brief(await events.take(3)) == STATE
 
@@ -76,17 +76,17 @@ async def test_a_stalled_client_holds_little_and_costs_the_others_nothing():
 
 
 async def test_a_stalled_client_does_not_hold_up_stopping(rig, monkeypatch):
-    monkeypatch.setattr(server, "_GRACE", 0.2)
+    monkeypatch.setattr(server, "_SHUTDOWN_SECONDS", 0.2)
     with socket.socket() as connection:
-        async with asyncio.timeout(PATIENCE), served(rig.site()) as client:
+        async with asyncio.timeout(TIMEOUT), served(rig.site()) as client:
             gateway = client.gateway
             await sse_clients.Client(connection).connect(("127.0.0.1", client.base_url.port))
-            await until(lambda: gateway._state.streams)
-            [stalled], desk = gateway._state.streams, gateway.site.reader("desk")
+            await until(lambda: gateway._context.streams)
+            [stalled], desk = gateway._context.streams, gateway.site.reader("desk")
             for _ in range(2000):
-                gateway._state.feed.post(
+                gateway._context.feed.post(
                     rr.ReaderOffline(desk, datetime.now(UTC), reason="x" * 8000)
                 )
             await until(lambda: len(stalled) < 2000)
         assert len(stalled) > 0
-        assert not gateway._state.streams
+        assert not gateway._context.streams

@@ -1,0 +1,1 @@
+"""The events of a running gateway: their order, their subscribers, and restarts."""
