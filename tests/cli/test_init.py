@@ -161,7 +161,7 @@ def test_a_failed_search_keeps_the_old_file():
     [
         (["site.toml"], "goes after -o"),
         (["sim://", "sim://"], "given twice"),
-        (["sim://", "-o", "none/site.toml"], "none is no folder"),
+        (["sim://", "-o", "none/site.toml"], "no folder none"),
         (["sim://", "-o", "-"], "takes a plain file"),
         (["ftp://reader"], "unknown scheme"),
     ],

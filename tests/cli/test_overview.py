@@ -21,7 +21,7 @@ def filled(site, tags):
     overview, encoder = Overview(site), EventEncoder(site)
 
     def tell(event):
-        return overview.take(encoder.encode(event)).plain
+        return overview.add_event(encoder.encode(event)).plain
 
     for reader in site.readers.values():
         tell(rr.ReaderOnline(reader, NOW))

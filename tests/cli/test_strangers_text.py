@@ -52,8 +52,8 @@ def arrival(site, request):
 @pytest.mark.parametrize("text", TEXTS)
 def test_on_a_terminal(site, arrival, text):
     overview = Overview(site)
-    usual = overview.take(arrival("plain"))
-    line = overview.take(arrival(text))
+    usual = overview.add_event(arrival("plain"))
+    line = overview.add_event(arrival(text))
     assert line.plain.isprintable()
     assert line.plain.endswith(ascii(text)[1:-1])
     assert line.spans == usual.spans

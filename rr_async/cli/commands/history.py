@@ -75,11 +75,11 @@ def _pages(
     path: Path, limit: int | None, filters: dict[str, Any]
 ) -> Iterator[list[dict[str, Any]]]:
     """Read a page at a time, so that a pager that waits does not hold the gateway's log open."""
-    from rr_async.service.events.query import MOST_EVENTS, Query
+    from rr_async.service.events.query import MAX_EVENTS, Query
     from rr_async.service.journal.reading import search
 
     while limit != 0:
-        query = Query.parse(**filters, limit=min(limit or MOST_EVENTS, MOST_EVENTS))
+        query = Query.parse(**filters, limit=min(limit or MAX_EVENTS, MAX_EVENTS))
         page = query.page_of(search(path, query))
         yield page.events
         if page.next is None:

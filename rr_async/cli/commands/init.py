@@ -16,15 +16,15 @@ from attrs import Factory, define, field
 from rr_async.cli import options
 from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted
+from rr_async.cli.output.output_file import OutputFile, is_special_file
 from rr_async.cli.output.printing import note, print_table, printable
 from rr_async.cli.output.progress import progress_bars
-from rr_async.cli.questions import ask, can_ask, confirm, yes_option
+from rr_async.cli.questions import ask, can_ask, yes_option
 from rr_async.cli.recording import capture_paths
 from rr_async.cli.several_readers import advice_on_shared
 from rr_async.cli.target import Target, is_site_file
 from rr_async.diagnostics.baud_search import SearchResult, baudrates_of, find_readers
 from rr_async.diagnostics.discovery import Search
-from rr_async.diagnostics.files import replace_file
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import counted
 from rr_async.wire.frames import BROADCAST
@@ -82,8 +82,10 @@ def init(
         _Line(name, Target(url, record=record, **common), Search(addresses))
         for name, url, record in zip(names, _checked_urls(urls), records, strict=True)
     ]
-    may_replace = _prepare_output(output, yes=yes)
-    if may_replace:
+    if str(output) == "-" or is_special_file(output):
+        raise click.UsageError(f"-o takes a plain file, as in site.toml, and not {output}")
+    file = OutputFile.prepare(output, yes=yes)
+    if file.may_replace:
         _keep_names(output, lines)
     run(partial(_search_all, lines, common["trace"]), trace=common["trace"])
     print_table(
@@ -104,7 +106,7 @@ def init(
             raise
         note("")
     finally:
-        _save(output, _site_text(lines, output), may_replace=may_replace)
+        file.save(_site_text(lines, output).encode())
         count = sum(len(line.search.found) for line in lines)
         note(f"Wrote {output}, with {counted(count, 'reader')}.")
     if importlib.util.find_spec("fastapi") is None:
@@ -123,18 +125,6 @@ def _checked_urls(urls: tuple[str, ...]) -> list[str]:
         if devices.count(device) > 1:
             raise click.UsageError(f"the port {port} is given twice")
     return ports
-
-
-def _prepare_output(path: Path, *, yes: bool) -> bool:
-    """Refuse a bad destination before the search. Say whether a file there may be replaced."""
-    if not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
-        raise click.UsageError(f"{path.parent} is no folder that you can write to")
-    if str(path) == "-" or (path.exists() and not path.is_file()):
-        raise click.UsageError(f"-o takes a plain file, as in site.toml, and not {path}")
-    if not path.exists():
-        return yes
-    run(partial(confirm, f"overwrite the file {path}", yes=yes))
-    return True
 
 
 def _keep_names(path: Path, lines: list[_Line]) -> None:
@@ -223,11 +213,3 @@ def _site_text(lines: list[_Line], path: Path) -> str:
     # Two site files in one folder must not share a journal.
     journal = JournalEntry(path=f"{path.stem}-journal.db")
     return site_file_text(SiteEntry(bus=buses, journal=journal))
-
-
-def _save(path: Path, text: str, *, may_replace: bool) -> None:
-    if may_replace and path.is_file():
-        replace_file(path, text.encode())
-    else:
-        with path.open("xb") as file:
-            file.write(text.encode())

@@ -1,15 +1,14 @@
 """`rr-async read`."""
 
 import sys
-from functools import partial
 from pathlib import Path
 
 import click
 
 from rr_async.cli import options, values
-from rr_async.cli.event_loop import run
+from rr_async.cli.output.output_file import OutputFile
 from rr_async.cli.output.printing import hex_dump, note, print_json_lines, printable
-from rr_async.cli.questions import confirm, yes_option
+from rr_async.cli.questions import yes_option
 from rr_async.cli.tag_choice import (
     LARGEST_MEMORY,
     DiscreetCommand,
@@ -19,7 +18,6 @@ from rr_async.cli.tag_choice import (
 )
 from rr_async.cli.target import Target
 from rr_async.contents.summary import Contents, describe_fully, to_json
-from rr_async.diagnostics.files import replace_file
 from rr_async.diagnostics.wording import counted
 from rr_async.reader import Reader
 from rr_async.tags.contents import read_contents
@@ -66,7 +64,9 @@ def read(
         return
     if output is not None and as_json:
         raise click.UsageError("give --output or --json, not both")
-    may_replace = output is not None and _prepare_output(output, yes=yes)
+    if output == _STDOUT and sys.stdout.isatty():
+        raise click.UsageError("raw bytes could upset this terminal: redirect them, or use -o FILE")
+    file = None if output is None or output == _STDOUT else OutputFile.prepare(output, yes=yes)
 
     async def fetch(reader: Reader) -> tuple[int, Uid, bytes]:
         async with choice.open(reader) as memory:
@@ -79,12 +79,12 @@ def read(
         record = {"address": address, "uid": str(uid), "offset": offset, "data": data.hex().upper()}
         print_json_lines([record])
         return
-    if output is None:
-        click.echo("\n".join(hex_dump(data, offset)))
+    if file is not None:
+        file.save(data)
     elif output == _STDOUT:
         click.echo(data, nl=False)
     else:
-        _save(output, data, may_replace=may_replace)
+        click.echo("\n".join(hex_dump(data, offset)))
     note(f"Read {counted(len(data), 'byte')} from {uid} at reader {address}.")
 
 
@@ -110,32 +110,3 @@ def _show_contents(line: Target, choice: TagChoice, address: int, *, as_json: bo
             click.echo(f"{name:{width}}  {printable(value)}")
         held = "an item" if contents.item else counted(len(rows), "NDEF record")
         note(f"Read {held} from {uid} at reader {address}.")
-
-
-def _prepare_output(path: Path, *, yes: bool) -> bool:
-    """Refuse a bad destination before the read. Say whether a file there may be replaced."""
-    if path == _STDOUT:
-        if sys.stdout.isatty():
-            raise click.UsageError(
-                "raw bytes could upset this terminal: redirect them, or use -o FILE"
-            )
-        return False
-    if not path.parent.is_dir():
-        raise click.UsageError(f"there is no folder {path.parent}: create it, or choose another")
-    if not path.is_file():
-        return yes
-    run(partial(confirm, f"overwrite the file {path}", yes=yes))
-    return True
-
-
-def _save(path: Path, data: bytes, *, may_replace: bool) -> None:
-    if path.is_file() and may_replace:
-        replace_file(path, data)
-        return
-    is_device_or_pipe = path.exists() and not path.is_file()
-    with path.open("wb" if is_device_or_pipe else "xb") as file:
-        if file.isatty():
-            raise click.UsageError(
-                f"{path} is a terminal, which raw bytes could upset: name a file"
-            )
-        file.write(data)

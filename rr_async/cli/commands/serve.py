@@ -107,11 +107,12 @@ def _prepare_http(
     stack: ExitStack,
 ) -> _Serving:
     from rr_async.service.extras import needing_extra
+    from rr_async.service.gateway import context_of
 
     with needing_extra("web"):
         from rr_async.service.web import server
+        from rr_async.service.web.access import origin_of
         from rr_async.service.web.app import make_app
-        from rr_async.service.web.guard import origin_of
 
     host, port = _HOST if host is None else host, _PORT if port is None else port
     try:
@@ -128,12 +129,12 @@ def _prepare_http(
         ) from None
     except UnicodeError:
         raise click.UsageError(f"--host takes a name or an IP address, not {host!r}") from None
-    app = make_app(gateway, token, own_name=host, origins=allowed)
+    app = make_app(context_of(gateway), token, own_name=host, origins=allowed)
 
     def start() -> AbstractAsyncContextManager[None]:
         access = "for this machine only" if token is None else "with a token"
         logger.info("serving %s %s", server.url_of(listener), access)
-        return server.serving(app, gateway, listener)
+        return server.serving(app, context_of(gateway), listener)
 
     return start
 

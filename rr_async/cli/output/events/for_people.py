@@ -9,10 +9,11 @@ from rich.control import Control
 from rich.text import Text
 
 from rr_async.cli.output.background_writer import BackgroundWriter
-from rr_async.cli.output.events.for_programs import Display, Record
+from rr_async.cli.output.events.for_programs import Display
 from rr_async.cli.output.events.overview import Overview
 from rr_async.cli.output.logs import warnings_passed_to
 from rr_async.service import Site
+from rr_async.service.events.records import Record
 
 _ERASE_RIGHT, _ERASE_BELOW = "\x1b[K", "\x1b[J"
 
@@ -39,7 +40,7 @@ class _TextDisplay(Display):
         self._has_begun = True
 
     async def show(self, record: Record) -> None:
-        await self._writer.send(self._render([self._overview.take(record)]))
+        await self._writer.send(self._render([self._overview.add_event(record)]))
 
     def finish(self) -> None:
         if self._has_begun:
@@ -70,7 +71,7 @@ class _LiveDisplay(_TextDisplay):
         self._writer.offer(f"{Control.alt_screen(True)}{Control.show_cursor(False)}")
 
     async def show(self, record: Record) -> None:
-        self._overview.take(record)
+        self._overview.add_event(record)
 
     def refresh(self) -> None:
         if not self._writer.is_idle:

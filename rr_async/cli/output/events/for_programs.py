@@ -2,16 +2,13 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import Any
 
 from rr_async.cli.output.background_writer import BackgroundWriter
 from rr_async.cli.output.csv_rows import csv_row
 from rr_async.cli.output.logs import warnings_on_stderr
 from rr_async.service import EVENT_FIELDS
-
-Record = Mapping[str, Any]
+from rr_async.service.events.records import Record
 
 
 class Display(ABC):
