@@ -61,9 +61,9 @@ class Host(asyncio.Protocol):
             assert await self.ask(command) == bytes.fromhex(reply).hex(" ").upper(), row
 
 
-def site(model="rr9001", *tags, timing=None, seed=0, **options):
+def site(model="rr9001", *tags, timing=None, seed=0, air=None, **options):
     """Connect to a new line with one reader, at address 1."""
-    line = SimLine(timing=timing or Timing(), seed=seed)
+    line = SimLine(timing=timing or Timing(), seed=seed, air=air)
     reader = line.add_reader(1, model, **options)
     for tag in tags:
         reader.add(tag)
