@@ -4,16 +4,16 @@ from random import Random
 
 from rr_async.sim.faults import Fault, Injection
 from rr_async.sim.firmware.replies import reply_frame
-from rr_async.sim.medium import Burst
+from rr_async.sim.wire import Burst
 
 POWER_ON_BYTES = bytes.fromhex("55 AA 0D 0A")
 
 _HEARTBEAT = 0x20
 # With fewer bytes left than this, a lost tag frame looks like a stray byte or like nothing.
-VISIBLE_REMAINS = 2
+MIN_NOTICEABLE_BYTES = 2
 
 
-def spoil(burst: Burst, injection: Injection, random: Random) -> None:
+def damage_frame(burst: Burst, injection: Injection, random: Random) -> None:
     """Apply `injection` to the one frame in `burst`. Delays are not handled here."""
     frame = burst.data
     match injection.fault:
@@ -33,7 +33,7 @@ def spoil(burst: Burst, injection: Injection, random: Random) -> None:
         case Fault.CUT_REPLY:
             keep = injection.keep
             if keep is None:
-                least = 1 if burst.ends_reply or injection.may_vanish else VISIBLE_REMAINS
+                least = 1 if burst.ends_reply or injection.may_vanish else MIN_NOTICEABLE_BYTES
                 keep = random.randrange(least, len(frame))
             burst.data, burst.damaged = frame[: min(keep, len(frame) - 1)], True
         case Fault.LOST_REPLY:

@@ -1,10 +1,11 @@
-"""A small site with something always going on."""
+"""A small demo site, at which tags keep arriving and leaving."""
 
 import asyncio
 from collections.abc import Callable
 from itertools import count
 from random import Random
 
+from rr_async.sim.air import Air
 from rr_async.sim.line import SimLine
 from rr_async.sim.reader import SimReader
 from rr_async.sim.tags.classic import ClassicCard
@@ -31,13 +32,15 @@ _ITEM_DSFID = 0x3E
 _SECURED_AFI = 0x07
 
 
-def demo_site(*, baudrate: int = 19200, timing: Timing | None = None, seed: int = 0) -> SimLine:
+def demo_site(
+    *, baudrate: int = 19200, timing: Timing | None = None, seed: int = 0, air: Air | None = None
+) -> SimLine:
     """Make a line with an RR9001 at address 1, a Lite at 2, an RR3036 at 3 and a shelf at 4.
 
     Each has resting tags with fixed UIDs. The shelf, an RR9001, has library items and a tag with
     a URL. At the others, visitors come and go while the line is in use.
     """
-    line = SimLine(baudrate, timing or Timing(), seed)
+    line = SimLine(baudrate, timing or Timing(), seed, air=air)
 
     rr9001 = line.add_reader(1, "rr9001")
     rr9001.add(Iso15693Tag("E004015000001001", data=b"Pallet 1001: bolts, M8"))
@@ -70,7 +73,7 @@ def demo_site(*, baudrate: int = 19200, timing: Timing | None = None, seed: int 
 
 
 def add_visitors(line: SimLine, seed: int) -> None:
-    """Have tags visit the readers in turn, also those added later. There must be one by then."""
+    """Make tags visit the readers in turn, also readers that are added later."""
     turns = count()
     _Visitors(
         line, lambda: line.readers[next(turns) % len(line.readers)], Random(f"visitors {seed}")
@@ -80,8 +83,8 @@ def add_visitors(line: SimLine, seed: int) -> None:
 class _Visitors:
     """Tags that take turns to arrive at some reader, or to leave it."""
 
-    def __init__(self, line: SimLine, next_place: Callable[[], SimReader], random: Random) -> None:
-        self._next_place = next_place
+    def __init__(self, line: SimLine, next_reader: Callable[[], SimReader], random: Random) -> None:
+        self._next_reader = next_reader
         self._random = random
         self._places: dict[Iso15693Tag, SimReader | None] = {
             Iso15693Tag(b"\xe0\x04\x01" + random.randbytes(5), data=b"Visitor %d" % number): None
@@ -105,7 +108,7 @@ class _Visitors:
         self._plan_move()
         tag, place = self._random.choice(list(self._places.items()))
         if place is None:
-            place = self._places[tag] = self._next_place()
+            place = self._places[tag] = self._next_reader()
             if all(other.uid != tag.uid for other in place.tags):
                 place.add(tag)
         else:

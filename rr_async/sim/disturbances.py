@@ -7,10 +7,10 @@ from heapq import heappop, heappush
 from itertools import count
 from random import Random
 
-from rr_async.sim.agenda import Agenda
 from rr_async.sim.air import Air
 from rr_async.sim.firmware.antenna import Antenna
 from rr_async.sim.firmware.placement import Placement
+from rr_async.sim.timeline import Timeline
 
 _FADE_SIGMA = 1.0
 _UNPOWERED_SHARE = 0.5
@@ -25,9 +25,9 @@ class Disturbances:
     fades, marginal tags and stacks, whatever the host sends.
     """
 
-    def __init__(self, air: Air, agenda: Agenda, seed: int) -> None:
+    def __init__(self, air: Air, timeline: Timeline, seed: int) -> None:
         self._air = air
-        self._agenda = agenda
+        self._timeline = timeline
         self._seeds = Random(f"air {seed}")
         # For each antenna: the random numbers for its tags, and those for its fades.
         self._randoms: dict[Antenna, tuple[Random, Random]] = {}
@@ -38,7 +38,7 @@ class Disturbances:
         self._randoms[antenna] = self._new_random(), self._new_random()
         antenna.miss_random = self._new_random()
         self._find_neighbours()
-        self._plan_fade(antenna, self._agenda.now)
+        self._plan_fade(antenna, self._timeline.now)
 
     def remove_antenna(self, antenna: Antenna) -> None:
         del self._randoms[antenna]
@@ -63,7 +63,7 @@ class Disturbances:
     def catch_up(self) -> None:
         """Apply every event up to the present."""
         events = self._events
-        while events and events[0][0] <= self._agenda.now:
+        while events and events[0][0] <= self._timeline.now:
             when, _, event = heappop(events)
             event(when)
 
@@ -71,7 +71,7 @@ class Disturbances:
         """Plan all events again, on the clock of a new event loop."""
         self._events.clear()
         for antenna in self._randoms:
-            self._plan_fade(antenna, self._agenda.now)
+            self._plan_fade(antenna, self._timeline.now)
             for placement in antenna.placements.values():
                 self._start_power_losses(antenna, placement)
 
@@ -89,7 +89,7 @@ class Disturbances:
     def _plan_fade(self, antenna: Antenna, after: float) -> None:
         if rate := self._air.fades_per_hour / 3600:
             _, random = self._randoms[antenna]
-            after = max(after, self._agenda.now - _MAX_OVERDUE_FADES / rate)
+            after = max(after, self._timeline.now - _MAX_OVERDUE_FADES / rate)
             self._plan(after + random.expovariate(rate), partial(self._fade, antenna))
 
     def _fade(self, antenna: Antenna, when: float) -> None:
@@ -113,7 +113,7 @@ class Disturbances:
 
         def plan() -> None:
             # Counted from now, since several losses in an idle time have the effect of one.
-            self._plan(self._agenda.now + random.expovariate(rate), lose_power)
+            self._plan(self._timeline.now + random.expovariate(rate), lose_power)
 
         def lose_power(when: float) -> None:
             if antenna.placements.get(placement.tag) is placement:

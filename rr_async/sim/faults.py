@@ -46,13 +46,13 @@ class Fault(StrEnum):
     """The command is executed, and then the line is unplugged for `delay` seconds."""
 
 
-# The two left out take the whole line away, which would swamp every other fault.
-PASSING_FAULTS = tuple(f for f in Fault if f not in (Fault.ENDLESS_SCAN, Fault.PORT_LOST))
+# The two left out stop the whole line, which would hide every other fault.
+TRANSIENT_FAULTS = tuple(f for f in Fault if f not in (Fault.ENDLESS_SCAN, Fault.PORT_LOST))
 
 _ADDITIONS = {Fault.STRAY_BEFORE, Fault.STRAY_AFTER, Fault.FOREIGN_FRAME, Fault.UNASKED_FRAME}
 _DELAYS = {Fault.LATE_REPLY, Fault.HELD_REPLY}
 FRAME_FAULTS = {*_ADDITIONS, *_DELAYS, Fault.DAMAGED_REPLY, Fault.CUT_REPLY, Fault.LOST_REPLY}
-_TAKEN_BY = {
+_FAULTS_BY_OPTION = {
     "frame": FRAME_FAULTS,
     "data": _ADDITIONS,
     "offset": {Fault.DAMAGED_REPLY},
@@ -79,10 +79,10 @@ class Injection:
     may_vanish: bool = False
 
     def __attrs_post_init__(self) -> None:
-        for name, faults in _TAKEN_BY.items():
+        for name, faults in _FAULTS_BY_OPTION.items():
             if getattr(self, name) is not None and self.fault not in faults:
-                takers = ", ".join(sorted(fault.name for fault in faults))
-                raise ValueError(f"{self.fault.name} takes no {name}=, which is for {takers}")
+                accepting = ", ".join(sorted(fault.name for fault in faults))
+                raise ValueError(f"{self.fault.name} takes no {name}=, which is for {accepting}")
         for name in ("address", "cmd", "state", "keep"):
             if (value := getattr(self, name)) is not None:
                 whole_number(name, value, 0, 255)
@@ -95,7 +95,7 @@ class Injection:
         if self.delay is not None:
             seconds("delay", self.delay)
 
-    def fits(self, command: bytes) -> bool:
+    def matches(self, command: bytes) -> bool:
         _, address, cmd, state = command[:4]
         if self.uid is not None and not _is_inventory(command):
             is_about_the_tag = command[4:12] == bytes(self.uid)[::-1]
@@ -106,7 +106,7 @@ class Injection:
             and self.cmd in (None, cmd)
             and self.state in (None, state)
             and is_about_the_tag
-            and _can_befall(self.fault, command)
+            and _applies_to(self.fault, command)
         )
 
 
@@ -114,7 +114,7 @@ def _is_inventory(command: bytes) -> bool:
     return command[2] == _INVENTORY_CMD and command[3] <= 0x07
 
 
-def _can_befall(fault: Fault, command: bytes) -> bool:
+def _applies_to(fault: Fault, command: bytes) -> bool:
     _, _, cmd, state = command[:4]
     if fault is Fault.ENDLESS_SCAN:
         return cmd == _INVENTORY_CMD and state in _SCAN_STATES
@@ -164,16 +164,16 @@ class FaultPlan:
 
     def pick(self, command: bytes) -> Injection | None:
         for index, (injection, times) in enumerate(self._waiting):
-            if injection.fits(command):
+            if injection.matches(command):
                 self._waiting[index : index + 1] = [(injection, times - 1)] if times > 1 else []
                 self.is_active = bool(self._rate or self._waiting)
                 return injection
         if self._rate and self.random.random() < self._rate:
-            return self._invent(command)
+            return self._random_injection(command)
         return None
 
-    def _invent(self, command: bytes) -> Injection | None:
-        kinds = [kind for kind in self._kinds if _can_befall(kind, command)]
+    def _random_injection(self, command: bytes) -> Injection | None:
+        kinds = [kind for kind in self._kinds if _applies_to(kind, command)]
         if not kinds:
             return None
         fault = self.random.choice(kinds)
@@ -182,6 +182,6 @@ class FaultPlan:
             frame = self.random.choice((None, -1))
         elif fault in FRAME_FAULTS:
             frame = self.random.choice((None, -1, 0, 1, self.random.randrange(20)))
-        if fault in _TAKEN_BY["delay"]:
+        if fault in _FAULTS_BY_OPTION["delay"]:
             delay = self.random.uniform(0, self._longest_delay)
         return Injection(fault, frame=frame, delay=delay, may_vanish=self._may_vanish)

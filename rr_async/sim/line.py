@@ -1,4 +1,4 @@
-"""A simulated line, as its user sees it."""
+"""The public interface of a simulated line."""
 
 import asyncio
 from collections import Counter, deque
@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 from rr_async.sim import tcp, terminal
 from rr_async.sim.air import Air
 from rr_async.sim.checks import one_of, seconds, whole_number
-from rr_async.sim.faults import PASSING_FAULTS, Fault, Injection
+from rr_async.sim.faults import TRANSIENT_FAULTS, Fault, Injection
 from rr_async.sim.firmware.state import ReaderOptions
 from rr_async.sim.link import Delivery
 from rr_async.sim.log import CommandRecord
@@ -102,7 +102,7 @@ class SimLine:
         return reader
 
     def remove_reader(self, reader: SimReader) -> None:
-        """Disconnect a reader for good, even in the middle of a reply."""
+        """Disconnect a reader permanently, even in the middle of a reply."""
         if reader not in self._readers:
             raise ValueError(f"{reader!r} is not on this line")
         self._readers.remove(reader)
@@ -115,14 +115,14 @@ class SimLine:
     def serve_pty(
         self, link: str | PathLike[str] | None = None, *, strict_baudrate: bool = False
     ) -> AbstractAsyncContextManager[str]:
-        """Serve on a pseudo-terminal, and give the path of a symbolic link to it. POSIX only.
+        """Serve on a pseudo-terminal, and yield the path of a symbolic link to it. POSIX only.
 
         With `strict_baudrate`, a host that has set another speed than the line's is ignored.
         """
         return terminal.serve(self._traffic, link, self._baudrate if strict_baudrate else None)
 
     def serve_tcp(self, port: int = 0) -> AbstractAsyncContextManager[str]:
-        """Serve up to `max_hosts` clients on loopback, and give the `socket://` URL."""
+        """Serve up to `max_hosts` clients on loopback, and yield the `socket://` URL."""
         return tcp.serve(self._traffic, whole_number("port", port, 0, 65535))
 
     def unplug(self) -> None:
@@ -131,7 +131,7 @@ class SimLine:
         self._traffic.link.unplug()
 
     def plug(self) -> None:
-        """Take connections again after `unplug`. Readers have kept their state."""
+        """Accept connections again after `unplug`. Readers have kept their state."""
         self._cancel_replug()
         self._traffic.link.plug()
 
@@ -152,11 +152,11 @@ class SimLine:
     @property
     def echo(self) -> bool | str:
         """Whether the host gets its own bytes back: False, True, or "split" for two halves."""
-        return self._traffic.medium.echo
+        return self._traffic.wire.echo
 
     @echo.setter
     def echo(self, echo: bool | Literal["whole", "split"]) -> None:
-        self._traffic.medium.echo = one_of("echo", echo, (False, True, "whole", "split"))
+        self._traffic.wire.echo = one_of("echo", echo, (False, True, "whole", "split"))
 
     @property
     def delivery(self) -> Delivery:
@@ -170,11 +170,11 @@ class SimLine:
     @property
     def gap(self) -> float:
         """Seconds for which the link pauses in the middle of each reply frame."""
-        return self._traffic.medium.gap
+        return self._traffic.wire.gap
 
     @gap.setter
     def gap(self, gap: float) -> None:
-        self._traffic.medium.gap = seconds("gap", gap)
+        self._traffic.wire.gap = seconds("gap", gap)
 
     @property
     def delay(self) -> float:
@@ -219,7 +219,7 @@ class SimLine:
         delay: float | None = None,
         uid: str | Uid | None = None,
     ) -> None:
-        """Give `fault` to the next `times` commands that a reader hears and that match.
+        """Apply `fault` to the next `times` commands that a reader hears and that match.
 
         `frame` picks a frame of a scan's stream: 0 is the first and -1 the terminator.
         """
@@ -232,14 +232,14 @@ class SimLine:
     def inject_randomly(
         self,
         rate: float,
-        faults: Iterable[Fault] = PASSING_FAULTS,
+        faults: Iterable[Fault] = TRANSIENT_FAULTS,
         *,
         delay: float = 2.0,
         vanish: bool = False,
     ) -> None:
-        """Give one of `faults` to that share of all commands. A rate of 0 ends it.
+        """Apply one of `faults` to that share of all commands. A rate of 0 ends it.
 
-        Delays are up to `delay` seconds. Only with `vanish` may a tag's frame go without a trace.
+        Delays are up to `delay` seconds. Only with `vanish` may a tag's frame be lost unnoticed.
         """
         self._traffic.faults.randomise(rate, faults, delay, vanish)
 
@@ -252,13 +252,13 @@ class SimLine:
 
     @property
     def injected(self) -> Counter[Fault]:
-        """How often each fault has struck."""
+        """How often each fault has been applied."""
         return self._traffic.faults.injected
 
     @property
     def undetectable(self) -> int:
         """How often noise or damage has formed a frame with a right CRC."""
-        return self._traffic.medium.audit.undetectable
+        return self._traffic.wire.audit.undetectable
 
     @property
     def vanished(self) -> int:
@@ -271,7 +271,7 @@ class SimLine:
 
     def _lose_port(self, when: float, delay: float) -> None:
         # If the host has gone meanwhile, there is no port to lose.
-        if self._traffic.link.hosts and (loop := self._traffic.agenda.loop):
+        if self._traffic.link.hosts and (loop := self._traffic.timeline.loop):
             self.unplug()
             self._replug = loop.call_at(when + delay, self.plug)
 

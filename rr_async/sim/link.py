@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Literal, Protocol
 
-from rr_async.sim.agenda import Agenda
+from rr_async.sim.timeline import Timeline
 
 Delivery = Literal["frames", "bytes", "batches", "replies"]
 
@@ -38,7 +38,7 @@ class Link:
     """Carries bytes to the host. It may hold them back, but never changes their order."""
 
     def __init__(
-        self, agenda: Agenda, catch_up: Callable[[], object], on_attach: Callable[[], None]
+        self, timeline: Timeline, catch_up: Callable[[], object], on_attach: Callable[[], None]
     ) -> None:
         self.delay = 0.0
         self.max_hosts = 1
@@ -46,9 +46,9 @@ class Link:
         self.plugged = True
         self.hosts: tuple[Host, ...] = ()
         self.ports: list[Port] = []
-        # Told whether the line is connected or served, each time that may have changed.
+        # Called with whether the line is connected or served, each time that may have changed.
         self.watchers: list[Callable[[bool], None]] = []
-        self._agenda = agenda
+        self._timeline = timeline
         self._catch_up = catch_up
         self._on_attach = on_attach
         self._clients: set[Host] = set()
@@ -58,7 +58,7 @@ class Link:
         self._held_size = 0
         self._held_until = -math.inf
         self._unfinished_reply = b""
-        agenda.after_events = self._flush
+        timeline.after_events = self._flush
 
     def attach(self, host: Host, *, exclusive: bool = True) -> None:
         """Connect `host`. A pseudo-terminal is not exclusive: nobody can tell if it is open."""
@@ -67,15 +67,15 @@ class Link:
         if exclusive and len(self._clients) >= self.max_hosts:
             raise OSError(errno.EBUSY, "the simulated line already has a host: close that first")
         self._catch_up()
-        self._agenda.running = True
+        self._timeline.running = True
         if not self.hosts:
-            self._forget_bytes()
+            self._clear_buffers()
         self.hosts += (host,)
         if exclusive:
             self._clients.add(host)
         self._on_attach()
-        self._agenda.arm()
-        self.tell_watchers()
+        self._timeline.set_timer()
+        self.notify_watchers()
 
     def detach(self, host: Host) -> None:
         self.hosts = tuple(other for other in self.hosts if other is not host)
@@ -83,10 +83,10 @@ class Link:
             self._stalled.remove(host)
         self._clients.discard(host)
         if not self.hosts:
-            self._agenda.stop()
-        self.tell_watchers()
+            self._timeline.stop()
+        self.notify_watchers()
 
-    def tell_watchers(self) -> None:
+    def notify_watchers(self) -> None:
         for watcher in self.watchers:
             watcher(bool(self.hosts or self.ports))
 
@@ -117,7 +117,7 @@ class Link:
         self._held_until = max(self._held_until, until)
 
     def carry(self, when: float, data: bytes, ends_reply: bool) -> None:
-        """Take bytes that have just crossed the wire."""
+        """Accept bytes that have just crossed the wire."""
         if not self.hosts:
             return
         if self.delivery == "replies" or self._unfinished_reply:
@@ -138,7 +138,7 @@ class Link:
                 release, earlier = self._held.pop()
                 data = earlier + data
             else:
-                self._agenda.at(release, self._release, None)
+                self._timeline.at(release, self._release, None)
             self._held.append((release, data))
 
     def _release(self, when: float, nothing: None) -> None:
@@ -158,7 +158,7 @@ class Link:
                 if host in self.hosts:
                     host.send(chunk)
 
-    def _forget_bytes(self) -> None:
+    def _clear_buffers(self) -> None:
         self._outbox.clear()
         self._held.clear()
         self._held_size = 0

@@ -21,7 +21,7 @@ def connect(url: str, protocol: asyncio.Protocol, *, baudrate: int) -> asyncio.T
             f"this process has no simulated line at {url}: use the url of a SimLine that is "
             "still referenced, or sim:// alone for the demo site",
         )
-    transport = _LocalTransport(line, protocol, is_understood=baudrate == line.baudrate)
+    transport = _LocalTransport(line, protocol, has_right_baudrate=baudrate == line.baudrate)
     line._traffic.link.attach(transport)
     try:
         protocol.connection_made(transport)
@@ -32,18 +32,20 @@ def connect(url: str, protocol: asyncio.Protocol, *, baudrate: int) -> asyncio.T
 
 
 class _LocalTransport(asyncio.Transport):
-    def __init__(self, line: SimLine, protocol: asyncio.Protocol, *, is_understood: bool) -> None:
+    def __init__(
+        self, line: SimLine, protocol: asyncio.Protocol, *, has_right_baudrate: bool
+    ) -> None:
         super().__init__()
         # The registry is weak, so this keeps a connected line alive.
         self._line = line
         self._traffic = line._traffic
         self._protocol = protocol
-        self._is_understood = is_understood
+        self._has_right_baudrate = has_right_baudrate
         self._loop = asyncio.get_running_loop()
         self._is_closing = False
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        if self._is_understood and self in self._traffic.link.hosts:
+        if self._has_right_baudrate and self in self._traffic.link.hosts:
             self._traffic.from_host(bytes(data))
 
     def get_write_buffer_size(self) -> int:
@@ -65,7 +67,7 @@ class _LocalTransport(asyncio.Transport):
         self._end(None)
 
     def send(self, chunk: bytes) -> None:
-        if self._is_understood:
+        if self._has_right_baudrate:
             self._protocol.data_received(chunk)
 
     def drop(self) -> None:

@@ -1,4 +1,4 @@
-"""What the host sent."""
+"""The log of commands that the host sent."""
 
 import attrs
 
@@ -7,7 +7,7 @@ import attrs
 class CommandRecord:
     """One well-formed command.
 
-    `heard` is False if no reader at that address was listening, or the wire spoilt the command.
+    `heard` is False if no reader at that address was listening, or the command was damaged.
     `executed` is also False if the reader refused it without trying (status 01, 02, 03, 05, 1F).
     """
 

@@ -1,4 +1,4 @@
-"""A simulated reader, as its user sees it."""
+"""The public interface of a simulated reader."""
 
 import math
 from collections.abc import Callable
@@ -41,10 +41,8 @@ class SimReader(ReaderState):
         self._traffic = traffic
         self._new_uid = new_uid
         self._tags: dict[object, Tag] = {}
-        self._antenna = Antenna(self, traffic.air, traffic.agenda, random)
-        self._firmware = Firmware(
-            self, self._antenna, timing, traffic.medium.byte_time, traffic.air
-        )
+        self._antenna = Antenna(self, traffic.air, traffic.timeline, random)
+        self._firmware = Firmware(self, self._antenna, timing, traffic.wire.byte_time, traffic.air)
         self._reset()
 
     def __repr__(self) -> str:
@@ -80,15 +78,15 @@ class SimReader(ReaderState):
         self._catch_up()
         if _identity(tag) in self._tags:
             raise ValueError(f"reader {self._address} already has a tag with the UID {tag.uid}")
-        if traffic.agenda.running or seconds is not None:
-            placement.arrived_at = traffic.agenda.now
+        if traffic.timeline.running or seconds is not None:
+            placement.arrived_at = traffic.timeline.now
         self._tags[_identity(tag)] = tag
         self._antenna.add(placement)
         traffic.disturbances.place(self._antenna, placement, miss_rate)
         if seconds is not None:
             traffic.visits[placement] = partial(self._take_out, tag)
-            traffic.agenda.at(placement.leaves_at, traffic.end_visit, placement)
-            traffic.agenda.arm()
+            traffic.timeline.at(placement.leaves_at, traffic.end_visit, placement)
+            traffic.timeline.set_timer()
         return tag
 
     def add_tags(self, count: int) -> list[Iso15693Tag]:
@@ -105,7 +103,7 @@ class SimReader(ReaderState):
         """Let a tag keep its power, but neither hear nor be heard, for that long from now.
 
         A Quiet tag is still Quiet afterwards, unless the field was cycled meanwhile. Any other
-        starts afresh, with the same UID. A new fade replaces the old, so 0 ends one.
+        is reset, and keeps its UID. A new fade replaces the old, so 0 ends one.
         Call it on the event loop.
         """
         checks.seconds("seconds", seconds)
@@ -114,7 +112,7 @@ class SimReader(ReaderState):
         self._antenna.fade(tag, now + seconds)
 
     def state_of(self, tag: Tag) -> str:
-        """Name the state that a tag is in, as its standard does: "ready", "quiet" and so on."""
+        """Return the state that a tag is in, as its standard does: "ready", "quiet" and so on."""
         self._expect_present(tag)
         return self._antenna.state_of(tag)
 
@@ -126,7 +124,7 @@ class SimReader(ReaderState):
         self.rf_on = False
 
     def power_on(self, stray: bool | bytes = False) -> None:
-        """Start afresh with the stored address and scan time, also if the power was on.
+        """Restart with the stored address and scan time, also if the power was on.
 
         With `stray`, send 4 power-on bytes, or the bytes given.
         """
@@ -143,7 +141,7 @@ class SimReader(ReaderState):
         self.relay = False
         self.outputs = (False, False)
         firmware = self._firmware
-        firmware.deaf_until, firmware.pattern_time = -math.inf, 0.0
+        firmware.busy_until, firmware.pattern_time = -math.inf, 0.0
         firmware.iso15693.endless = False
         self._antenna.cycle()
 
@@ -159,10 +157,10 @@ class SimReader(ReaderState):
             raise ValueError(f"{tag!r} is not in the field of reader {self._address}")
 
     def _catch_up(self) -> None:
-        """Let a scan's overdue steps see the field as it was."""
-        agenda = self._traffic.agenda
-        agenda.catch_up()
-        agenda.arm()
+        """Run overdue events first, so that they see the tags as they were."""
+        timeline = self._traffic.timeline
+        timeline.catch_up()
+        timeline.set_timer()
         self._traffic.disturbances.catch_up()
 
 

@@ -22,12 +22,12 @@ async def serve(traffic: Traffic, number: int) -> AsyncIterator[str]:
     try:
         if not traffic.link.plugged:
             port.unplug()
-        traffic.link.tell_watchers()
+        traffic.link.notify_watchers()
         yield f"socket://{_LOOPBACK}:{port.number}"
     finally:
         traffic.link.ports.remove(port)
         port.unplug()
-        traffic.link.tell_watchers()
+        traffic.link.notify_watchers()
         # Transports close their sockets, and cancelled tasks end, on the loop's next pass.
         await asyncio.sleep(0)
 
@@ -60,7 +60,7 @@ class _TcpPort:
             client.drop()
 
     def stall(self) -> None:
-        """Go on listening: only the present connection stalls."""
+        """Keep listening: only the present connection stalls."""
 
     async def _accept(self, listener: socket.socket) -> None:
         self._server = await self._loop.create_server(
@@ -84,11 +84,11 @@ class _Client(asyncio.Protocol):
         try:
             self._traffic.link.attach(self)
         except OSError:
-            # TCP has no way to say that the line is taken, other than to hang up.
+            # TCP has no way to say that the line is taken, other than to disconnect.
             self._transport.abort()
             return
         self._port.clients.add(self)
-        # asyncio sets this only on sockets whose protocol number was spelt out.
+        # asyncio sets this only on sockets whose protocol number was given explicitly.
         transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def data_received(self, data: bytes) -> None:
@@ -96,10 +96,10 @@ class _Client(asyncio.Protocol):
             self._traffic.from_host(data)
 
     def eof_received(self) -> None:
-        self._leave()
+        self._detach()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._leave()
+        self._detach()
 
     def send(self, chunk: bytes) -> None:
         transport = self._transport
@@ -107,9 +107,9 @@ class _Client(asyncio.Protocol):
             transport.write(chunk)
 
     def drop(self) -> None:
-        self._leave()
+        self._detach()
         self._transport.abort()
 
-    def _leave(self) -> None:
+    def _detach(self) -> None:
         self._port.clients.discard(self)
         self._traffic.link.detach(self)

@@ -14,9 +14,9 @@ if sys.platform != "win32":
     import termios
     import tty
 
-# Nobody can tell when a stalled terminal is given up, so only the latest few stay open.
+# Nobody can tell when the host closes a stalled terminal, so only the latest few stay open.
 _MAX_TERMINALS = 4
-# Its place among a terminal's attributes.
+# The index of the speed in a terminal's attributes.
 _OUTPUT_SPEED = 5
 
 
@@ -34,7 +34,7 @@ async def serve(
             folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="rr-sim-"))
             link = os.path.join(folder, "tty")
         port = _TerminalPort(traffic, link, speed)
-        cleanup.callback(traffic.link.tell_watchers)
+        cleanup.callback(traffic.link.notify_watchers)
         cleanup.callback(port.unplug)
         if traffic.link.plugged:
             port.plug()
@@ -104,7 +104,7 @@ class _Terminal:
     def send(self, chunk: bytes) -> None:
         # Like a UART, drop what a host that does not read has no room for.
         with suppress(BlockingIOError):
-            if self._is_understood():
+            if self._has_right_baudrate():
                 os.write(self._our_end, chunk)
 
     def drop(self) -> None:
@@ -120,10 +120,10 @@ class _Terminal:
             data = os.read(self._our_end, 4096)
         except BlockingIOError:
             return
-        if self in self._traffic.link.hosts and self._is_understood():
+        if self in self._traffic.link.hosts and self._has_right_baudrate():
             self._traffic.from_host(data)
 
-    def _is_understood(self) -> bool:
+    def _has_right_baudrate(self) -> bool:
         return (
             self._speed is None or termios.tcgetattr(self._host_end)[_OUTPUT_SPEED] == self._speed
         )

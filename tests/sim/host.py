@@ -70,9 +70,9 @@ def site(model="rr9001", *tags, timing=None, seed=0, air=None, **options):
     return Host(line), reader
 
 
-def sighting(tag):
+def tag_record(tag):
     return bytes((tag.dsfid,)) + bytes(tag.uid)[::-1]
 
 
 def tag_frame(tag):
-    return frame("0D 01 00" + sighting(tag).hex())
+    return frame("0D 01 00" + tag_record(tag).hex())

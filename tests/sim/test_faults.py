@@ -79,7 +79,7 @@ async def test_babble_until_stopped(timing):
         (Fault.LOST_COMMAND, {}, b""),
     ],
 )
-async def test_a_fault_strikes_as_often_as_asked(fault, details, received):
+async def test_a_fault_is_applied_as_often_as_asked(fault, details, received):
     host, _ = site()
     host.line.inject(fault, times=2, **details)
     assert [await host.exchange(GET_INFO) for _ in range(3)] == [received, received, INFO]

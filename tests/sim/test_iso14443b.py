@@ -103,7 +103,7 @@ async def test_sri_one_time_blocks_and_counters_only_go_down():
 
 
 @pytest.mark.parametrize(("uid", "blocks", "locked"), [(SRI4K, 128, {7, 8}), (SRI512, 16, {8})])
-async def test_the_sri_system_block_locks_for_good(uid, blocks, locked):
+async def test_the_sri_system_block_locks_permanently(uid, blocks, locked):
     tag = SriTag(uid, chip_ids=[0x42])
     host, _ = await type_b(tag)
     await host.expect(

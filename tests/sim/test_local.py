@@ -54,7 +54,7 @@ async def test_closing_leaves_no_timer_even_in_mid_scan():
     assert live_timers() == []
 
 
-async def test_a_reader_works_on_while_its_host_is_away():
+async def test_a_reader_keeps_working_while_its_host_is_disconnected():
     host, reader = site()
     reader.add_tags(20)
     await host.exchange(RENEWED_SCAN, wait=0.1)

@@ -82,7 +82,7 @@ async def test_modes():
     await host.expect("41 10 00 -> 1F 00")
 
 
-async def test_a_reader_is_deaf_during_a_beep():
+async def test_a_reader_ignores_commands_during_a_beep():
     host, _ = site("rr3036")
     assert await host.exchange(frame("08 01 00 08 02 02 03"), wait=0.6) == frame("04 01 00")
     assert await host.exchange(frame("05 01 00 00"), wait=0.02) == b""
@@ -135,6 +135,6 @@ async def test_a_removed_reader_falls_silent():
         (lambda line: SriTag("01020304"), "UID of 8 bytes"),
     ],
 )
-async def test_mistakes_are_named(mistake, message):
+async def test_errors_name_the_bad_argument(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake(SimLine())

@@ -8,9 +8,9 @@ from tests.sim.host import (
     END_OF_SCAN,
     RENEWED_SCAN,
     UID,
-    sighting,
     site,
     tag_frame,
+    tag_record,
 )
 from tests.support import frame, virtual_time
 
@@ -18,7 +18,7 @@ pytestmark = virtual_time
 
 
 def packed(status, tags):
-    return frame(f"{4 + 9 * len(tags):02X} 01 {status}" + b"".join(map(sighting, tags)).hex())
+    return frame(f"{4 + 9 * len(tags):02X} 01 {status}" + b"".join(map(tag_record, tags)).hex())
 
 
 def stream(tags, status="0E"):

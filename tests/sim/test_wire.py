@@ -50,7 +50,7 @@ async def test_replies_are_garbled_only_where_they_overlap():
 
 
 @virtual_time
-async def test_a_command_over_a_reply_spoils_both():
+async def test_a_command_during_a_reply_damages_both():
     host, _ = site()
     host.line.add_reader(2)
     await host.exchange(GET_INFO, wait=0.007)
@@ -62,7 +62,7 @@ async def test_a_command_over_a_reply_spoils_both():
 
 
 @virtual_time
-async def test_a_working_reader_is_deaf():
+async def test_a_working_reader_ignores_commands():
     host, reader = site()
     (tag,) = reader.add_tags(1)
     await host.exchange(RENEWED_SCAN, wait=0.01)

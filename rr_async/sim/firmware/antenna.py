@@ -1,10 +1,9 @@
-"""Everything that lies at one reader, sorted into a field for each family."""
+"""The tags and cards at one reader's antenna, in one field for each family."""
 
 from random import Random
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakSet
 
-from rr_async.sim.agenda import Agenda
 from rr_async.sim.air import Air
 from rr_async.sim.firmware.iso14443a import TypeAField
 from rr_async.sim.firmware.iso14443b import TypeBField
@@ -19,6 +18,7 @@ from rr_async.sim.tags.phone import Phone
 from rr_async.sim.tags.sri import SriTag
 from rr_async.sim.tags.type_b import TypeBCard
 from rr_async.sim.tags.ultralight import UltralightCard
+from rr_async.sim.timeline import Timeline
 
 
 class Field(Protocol):
@@ -47,7 +47,7 @@ class Antenna:
     """
 
     def __init__(
-        self, reader: ReaderState, air: Air | None, agenda: Agenda, random: Random
+        self, reader: ReaderState, air: Air | None, timeline: Timeline, random: Random
     ) -> None:
         self.placements: dict[Tag, Placement] = {}
         self.neighbours: list[Antenna] = []
@@ -58,7 +58,7 @@ class Antenna:
         self._reader = reader
         self._air = air or Air()
         self._shares_quiet = air is not None
-        self._agenda = agenda
+        self._timeline = timeline
         self._random = random
         self._phones: list[Phone] = []
         # The tags that also lie at other antennas, and those antennas.
@@ -116,7 +116,7 @@ class Antenna:
 
     def hears(self, tag: Tag) -> bool:
         """Return whether a tag hears the present command. A whole scan is one command."""
-        placement, now = self.placements[tag], self._agenda.now
+        placement, now = self.placements[tag], self._timeline.now
         if now < placement.hidden_until:
             return False
         if (hears := self._hears_this_command.get(tag)) is None:
@@ -145,7 +145,7 @@ class Antenna:
 
     def cycle(self) -> None:
         """Take this antenna's power from every tag, and give it back."""
-        now = self._agenda.now
+        now = self._timeline.now
         still_quiet = [
             tag._wire_uid
             for tag in self._shared
@@ -174,7 +174,7 @@ class Antenna:
 
     def _stop_sharing(self, tag: Iso15693Tag) -> None:
         if self in (antennas := _ANTENNAS_BY_TAG.get(tag, WeakSet())):
-            self.cut_power(self.placements[tag], self._agenda.now)
+            self.cut_power(self.placements[tag], self._timeline.now)
             antennas.remove(self)
             self._link(tag)
 

@@ -39,7 +39,7 @@ _PATTERN_UNIT = 0.05
 
 
 class Firmware:
-    """The inside of a `SimReader`."""
+    """Executes the commands that a `SimReader` receives."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Firmware:
     ) -> None:
         self.reader = reader
         self.powered = True
-        self.deaf_until = -math.inf
+        self.busy_until = -math.inf
         # How long the LED or beep pattern just asked for will last.
         self.pattern_time = 0.0
         self.antenna = antenna
@@ -72,14 +72,14 @@ class Firmware:
             self._families[0x1B] = ("iso14443b", antenna.type_b)
             self._families[0x11] = ("iso14443b", antenna.sri)
 
-    def forget_clock(self) -> None:
-        """End whatever lasts until some time."""
-        self.deaf_until, self.pattern_time = -math.inf, 0.0
+    def reset_times(self) -> None:
+        """Forget all times, because they belong to the clock of an earlier event loop."""
+        self.busy_until, self.pattern_time = -math.inf, 0.0
         for placement in self.antenna.placements.values():
-            placement.forget_clock()
+            placement.reset_times()
 
     def execute(self, cmd: int, state: int, data: bytes, miss: Miss | None) -> Outcome:
-        """Do a command, and return the reply, the steps of a scan, or None to say nothing."""
+        """Execute a command. Return the reply, the steps of a scan, or None for no reply."""
         self.antenna.begin_command()
         if self._quirk is None:
             return self._execute(cmd, state, data, miss)
@@ -96,7 +96,7 @@ class Firmware:
                 expect_length(data, size)
                 return Step(timing.reader_command, OK, run(self, data) or b"")
             if cmd == 0x00 and state in (0x00, 0xF0):
-                return self._foreign_get_info(data)
+                return self._other_dialect_get_info(data)
             if cmd == 0x00 or state not in self._families:
                 raise CommandError(UNSUPPORTED)
             mode, field = self._families[state]
@@ -132,7 +132,7 @@ class Firmware:
             return inventory.packed(self.reader.overflow_status)
         return inventory.stream(self._byte_time)
 
-    def _foreign_get_info(self, data: bytes) -> Step | None:
+    def _other_dialect_get_info(self, data: bytes) -> Step | None:
         if self.reader.foreign_get_info == "ignore":
             return None
         if self.reader.foreign_get_info == "refuse":

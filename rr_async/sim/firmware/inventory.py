@@ -11,7 +11,7 @@ from rr_async.sim.timing import Timing
 _PACKED_LIMIT = 16
 _TAG_FRAME_SIZE = 14
 # An endless scan has to take time, whatever the timing, or it would hang the event loop.
-_ENDLESS_PACE = 0.015
+_ENDLESS_FRAME_TIME = 0.015
 
 
 class Inventory:
@@ -30,31 +30,31 @@ class Inventory:
         self._work = 0.0
         self._heard = 0
         self._has_faint_tag = False
-        self._spend(timing.scan)
+        self._add_work(timing.scan)
 
     def renew(self) -> None:
-        self._spend(self._timing.renew)
+        self._add_work(self._timing.renew)
 
     def single(self) -> Step:
-        sighting = self._hear_next()
-        return self._step(OK, sighting) if sighting else self._step(self._end_status())
+        tag_record = self._hear_next()
+        return self._step(OK, tag_record) if tag_record else self._step(self._end_status())
 
     def stream(self, byte_time: float) -> Iterator[Step]:
         """A frame for each tag, and then a terminator."""
-        while sighting := self._hear_next():
-            yield self._step(OK, sighting, is_last=False)
+        while tag_record := self._hear_next():
+            yield self._step(OK, tag_record, is_last=False)
             self._elapsed += _TAG_FRAME_SIZE * byte_time
         if self._field.endless:
-            yield from self._ramble()
+            yield from self._repeat_endlessly()
             yield self._step(UNFINISHED)
         else:
             yield self._step(self._end_status())
 
     def packed(self, overflow_status: int) -> Iterator[Step]:
         """One frame with up to 16 tags."""
-        sightings = b""
-        while self._heard < _PACKED_LIMIT and (sighting := self._hear_next()):
-            sightings += sighting
+        tag_records = b""
+        while self._heard < _PACKED_LIMIT and (tag_record := self._hear_next()):
+            tag_records += tag_record
             yield self._step(None)
         if self._field.endless:
             status = UNFINISHED
@@ -62,9 +62,9 @@ class Inventory:
             status = overflow_status if self._next_uid() or self._has_faint_tag else OK
         else:
             status = self._end_status()
-        yield self._step(OK if sightings and status == NO_TAG else status, sightings)
+        yield self._step(OK if tag_records and status == NO_TAG else status, tag_records)
 
-    def _ramble(self) -> Iterator[Step]:
+    def _repeat_endlessly(self) -> Iterator[Step]:
         """Report the same tags over and over, or made-up ones if there are none."""
         for number in count():
             if not self._field.endless:
@@ -73,17 +73,17 @@ class Inventory:
             known = [
                 bytes((tag.dsfid,)) + uid
                 for uid, tag in tags.items()
-                if self._asks(tag.afi) and self._field.hears(tag)
+                if self._matches_afi(tag.afi) and self._field.hears(tag)
             ]
             made_up = b"\0" + number.to_bytes(6, "little") + b"\xff\xe0"
-            self._spend(max(self._timing.per_tag, _ENDLESS_PACE))
+            self._add_work(max(self._timing.per_tag, _ENDLESS_FRAME_TIME))
             yield self._step(OK, known[number % len(known)] if known else made_up, is_last=False)
 
     def _hear_next(self) -> bytes | None:
         uid = self._next_uid()
         if uid is None or self._elapsed + self._timing.per_tag > self._scan_time:
             return None
-        self._spend(self._timing.per_tag)
+        self._add_work(self._timing.per_tag)
         self._heard += 1
         self._field.silence(uid)
         return bytes((self._field.tags[uid].dsfid,)) + uid
@@ -91,7 +91,7 @@ class Inventory:
     def _next_uid(self) -> bytes | None:
         self._has_faint_tag = False
         for uid, tag in self._field.awake.items():
-            if not (self._asks(tag.afi) and self._field.hears(tag)):
+            if not (self._matches_afi(tag.afi) and self._field.hears(tag)):
                 continue
             if self._miss is not None and self._miss.uid in (None, tag.uid):
                 self._miss = Miss(tag.uid)
@@ -101,17 +101,17 @@ class Inventory:
                 return uid
         return None
 
-    def _asks(self, afi: int) -> bool:
+    def _matches_afi(self, afi: int) -> bool:
         return afi_matches(self._afi, afi)
 
     def _end_status(self) -> int:
         if self._next_uid() is None and not self._has_faint_tag:
             return NO_TAG
         if self._timing.waits:
-            self._spend(max(0.0, self._scan_time - self._elapsed))
+            self._add_work(max(0.0, self._scan_time - self._elapsed))
         return UNFINISHED if self._heard else NONE_DECODED
 
-    def _spend(self, seconds: float) -> None:
+    def _add_work(self, seconds: float) -> None:
         self._elapsed += seconds
         self._work += seconds
 

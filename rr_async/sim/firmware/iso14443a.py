@@ -34,19 +34,19 @@ _SEVERAL_CARDS = 0x31
 
 _REQUEST, _HALT, _CHECK_WRITE = 0x41, 0x45, 0x53
 
-_UID_GOES_ON = 0x04
+_UID_INCOMPLETE = 0x04
 _KEY_SLOTS = 16
 _EEPROM_SIZE = 0x80
 _DECREMENT, _INCREMENT, _RESTORE = 0xC0, 0xC1, 0xC2
 
 
 class TypeAField:
-    """A card is idle, ready, active or halted. Whatever it does not expect sends it back."""
+    """A card is idle, ready, active or halted. An unexpected command deselects it."""
 
     def __init__(self, hears: Hears) -> None:
         self._hears = hears
         # The state that each card falls back to: "idle" or "halt".
-        self._resting: dict[Card, str] = {}
+        self._fallback_states: dict[Card, str] = {}
         self._ready: list[Card] = []
         self._active: Card | None = None
         self._access: SectorAccess | PageAccess | None = None
@@ -54,23 +54,23 @@ class TypeAField:
         self._eeprom = bytearray(_EEPROM_SIZE)
 
     def add(self, card: Card) -> None:
-        self._resting[card] = "idle"
+        self._fallback_states[card] = "idle"
 
     def remove(self, card: Card) -> None:
-        del self._resting[card]
+        del self._fallback_states[card]
         if card in self._ready:
             self._ready.remove(card)
         if card is self._active:
-            self._fall_back()
+            self._deselect_all()
 
     def reset(self) -> None:
-        self._resting = dict.fromkeys(self._resting, "idle")
-        self._fall_back()
+        self._fallback_states = dict.fromkeys(self._fallback_states, "idle")
+        self._deselect_all()
 
     def state_of(self, card: Card) -> str:
         if card is self._active:
             return "active"
-        return "ready" if card in self._ready else self._resting[card]
+        return "ready" if card in self._ready else self._fallback_states[card]
 
     def execute(self, cmd: int, state: int, data: bytes, is_missed: bool) -> bytes:
         if (command := _COMMANDS.get(cmd)) is None:
@@ -87,38 +87,38 @@ class TypeAField:
             self._ready = [card for card in self._ready if self._hears(card)]
         outcome = command.run(self, data)
         if not outcome and command.failure is not None:
-            self._fall_back()
+            self._deselect_all()
             raise CommandError(_FAILED, command.failure)
         return outcome if isinstance(outcome, bytes) else b""
 
     def _is_unheard(self, cmd: int) -> bool:
         """Return whether every card that the command is for misses it, and so keeps its state."""
         if cmd in (_REQUEST, _CHECK_WRITE):
-            cards = list(self._resting)
+            cards = list(self._fallback_states)
         else:
             cards = self._ready if self._active is None else [self._active]
         return bool(cards) and not any(map(self._hears, cards))
 
-    def _fall_back(self) -> None:
+    def _deselect_all(self) -> None:
         self._ready = []
         self._active = self._access = None
 
     def _activate(self, card: Card) -> None:
-        self._fall_back()
+        self._deselect_all()
         self._active = card
         if isinstance(card, UltralightCard):
             self._access = PageAccess(card)
 
     def _request(self, data: bytes) -> _Outcome:
         expect_range(data[0], 0, 1)
-        # A card that is ready or active takes a request for an error, and stays silent.
+        # A card that is ready or active treats a request as an error, and stays silent.
         answering = [
             card
-            for card in self._resting
+            for card in self._fallback_states
             if self.state_of(card) in (("idle", "halt") if data[0] else ("idle",))
             and self._hears(card)
         ]
-        self._fall_back()
+        self._deselect_all()
         # Anticollision prefers the first.
         self._ready = sorted(answering, key=lambda card: (len(bytes(card.uid)), card.uid))
         if not answering:
@@ -147,15 +147,15 @@ class TypeAField:
             return None
         card = self._ready[0]
         if isinstance(card, UltralightCard) or bytes(card.uid) != data:
-            return bytes((_UID_GOES_ON,))
+            return bytes((_UID_INCOMPLETE,))
         self._activate(card)
         return bytes((card.sak,))
 
     def _halt(self, data: bytes) -> _Outcome:
         # No card answers this, so the reader cannot tell if there was one.
         if self._active is not None:
-            self._resting[self._active] = "halt"
-        self._fall_back()
+            self._fallback_states[self._active] = "halt"
+        self._deselect_all()
         return True
 
     def _authenticate(self, data: bytes) -> _Outcome:
@@ -181,7 +181,7 @@ class TypeAField:
         return isinstance(self._access, PageAccess) and self._write(data)
 
     def _init_value(self, data: bytes) -> _Outcome:
-        # The reader does not spare a trailer: to the card, this is a write like any other.
+        # The reader does not protect a trailer: to the card, this is a write like any other.
         block = value_block(int.from_bytes(data[1:], "little", signed=True), data[0])
         return isinstance(self._access, SectorAccess) and self._access.write(data[0], block)
 
@@ -210,8 +210,8 @@ class TypeAField:
         uid, key_type, block, expected = data[:4], data[4], data[5], data[6:]
         sector = sector_of(block)
         key = self._keys[_key_slot(key_type, sector)]
-        # It takes the card from any state, and selects it afresh.
-        self._ready = list(filter(self._hears, self._resting))
+        # It takes the card from any state, and selects it again.
+        self._ready = list(filter(self._hears, self._fallback_states))
         if not (self._select(uid) and self._authenticate_key(bytes((key_type, sector)) + key)):
             return None
         found = self._read(data[5:])

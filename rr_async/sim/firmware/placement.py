@@ -38,5 +38,5 @@ class Placement:
             del other.stacked_with[self]
         self.stacked_with.clear()
 
-    def forget_clock(self) -> None:
+    def reset_times(self) -> None:
         self.arrived_at = self.hidden_until = self.unpowered_until = -math.inf

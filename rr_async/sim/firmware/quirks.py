@@ -1,4 +1,4 @@
-"""Readers that break what the driver assumes. Each quirk stands between a command and its work."""
+"""Readers that break what the driver assumes. Each quirk wraps the execution of commands."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -29,7 +29,7 @@ _UNLISTED = 0xFB
 
 
 class Call(NamedTuple):
-    """A command, and `do`, which gives a plain reader's outcome for it with some data."""
+    """A command, and `do`, which executes it with the given data as a normal reader would."""
 
     reader: ReaderState
     antenna: Antenna
@@ -38,7 +38,7 @@ class Call(NamedTuple):
     do: Callable[[bytes], Outcome]
 
     def is_own(self, number: int) -> bool:
-        """Tell whether this is the reader command with that number, in the reader's dialect."""
+        """Return whether this is the reader command with that number, in the reader's dialect."""
         return self.code == (
             (0x00, number) if self.reader.model is Model.RR3036 else (number, 0xF0)
         )

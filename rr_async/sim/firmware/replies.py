@@ -1,4 +1,4 @@
-"""What commands give back."""
+"""The statuses and results of commands."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ NO_TAG = 0x0E
 TAG_ERROR = 0x0F
 WRONG_MODE = 0x1F
 
-# The reader says these without trying the command.
+# The reader sends these without trying the command.
 REFUSALS = frozenset((BAD_LENGTH, UNSUPPORTED, OUT_OF_RANGE, FIELD_OFF, WRONG_MODE))
 
 

@@ -63,7 +63,7 @@ _TRAILER_RIGHTS = {
 
 
 class ClassicCard(Tag):
-    """A Mifare Classic or its kin, with a UID of 4 or 7 bytes, and factory keys at first."""
+    """A Mifare Classic or compatible card, with a UID of 4 or 7 bytes, and factory keys."""
 
     def __init__(
         self, uid: str | bytes | Uid, chip: Literal["mini", "1k", "plus-2k", "4k"] = "1k"
@@ -143,7 +143,7 @@ class SectorAccess:
     def read(self, block: int) -> bytes | None:
         data = bytes(self._memory[_span(block)])
         if block != self._trailer:
-            return data if self._may("read", block) else None
+            return data if self._is_allowed("read", block) else None
         if (bits := self._access_bits(block)) is None:
             return None
         return (
@@ -153,7 +153,7 @@ class SectorAccess:
     def write(self, block: int, data: bytes) -> bool:
         if block == self._trailer:
             return self._write_trailer(data)
-        if block == 0 or not self._may("write", block):
+        if block == 0 or not self._is_allowed("write", block):
             return False
         self._memory[_span(block)] = data
         return True
@@ -161,14 +161,14 @@ class SectorAccess:
     def compute(self, right: str, block: int, change: int) -> bool:
         """Put a block's value plus `change` in the register."""
         data = bytes(self._memory[_span(block)])
-        value = value_in(data) if self._may(right, block) else None
+        value = value_in(data) if self._is_allowed(right, block) else None
         if value is None or value + change not in _VALUES:
             return False
         self._register = (value + change, data[12])
         return True
 
     def transfer(self, block: int) -> bool:
-        if self._register is None or block == 0 or not self._may("decrement", block):
+        if self._register is None or block == 0 or not self._is_allowed("decrement", block):
             return False
         (value, address), self._register = self._register, None
         old = bytes(self._memory[_span(block)])
@@ -188,7 +188,7 @@ class SectorAccess:
         self._memory[_span(self._trailer)] = b"".join((keys[:6], access[6:10], keys[10:]))
         return writes_keys or writes_access
 
-    def _may(self, right: str, block: int) -> bool:
+    def _is_allowed(self, right: str, block: int) -> bool:
         bits = None if block == self._trailer else self._access_bits(block)
         return bits is not None and self._key_type in getattr(_DATA_RIGHTS[bits], right)
 
@@ -196,9 +196,9 @@ class SectorAccess:
         """Return a block's C1 C2 C3, or None if this key can do nothing there at all."""
         first, second, third = self._memory[_span(self._trailer)][6:9]
         c1, c2, c3 = second >> 4, third & 0x0F, third >> 4
-        # Each bit is also stored inverted. A mismatch shuts the sector for good.
-        is_sound = (first ^ 0xFF, ~second & 0x0F) == (c2 << 4 | c1, c3)
-        if not is_sound or sector_of(block) != self._sector:
+        # Each bit is also stored inverted. A mismatch blocks the sector permanently.
+        is_valid = (first ^ 0xFF, ~second & 0x0F) == (c2 << 4 | c1, c3)
+        if not is_valid or sector_of(block) != self._sector:
             return None
         groups = [(c1 >> n & 1) << 2 | (c2 >> n & 1) << 1 | (c3 >> n & 1) for n in range(4)]
         if self._key_type == "B" and _TRAILER_RIGHTS[groups[3]].shows_key_b:

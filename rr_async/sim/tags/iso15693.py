@@ -102,7 +102,7 @@ class Iso15693Tag(Tag):
         self.afi_locked = self.dsfid_locked = False
         if not isinstance(system_info, bool):
             whole_number("system_info", system_info, 0, 15)
-        # An option that was left alone is the chip's.
+        # An option that was not given takes the chip's value.
         self.system_info = usual.system_info if system_info is True else system_info
         whole_number("ic_reference", ic_reference, 0, 255)
         self.ic_reference = usual.ic_reference if ic_reference == 1 else ic_reference

@@ -1,4 +1,4 @@
-"""Phones and bank cards, which hide who they are."""
+"""Phones and bank cards, which have random UIDs."""
 
 from random import Random
 

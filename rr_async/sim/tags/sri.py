@@ -14,7 +14,7 @@ _SRI512_CODE = 6
 _COUNTERS = (5, 6)
 _FIRST_USER = 7
 _SYSTEM = 255
-# A change in these bits of block 6 lets the one-time blocks be written afresh.
+# A change in these bits of block 6 lets the one-time blocks be written again.
 _RELOAD_BITS = 0xFFE00000
 
 

@@ -20,7 +20,7 @@ _FROZEN_BY_BIT = (0x0008, 0x03F0, 0xFC00)
 
 # An NTAG's last five pages, counted from the end of its user pages.
 _DYNAMIC_LOCKS, _CONFIG, _ACCESS, _PASSWORD = range(4)
-_FACTORY_TAIL = bytes.fromhex("000000BD 040000FF 00050000 FFFFFFFF 00000000")
+_FACTORY_CONFIG = bytes.fromhex("000000BD 040000FF 00050000 FFFFFFFF 00000000")
 _PROTECTS_READS = 0x80
 _LOCKS_CONFIG = 0x40
 
@@ -41,9 +41,9 @@ def _st25tn(user_end: int, ndef_size: int, product: str) -> _Chip:
 _CHIPS = {
     "ultralight-nano": _Chip(14),
     "ultralight": _Chip(16),
-    "ntag213": _Chip(40, 2, 0x12, _FACTORY_TAIL),
-    "ntag215": _Chip(130, 16, 0x3E, _FACTORY_TAIL),
-    "ntag216": _Chip(226, 16, 0x6D, _FACTORY_TAIL),
+    "ntag213": _Chip(40, 2, 0x12, _FACTORY_CONFIG),
+    "ntag215": _Chip(130, 16, 0x3E, _FACTORY_CONFIG),
+    "ntag216": _Chip(226, 16, 0x6D, _FACTORY_CONFIG),
     "ntag224": _Chip(56, 0, 0x1A, bytes(20 * _PAGE)),
     "st25tn512": _st25tn(20, 0x08, "91 90"),
     "st25tn01k": _st25tn(44, 0x14, "90 90"),
@@ -86,8 +86,12 @@ class PageAccess:
         self._is_ntag = bool(self._pages_per_lock_bit)
 
     def read(self, page: int) -> bytes | None:
-        """Return four pages, going on at page 0 after the last that may be read."""
-        end = self._open_pages() if self._access_byte() & _PROTECTS_READS else self._card.pages
+        """Return four pages, continuing at page 0 after the last that may be read."""
+        end = (
+            self._first_protected_page()
+            if self._access_byte() & _PROTECTS_READS
+            else self._card.pages
+        )
         if page >= end:
             return None
         pages = (number % end for number in range(page, page + 4))
@@ -95,7 +99,7 @@ class PageAccess:
         return b"".join(self._page(number) if number < secret else bytes(4) for number in pages)
 
     def write(self, page: int, data: bytes) -> bool:
-        if not _STATIC_LOCKS <= page < self._open_pages() or self._is_locked(page):
+        if not _STATIC_LOCKS <= page < self._first_protected_page() or self._is_locked(page):
             return False
         old, new = self._bits(page), int.from_bytes(data[:_PAGE], "little")
         if page == _STATIC_LOCKS:
@@ -120,7 +124,7 @@ class PageAccess:
         is_config = page - self._user_end in (_CONFIG, _ACCESS)
         return is_config and bool(self._access_byte() & _LOCKS_CONFIG)
 
-    def _open_pages(self) -> int:
+    def _first_protected_page(self) -> int:
         """Return the first page that needs the password, or the end of memory."""
         pages = self._card.pages
         return min(pages, self._page(self._user_end + _CONFIG)[3]) if self._is_ntag else pages

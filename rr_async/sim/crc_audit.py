@@ -5,10 +5,10 @@ from rr_async.wire.crc import is_intact
 _REPLY_LENS = range(4, 149)
 
 
-class Audit:
-    """Looks for a frame at each damaged byte, as a host that has lost step would.
+class CrcAudit:
+    """Looks for a frame at each damaged byte, as a host does that has lost the frame boundary.
 
-    The frame may run on into later, sound bytes. At most one frame's worth is kept.
+    The frame may continue into later, undamaged bytes. At most one frame's length is kept.
     """
 
     def __init__(self) -> None:

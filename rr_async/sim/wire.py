@@ -1,22 +1,32 @@
-"""The shared pair of wires: bytes take time on it, and two senders at once garble each other."""
+"""The RS485 wire. Bytes take time on it, and two senders at once corrupt each other's bytes."""
 
 from collections.abc import Callable
 from random import Random
 
-from rr_async.sim.agenda import Agenda
-from rr_async.sim.audit import Audit
+from rr_async.sim.crc_audit import CrcAudit
 from rr_async.sim.link import BATCH_TIME, Link
+from rr_async.sim.timeline import Timeline
 
 # Times closer than this are the same: virtual clocks count in microseconds.
-SLACK = 2e-6
+TIME_TOLERANCE = 2e-6
 
 
 class Burst:
     """Bytes sent back to back."""
 
     __slots__ = (
-        "after", "before", "damaged", "data", "end", "ends_reply", "first", "from_host", "passed",
-        "sender", "start", "then",
+        "after",
+        "before",
+        "damaged",
+        "data",
+        "end",
+        "ends_reply",
+        "first",
+        "from_host",
+        "on_sent",
+        "passed",
+        "sender",
+        "start",
     )  # fmt: skip
 
     def __init__(self, sender: object, start: float, data: bytes) -> None:
@@ -26,22 +36,22 @@ class Burst:
         self.from_host = False
         self.damaged = False
         self.ends_reply = True
-        # Bytes before `first` were drowned by another sender. Those before `passed` are over.
+        # Bytes before `first` were overwritten by another sender. Those before `passed` are sent.
         self.first = self.passed = 0
         # Extra bytes that reach the host with these, each with whether they are noise.
         self.before: tuple[bytes, bool] | None = None
         self.after: tuple[bytes, bool] | None = None
-        self.then: Callable[[float], None] | None = None
+        self.on_sent: Callable[[float], None] | None = None
 
 
-class Medium:
-    def __init__(self, agenda: Agenda, link: Link, byte_time: float, random: Random) -> None:
+class Wire:
+    def __init__(self, timeline: Timeline, link: Link, byte_time: float, random: Random) -> None:
         self.byte_time = byte_time
         self.echo: bool | str = False
         self.gap = 0.0
-        self.audit = Audit()
+        self.audit = CrcAudit()
         self.bursts: list[Burst] = []
-        self._agenda = agenda
+        self._timeline = timeline
         self._link = link
         self._random = random
         self._piece_size = max(1, int(BATCH_TIME / byte_time)) if byte_time else 1 << 16
@@ -63,11 +73,11 @@ class Medium:
                 burst.data = burst.data[: max(sent, burst.passed)]
                 burst.end = burst.start + len(burst.data) * self.byte_time
                 burst.damaged = True
-                burst.then = burst.before = burst.after = None
+                burst.on_sent = burst.before = burst.after = None
 
     def _collide(self, early: Burst, late: Burst) -> None:
         if self.byte_time:
-            if late.start >= early.end - SLACK:
+            if late.start >= early.end - TIME_TOLERANCE:
                 return
             offset = int((late.start - early.start) / self.byte_time)
         elif late.start == early.start:
@@ -77,13 +87,13 @@ class Medium:
         size = min(len(early.data) - offset, len(late.data))
         if size <= 0:
             return
-        self._garble(early, offset, size)
-        self._garble(late, 0, size)
+        self._corrupt(early, offset, size)
+        self._corrupt(late, 0, size)
         # The host receives each moment of the wire once.
         if self.echo or not early.from_host:
             late.first = max(late.first, size)
 
-    def _garble(self, burst: Burst, offset: int, size: int) -> None:
+    def _corrupt(self, burst: Burst, offset: int, size: int) -> None:
         data, end = burst.data, offset + size
         flips = self._random.randbytes(size).replace(b"\x00", b"\xff")
         noise = (int.from_bytes(data[offset:end]) ^ int.from_bytes(flips)).to_bytes(size)
@@ -101,23 +111,23 @@ class Medium:
             is_halved = self.echo == "split" if burst.from_host else self.gap
             if is_halved and burst.passed < size // 2:
                 stop = min(stop, size // 2)
-        self._agenda.at(burst.start + stop * self.byte_time, self._pass_piece, (burst, stop))
+        self._timeline.at(burst.start + stop * self.byte_time, self._pass_piece, (burst, stop))
 
     def _pass_piece(self, when: float, piece: tuple[Burst, int]) -> None:
         burst, stop = piece
         is_last = stop >= len(burst.data)
         if self.echo or not burst.from_host:
-            self._hand_over(when, burst, stop, is_last)
+            self._deliver(when, burst, stop, is_last)
         burst.passed = stop
         if not is_last:
             self._plan_piece(burst)
             return
         self.bursts.remove(burst)
-        then, burst.then = burst.then, None
-        if then is not None:
-            then(when)
+        on_sent, burst.on_sent = burst.on_sent, None
+        if on_sent is not None:
+            on_sent(when)
 
-    def _hand_over(self, when: float, burst: Burst, stop: int, is_last: bool) -> None:
+    def _deliver(self, when: float, burst: Burst, stop: int, is_last: bool) -> None:
         data = burst.data[max(burst.passed, burst.first) : stop]
         if burst.before or burst.after or burst.damaged or self.audit.is_watching:
             parts = (

@@ -1,4 +1,4 @@
-"""The future of one line, on one timer."""
+"""The scheduled events of one line, which share one timer."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Agenda:
+class Timeline:
     """Events at absolute times, so that a late timer delays nothing that follows it.
 
-    An event is told the time it was due, and never sees the clock. Whoever adds one from outside
-    another event calls `catch_up` before and `arm` after.
+    An event gets the time at which it was due. Code that adds an event from outside another
+    event must call `catch_up` before and `set_timer` after.
     """
 
     def __init__(self) -> None:
@@ -28,8 +28,8 @@ class Agenda:
         self._timer_due = 0.0
         self._in_event = False
 
-    def follow_loop(self) -> bool:
-        """Use the running loop. Return True if it is a new one, whose clock starts afresh."""
+    def use_running_loop(self) -> bool:
+        """Use the running loop. Return True if it is a new one, with a clock of its own."""
         loop = asyncio.get_running_loop()
         is_new = loop is not self.loop
         if is_new:
@@ -39,7 +39,7 @@ class Agenda:
         return is_new
 
     def stop(self) -> None:
-        """Give up the timer. Events stay, as readers work on when their host is gone."""
+        """Cancel the timer. Events stay, as readers keep working when their host is gone."""
         self.running = False
         if self._timer is not None:
             self._timer.cancel()
@@ -53,10 +53,10 @@ class Agenda:
         if self.loop is None or self._in_event or self.loop.is_closed():
             return self.now
         if self._run(self.loop.time()):
-            self.at(self.now, _wake_the_timer, None)
+            self.at(self.now, _do_nothing, None)
         return self.now
 
-    def arm(self) -> None:
+    def set_timer(self) -> None:
         if not (self._events and self.running and self.loop):
             return
         due = self._events[0][0]
@@ -76,7 +76,7 @@ class Agenda:
             # uvloop rounds to milliseconds, so its timers can be early by its own clock.
             self._run(max(self._timer_due, loop.time()))
         finally:
-            self.arm()
+            self.set_timer()
         self.after_events()
 
     def _run(self, until: float) -> bool:
@@ -95,5 +95,5 @@ class Agenda:
         return True
 
 
-def _wake_the_timer(when: float, nothing: None) -> None:
-    """Exist, so that `after_events` follows events that ran outside the timer."""
+def _do_nothing(when: float, nothing: None) -> None:
+    """Make the timer fire, so that `after_events` also follows events that ran outside it."""
