@@ -119,7 +119,7 @@ def test_the_command_for_a_block_that_was_not_restored_restores_it(line, monkeyp
     async def fail(*_):
         raise RRError("the tag has gone")
 
-    monkeypatch.setattr("rr_async.diagnostics.doctor.write_test._put_back", fail)
+    monkeypatch.setattr("rr_async.diagnostics.doctor.write_test._restore", fail)
     tag = line.add_reader(1).add(Iso15693Tag("E004015000000001", data=bytes(range(112))))
     outcome = cli("doctor", line.url, "-a", 1, "--write-test", tag.uid)
     assert (outcome.status, tag.memory[56]) == (1, 56 ^ 0xFF)
@@ -141,7 +141,7 @@ def test_ctrl_c_shows_what_was_found_and_puts_the_field_back(line, monkeypatch):
         signal.raise_signal(signal.SIGINT)
         await asyncio.sleep(60)
 
-    monkeypatch.setattr("rr_async.diagnostics.doctor.examination.exercise", interrupt)
+    monkeypatch.setattr("rr_async.diagnostics.doctor.examination.poll_readers", interrupt)
     reader = line.add_reader(1)
     reader.rf_on = False
     outcome = cli("doctor", line.url, "-a", 1)

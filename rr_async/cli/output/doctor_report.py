@@ -8,7 +8,7 @@ import click
 from attrs import astuple
 
 from rr_async.cli.output.printing import print_table, printable
-from rr_async.diagnostics.doctor.findings import Finding, LineReport, ReaderReport, Work
+from rr_async.diagnostics.doctor.findings import Finding, LineReport, ReaderReport, WorkTimes
 from rr_async.diagnostics.doctor.timings import REFERENCE
 from rr_async.diagnostics.wording import counted
 
@@ -70,7 +70,7 @@ def _show_readers(readers: Sequence[ReaderReport]) -> None:
     if any(reader.arrival for reader in readers):
         click.echo("Arrival (mean) and departure (worst) are the monitor's predicted delays.")
     click.echo()
-    if works := [(it.address, it.work) for it in readers if it.work != Work()]:
+    if works := [(it.address, it.work) for it in readers if it.work != WorkTimes()]:
         click.echo("Each reader's own times, in ms:")
         timed = [*works, ("Reference", REFERENCE)]
         print_table(_WORK_HEADINGS, ([name, *map(_ms, astuple(work))] for name, work in timed))

@@ -5,14 +5,14 @@ from functools import partial
 from typing import NamedTuple
 
 from rr_async.commands.status import is_listed
-from rr_async.diagnostics.doctor import card_trials, reader_trials
+from rr_async.diagnostics.doctor import card_assumptions, reader_assumptions
+from rr_async.diagnostics.doctor.examined_reader import ATTEMPTS, ExaminedReader, with_retries
 from rr_async.diagnostics.doctor.findings import PROBLEMS, Finding, Verdict
-from rr_async.diagnostics.doctor.subject import ATTEMPTS, Subject, persist
 from rr_async.diagnostics.wording import as_ranges
 from rr_async.errors import RRError
 from rr_async.wire.model import Model
 
-_NO_URGENT_READER = "Give no reader on this line a max_interval."
+_NO_URGENT_READER = "Do not set max_interval for any reader on this line."
 _TAG_TO_READ = "an ISO15693 tag, at a reader that is no Lite"
 _LONG_CARD = "an RR3036 with an Ultralight or NTAG"
 
@@ -21,7 +21,7 @@ class Assumption(NamedTuple):
     """`remedy` is None where the driver copes. `{model}` in `setting` is the reader's."""
 
     statement: str
-    trial: Callable[[Subject], Awaitable[Verdict | None]]
+    test: Callable[[ExaminedReader], Awaitable[Verdict | None]]
     needs: str
     remedy: str | None
     setting: str | None = None
@@ -30,153 +30,153 @@ class Assumption(NamedTuple):
 ASSUMPTIONS = (
     Assumption(
         "Each dialect's GetInfo is harmless to the other",
-        reader_trials.foreign_get_info,
+        reader_assumptions.foreign_get_info,
         "a reader that answers",
         "Name the reader's model.",
         'model = "{model}"',
     ),
     Assumption(
         "WriteAddress is answered from the old address or the new",
-        reader_trials.write_address,
+        reader_assumptions.write_address,
         "--write-test",
         None,
     ),
     Assumption(
         "A status that no manual lists answers nothing, except `raw`",
-        reader_trials.unlisted_status,
+        reader_assumptions.unlisted_status,
         "a reader that answers a read",
         "Keep this reader on a line of its own, as each such reply costs a whole timeout.",
     ),
     Assumption(
         "A full RR3036 frame of 16 tags may hide more",
-        reader_trials.full_frame,
+        reader_assumptions.full_frame,
         "an RR3036 with 17 ISO15693 tags or more",
         "Keep to 16 tags at this reader.",
     ),
     Assumption(
         "A reader refuses too many blocks with status 03",
-        reader_trials.long_read,
+        reader_assumptions.long_read,
         "an ISO15693 tag with 28 blocks of 4 bytes, at a reader that is no Lite",
         "Read at most 12 blocks at a time.",
     ),
     Assumption(
         "ISO14443A UIDs travel in the card's own order",
-        card_trials.uid_order,
+        card_assumptions.uid_order,
         f"{_LONG_CARD}, or --write-test with a Classic",
         "Reverse this reader's card UIDs before you compare them with others.",
     ),
     Assumption(
         "Anticoll2 gives `88` and three bytes for a long UID, or refuses",
-        card_trials.cascade_tag,
+        card_assumptions.cascade_tag,
         _LONG_CARD,
         "Select such cards yourself, with Request and UltralightAnticoll.",
     ),
     Assumption(
         "UltralightAnticoll also selects",
-        card_trials.long_anticoll_selects,
+        card_assumptions.long_anticoll_selects,
         _LONG_CARD,
         "Use only the UIDs of such cards at this reader.",
     ),
     Assumption(
         "CloseRf then OpenRf restarts every card",
-        card_trials.field_restarts_cards,
+        card_assumptions.field_restarts_cards,
         "an RR3036 with an ISO14443A card",
         "Present one card at a time, and use `card()` in place of `cards()`.",
     ),
     Assumption(
         "The reader waits out an SRI tag's write time",
-        card_trials.sri_write_time,
+        card_assumptions.sri_write_time,
         "--write-test with an SRI tag at an RR3036",
         None,
     ),
     Assumption(
         "An RR3036 takes SetMode for ISO15693, and a State F0 reader refuses it with 02",
-        reader_trials.set_mode_tells_dialect,
+        reader_assumptions.set_mode_tells_dialect,
         "a reader that reports ISO14443 among its protocols",
         "Name the reader's model.",
         'model = "{model}"',
     ),
     Assumption(
         "A Transparent answer may exceed `response_length`, up to 100 bytes",
-        card_trials.long_transparent_answer,
+        card_assumptions.long_transparent_answer,
         "an RR3036 with an ISO14443-4 type B card",
         None,
     ),
     Assumption(
         "A tag that a scan has heard stays Quiet",
-        reader_trials.stays_quiet,
+        reader_assumptions.stays_quiet,
         "an ISO15693 tag",
         "Keep few tags at this reader, as each of the monitor's looks hears them all.",
     ),
     Assumption(
         "A Quiet tag answers reads",
-        reader_trials.quiet_answers,
+        reader_assumptions.quiet_answers,
         _TAG_TO_READ,
         "Use other tags, or send ResetToReady before each read.",
     ),
     Assumption(
         "A scan that finds nothing ends early",
-        reader_trials.empty_scan,
+        reader_assumptions.empty_scan,
         "a reader whose scans end",
         "Shorten its scan time with `rr-async set --scan-time 0.3`.",
     ),
     Assumption(
         "A single Inventory sends its tag Quiet",
-        reader_trials.inventory_silences,
+        reader_assumptions.inventory_silences,
         _TAG_TO_READ,
         _NO_URGENT_READER,
     ),
     Assumption(
         "CloseRf then OpenRf wakes Quiet tags",
-        reader_trials.field_wakes_tags,
+        reader_assumptions.field_wakes_tags,
         "an ISO15693 tag",
         _NO_URGENT_READER,
     ),
     Assumption(
         "A halted card ignores a Request for idle cards",
-        card_trials.halted_card_is_silent,
+        card_assumptions.halted_card_is_silent,
         "an RR3036 with a card whose UID has 4 bytes",
         "Present one card at a time.",
     ),
 )
 
 
-class Trials:
-    def __init__(self, subjects: Sequence[Subject]) -> None:
-        self._subjects = subjects
-        self._results: dict[Assumption, dict[Subject, Verdict | None]] = {
+class AssumptionTests:
+    def __init__(self, devices: Sequence[ExaminedReader]) -> None:
+        self._devices = devices
+        self._results: dict[Assumption, dict[ExaminedReader, Verdict | None]] = {
             assumption: {} for assumption in ASSUMPTIONS
         }
         self._disturbed: set[Assumption] = set()
 
     async def run(self, *, once_for_each_firmware: bool) -> None:
-        """Make the trials that are left."""
-        for subject in self._subjects:
+        """Run the tests that are left."""
+        for device in self._devices:
             for assumption, results in self._results.items():
                 is_settled = once_for_each_firmware and any(
-                    verdict and other.firmware == subject.firmware
+                    verdict and other.firmware == device.firmware
                     for other, verdict in results.items()
                 )
-                if subject not in results and not is_settled:
-                    results[subject] = await self._try(assumption, subject)
+                if device not in results and not is_settled:
+                    results[device] = await self._try(assumption, device)
 
-    async def _try(self, assumption: Assumption, subject: Subject) -> Verdict | None:
-        needs_cards = assumption.trial.__module__ == card_trials.__name__
-        if needs_cards and subject.model is not Model.RR3036:
+    async def _try(self, assumption: Assumption, device: ExaminedReader) -> Verdict | None:
+        needs_cards = assumption.test.__module__ == card_assumptions.__name__
+        if needs_cards and device.model is not Model.RR3036:
             return None
-        first = len(subject.witness.turns)
-        # A lost byte or a moving tag can make a trial fail once, but not every time.
+        first = len(device.log.entries)
+        # A lost byte or a moving tag can make a test fail once, but not every time.
         for _ in range(ATTEMPTS):
             try:
-                verdict = await persist(subject.reader, partial(assumption.trial, subject))
+                verdict = await with_retries(device.reader, partial(assumption.test, device))
             except RRError:
                 self._disturbed.add(assumption)
                 return None
             if verdict is None or verdict.outcome == "holds":
                 return verdict
-        # Replies that come late can, as silence is all that some trials have to go by.
-        unasked = (it for turn in subject.witness.turns[first:] for it in turn.of_kind("unasked"))
-        if any(is_listed(piece.reply.status) for piece in unasked):
+        # Late replies can fail it every time, as some tests conclude from silence.
+        unasked = (it for entry in device.log.entries[first:] for it in entry.of_kind("unasked"))
+        if any(is_listed(chunk.reply.status) for chunk in unasked):
             self._disturbed.add(assumption)
             return None
         return verdict
@@ -194,20 +194,20 @@ class Trials:
                 return Verdict(first.outcome, ": ".join(filter(None, (place, first.detail))))
         if assumption in self._disturbed:
             return Verdict("not tried", "needs a line with fewer errors")
-        if len(results) < len(self._subjects):
+        if len(results) < len(self._devices):
             return Verdict("not tried", "needs more time, so give fewer addresses")
         return Verdict("not tried", f"needs {assumption.needs}")
 
     def findings(self) -> Iterator[Finding]:
         for assumption, results in self._results.items():
-            for subject, verdict in results.items():
+            for device, verdict in results.items():
                 if verdict is None or verdict.outcome != "fails":
                     continue
                 text = f'"{assumption.statement}" is wrong here: {verdict.detail}.'
-                setting = assumption.setting and assumption.setting.format(model=subject.model)
-                is_mended = setting is not None and subject.wanted.model is subject.model
-                if assumption.remedy is None or is_mended:
-                    yield Finding("harmless_assumption", text, subject.address)
+                setting = assumption.setting and assumption.setting.format(model=device.model)
+                is_fixed = setting is not None and device.expected.model is device.model
+                if assumption.remedy is None or is_fixed:
+                    yield Finding("harmless_assumption", text, device.address)
                 else:
                     remedy = f"{assumption.remedy} {PROBLEMS['assumption']}"
-                    yield Finding("assumption", text, subject.address, remedy, setting)
+                    yield Finding("assumption", text, device.address, remedy, setting)

@@ -1,4 +1,4 @@
-"""The examination of one line, step by step, each within its share of a minute."""
+"""Examines one line in steps. Each step gets a share of one minute."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -11,14 +11,19 @@ from attrs import frozen
 from rr_async.bus import Bus
 from rr_async.commands.reader import ReaderInfo
 from rr_async.diagnostics.discovery import Search
-from rr_async.diagnostics.doctor import survey, symptoms, timings
-from rr_async.diagnostics.doctor.assumptions import Trials
+from rr_async.diagnostics.doctor import reader_checks, symptoms, timings
+from rr_async.diagnostics.doctor.assumptions import AssumptionTests
 from rr_async.diagnostics.doctor.error_rate import ErrorRate
-from rr_async.diagnostics.doctor.exercise import exercise
+from rr_async.diagnostics.doctor.examined_reader import (
+    ExaminedReader,
+    ExpectedReader,
+    finish_before_cancelling,
+    with_retries,
+)
 from rr_async.diagnostics.doctor.findings import Finding, LineReport, ReaderReport, sentence
-from rr_async.diagnostics.doctor.roll_call import RollCall, diagnose_baudrate
-from rr_async.diagnostics.doctor.subject import Subject, Wanted, persist, to_its_end
-from rr_async.diagnostics.doctor.witness import Witness, now
+from rr_async.diagnostics.doctor.polling import poll_readers
+from rr_async.diagnostics.doctor.reader_search import ReaderSearch, diagnose_baudrate
+from rr_async.diagnostics.doctor.traffic_log import TrafficLog, now
 from rr_async.diagnostics.doctor.write_test import WriteTest
 from rr_async.diagnostics.running import opened
 from rr_async.diagnostics.wording import counted
@@ -28,264 +33,278 @@ from rr_async.reader import handle_of
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
-SECONDS = 55.0
-_LISTENING = 1.2
-_LAST_CALL = 4.0
+TIME_LIMIT = 55.0
+_LISTEN_TIME = 1.2
+_CLEANUP_TIME = 4.0
 
 
 @frozen(kw_only=True)
-class Order:
+class ExaminationPlan:
     """What to examine. With no `readers`, all that can be found."""
 
     new_bus: Callable[..., Bus]
     name: str | None = None
-    readers: Sequence[Wanted] = ()
-    # What goes for the readers that are found.
+    readers: Sequence[ExpectedReader] = ()
+    # The model of readers that are found and were not expected.
     model: Model | None = None
     # False if a site file has more readers on this line, whose load would change a forecast.
-    is_whole: bool = True
+    has_all_readers: bool = True
     write_test: WriteTest | None = None
     record: Path | None = None
 
 
 class Examination:
-    def __init__(self, order: Order) -> None:
-        self._order = order
-        self._bus = order.new_bus(record=order.record)
+    def __init__(self, plan: ExaminationPlan) -> None:
+        self._plan = plan
+        self._bus = plan.new_bus(record=plan.record)
         self._line = handle_of(self._bus.reader(BROADCAST)).line
-        self._witness = Witness(self._line.transceiver)
-        self._subjects: list[Subject] = []
-        self._surveyed: list[Subject] = []
-        # These are told only if no cause is found for them.
+        self._log = TrafficLog(self._line.transceiver)
+        self._devices: list[ExaminedReader] = []
+        self._checked: list[ExaminedReader] = []
+        # These are reported only if no cause is found for them.
         self._failures: list[Finding] = []
-        self._twins: set[int] = set()
-        self.report = LineReport(order.name, self._bus.url)
-        self.progress = Search((), order.name or "Trying addresses")
-        self._tell = self.report.findings.append
+        self._shared_addresses: set[int] = set()
+        self.report = LineReport(plan.name, self._bus.url)
+        self.progress = Search((), plan.name or "Trying addresses")
+        self._add_finding = self.report.findings.append
 
     async def run(self) -> None:
-        self._end = now() + SECONDS
+        self._end = now() + TIME_LIMIT
         try:
             async with opened(self._bus):
-                # Whatever was sent now would disturb the other host, or be drowned.
-                if occupied := await self._listen(_LISTENING):
-                    self._tell(occupied)
+                # Whatever was sent now would disturb the other host, or be lost.
+                if occupied := await self._listen(_LISTEN_TIME):
+                    self._add_finding(occupied)
                     return
-                absences = await self._call_roll()
+                search_findings = await self._find_readers()
                 # With too short a timeout, nothing else that is seen can be trusted.
-                if self._subjects and all(it.cause != "late_replies" for it in absences):
-                    self.report.findings += absences
+                if self._devices and all(it.cause != "late_replies" for it in search_findings):
+                    self.report.findings += search_findings
                     await self._examine_readers()
                     return
-            await self._explain_silence(absences)
+            await self._explain_silence(search_findings)
         except CaptureError:
             raise
         except SecondHostError:
-            self._tell(Finding("second_host", "Answers keep coming that nobody here asked for."))
+            self._add_finding(
+                Finding("second_host", "Answers keep coming that nobody here asked for.")
+            )
         except LinkError as error:
-            cause = "port_lost" if self._witness.turns else "port"
+            cause = "port_lost" if self._log.entries else "port"
             finding = Finding(cause, sentence(error.problem))
-            self._tell(finding.with_remedy(error.hint) if cause == "port" else finding)
+            self._add_finding(finding.with_remedy(error.hint) if cause == "port" else finding)
         finally:
-            if symptoms.has_echo(self._witness.turns):
-                self._tell(Finding("echo", "The adapter gives back what is sent."))
+            if symptoms.has_echo(self._log.entries):
+                self._add_finding(Finding("echo", "The adapter echoes what is sent."))
 
     async def _listen(self, seconds: float) -> Finding | None:
-        return symptoms.of_idle_line(await self._witness.listen(seconds))
+        return symptoms.of_idle_line(await self._log.listen(seconds))
 
     @asynccontextmanager
     async def _step(self, share: float) -> AsyncIterator[asyncio.Timeout]:
-        """Give a step that share of the time that is left."""
+        """Limit a step to that share of the time that is left."""
         with suppress(TimeoutError):
             async with asyncio.timeout(max(self._end - now(), 0) * share) as limit:
                 yield limit
 
-    async def _call_roll(self) -> list[Finding]:
-        wanted = {reader.address: reader for reader in self._order.readers}
-        roll = RollCall(self._bus, self._witness, self.progress, list(wanted))
-        with self._witness.aside():
+    async def _find_readers(self) -> list[Finding]:
+        expected = {reader.address: reader for reader in self._plan.readers}
+        search = ReaderSearch(self._bus, self._log, self.progress, list(expected))
+        with self._log.uncounted():
             async with self._step(0.6):
-                await persist(self._bus.reader(BROADCAST), roll.run)
-        for address, info in sorted(roll.found.items()):
-            self._admit(info, wanted.get(address) or Wanted(address, model=self._order.model))
-        return list(roll.findings(self._line.timing.timeout))
+                await with_retries(self._bus.reader(BROADCAST), search.run)
+        for address, info in sorted(search.found.items()):
+            self._add_device(
+                info, expected.get(address) or ExpectedReader(address, model=self._plan.model)
+            )
+        return list(search.findings(self._line.timing.timeout))
 
-    def _admit(self, info: ReaderInfo, wanted: Wanted) -> None:
+    def _add_device(self, info: ReaderInfo, expected: ExpectedReader) -> None:
         report = ReaderReport(
             address=info.address,
-            name=wanted.name,
+            name=expected.name,
             model=info.model,
             version="{}.{}".format(*info.version),
-            max_interval=wanted.options.max_interval,
+            max_interval=expected.options.max_interval,
         )
         self.report.readers.append(report)
         reader = self._bus.reader(info.address)
-        self._subjects.append(Subject(reader, self._witness, wanted, info, info.model, report))
+        self._devices.append(ExaminedReader(reader, self._log, expected, info, info.model, report))
 
-    async def _explain_silence(self, absences: list[Finding]) -> None:
-        is_heard = any(finding.cause not in ("no_answer", "unfinished") for finding in absences)
+    async def _explain_silence(self, search_findings: list[Finding]) -> None:
+        is_heard = any(
+            finding.cause not in ("no_answer", "unfinished") for finding in search_findings
+        )
         baudrate = None
         if not is_heard:
-            new_bus = partial(self._order.new_bus, record=None)
+            new_bus = partial(self._plan.new_bus, record=None)
             baudrate = await diagnose_baudrate(self._bus.url, self._line.settings.baudrate, new_bus)
-        self.report.findings += [baudrate] if baudrate else absences
+        self.report.findings += [baudrate] if baudrate else search_findings
         if not self.report.has_problem:
-            self._tell(Finding("no_answer", "No reader answers at any address that was tried."))
+            self._add_finding(
+                Finding("no_answer", "No reader answers at any address that was tried.")
+            )
 
     async def _examine_readers(self) -> None:
-        self.progress.addresses = range(len(self._subjects) + 2)
-        self.progress.begin(self._order.name or "Examining")
+        self.progress.addresses = range(len(self._devices) + 2)
+        self.progress.begin(self._plan.name or "Examining")
         try:
             async with self._step(0.8) as limit:
-                await self._survey()
+                await self._check_readers()
             if limit.expired():
-                text = f"Time ran out after {self.progress.tried} of {len(self._subjects)} readers."
-                self._tell(Finding("unfinished", text))
-            if self._surveyed and not self._is_jammed():
-                await self._try_and_exercise(self._surveyed)
-                await self._look_for_foreign_twins()
+                text = f"Time ran out after {self.progress.tried} of {len(self._devices)} readers."
+                self._add_finding(Finding("unfinished", text))
+            if self._checked and not self._has_endless_scan():
+                await self._test_and_poll(self._checked)
+                await self._look_for_duplicates()
         finally:
             try:
-                await to_its_end(self._put_back())
+                await finish_before_cancelling(self._restore())
             finally:
-                intruder = self._judge()
-        if self._is_jammed():
+                second_host = self._fill_report()
+        if self._has_endless_scan():
             return
-        is_troubled = self.report.has_problem or self._failures
-        if is_troubled and (intruder := intruder or await self._listen(2 * _LISTENING)):
-            # It began meanwhile, and all else that was found may be its doing.
+        has_problem = self.report.has_problem or self._failures
+        if has_problem and (second_host := second_host or await self._listen(2 * _LISTEN_TIME)):
+            # It began during the examination, and may have caused all other findings.
             kept = [it for it in self.report.findings if it.cause == "not_restored"]
-            self.report.findings[:], self.report.verdicts = [intruder, *kept], {}
+            self.report.findings[:], self.report.verdicts = [second_host, *kept], {}
         else:
-            await self._account_for_silent_readers()
+            await self._explain_silent_readers()
         if not self.report.has_problem:
             self.report.findings += self._failures
 
-    async def _survey(self) -> None:
-        for subject in self._subjects:
+    async def _check_readers(self) -> None:
+        for device in self._devices:
             try:
-                if await persist(subject.reader, partial(survey.has_slower_twin, subject)):
-                    self._twins.add(subject.address)
+                if await with_retries(
+                    device.reader, partial(reader_checks.has_slower_duplicate, device)
+                ):
+                    self._shared_addresses.add(device.address)
                 else:
-                    await self._survey_one(subject)
-                    self._surveyed.append(subject)
+                    await self._check_reader(device)
+                    self._checked.append(device)
             except RRError as error:
                 text = f"It could not be examined: {error.command}: {error.problem}."
-                finding = Finding("reader_error", text, subject.address).with_remedy(error.hint)
+                finding = Finding("reader_error", text, device.address).with_remedy(error.hint)
                 is_refusal = isinstance(error, StatusError)
                 (self.report.findings if is_refusal else self._failures).append(finding)
             self._advance()
-            if self._is_jammed():
+            if self._has_endless_scan():
                 return
 
-    async def _look_for_foreign_twins(self) -> None:
+    async def _look_for_duplicates(self) -> None:
         with suppress(TimeoutError):
-            async with asyncio.timeout(_LAST_CALL):
-                for subject in self._subjects:
-                    if symptoms.is_garbled(subject.address, self._witness.turns):
+            async with asyncio.timeout(_CLEANUP_TIME):
+                for device in self._devices:
+                    if symptoms.is_garbled(device.address, self._log.entries):
                         with suppress(RRError):
-                            if await survey.has_foreign_twin(subject):
-                                self._twins.add(subject.address)
+                            if await reader_checks.has_duplicate_of_other_dialect(device):
+                                self._shared_addresses.add(device.address)
 
-    async def _survey_one(self, subject: Subject) -> None:
-        await self._allow_for_turnaround(subject)
-        await persist(subject.reader, partial(survey.prove_model, subject))
-        self._bus.reader(subject.address, subject.model)
-        subject.report.model = subject.model
-        self.report.findings += survey.check_wishes(subject)
-        await persist(subject.reader, partial(survey.take_stock, subject))
-        await persist(subject.reader, partial(survey.time_exchanges, subject))
+    async def _check_reader(self, device: ExaminedReader) -> None:
+        await self._allow_for_turnaround(device)
+        await with_retries(device.reader, partial(reader_checks.identify_model, device))
+        self._bus.reader(device.address, device.model)
+        device.report.model = device.model
+        self.report.findings += reader_checks.compare_with_expected(device)
+        await with_retries(device.reader, partial(reader_checks.list_tags, device))
+        await with_retries(device.reader, partial(reader_checks.time_exchanges, device))
 
-    async def _allow_for_turnaround(self, subject: Subject) -> None:
-        if pause := await persist(subject.reader, partial(survey.needed_pause, subject)):
+    async def _allow_for_turnaround(self, device: ExaminedReader) -> None:
+        if pause := await with_retries(device.reader, partial(reader_checks.needed_pause, device)):
             # Without it, all that follows would be lost too.
             self._line.timing.turnaround = pause = max(pause, self._line.timing.turnaround)
-            text = f"Reader {subject.address} misses a command that follows its reply at once."
-            self._tell(Finding("turnaround", text, setting=f"turnaround = {pause:g}"))
+            text = f"Reader {device.address} misses a command that follows its reply at once."
+            self._add_finding(Finding("turnaround", text, setting=f"turnaround = {pause:g}"))
             await asyncio.sleep(pause)
 
-    async def _try_and_exercise(self, subjects: list[Subject]) -> None:
-        if self._order.write_test is not None:
-            # No time limit may come between a write and its undoing.
-            await self._order.write_test.run(subjects, self.report)
-        trials = Trials(subjects)
+    async def _test_and_poll(self, devices: list[ExaminedReader]) -> None:
+        if self._plan.write_test is not None:
+            # No time limit may come between a write and restoring the block.
+            await self._plan.write_test.run(devices, self.report)
+        tests = AssumptionTests(devices)
         try:
             async with self._step(0.5):
-                await trials.run(once_for_each_firmware=True)
+                await tests.run(once_for_each_firmware=True)
             self._advance()
             async with self._step(0.75):
-                await exercise(subjects, self._tell)
+                await poll_readers(devices, self._add_finding)
             async with self._step(1):
-                await trials.run(once_for_each_firmware=False)
+                await tests.run(once_for_each_firmware=False)
         finally:
-            self.report.verdicts = trials.verdicts()
-            self.report.findings += trials.findings()
+            self.report.verdicts = tests.verdicts()
+            self.report.findings += tests.findings()
 
-    async def _put_back(self) -> None:
+    async def _restore(self) -> None:
         """Leave each field as it was found, and each RR3036 as it is after power-on."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(_LAST_CALL):
-                for subject in [it for it in self._subjects if it.is_left_dark]:
+            async with asyncio.timeout(_CLEANUP_TIME):
+                for device in [it for it in self._devices if it.is_field_left_off]:
                     with suppress(RRError):
-                        await persist(subject.reader, subject.reader.open_rf)
-                for subject in sorted(self._subjects, key=lambda it: not it.was_field_off):
-                    if subject.was_field_off or subject.report.tags is not None:
+                        await with_retries(device.reader, device.reader.open_rf)
+                for device in sorted(self._devices, key=lambda it: not it.was_field_off):
+                    if device.was_field_off or device.report.tags is not None:
                         with suppress(RRError):
-                            await subject.put_back()
+                            await device.restore()
 
-    def _judge(self) -> Finding | None:
-        """Fill in the report, and give the signs of a second host, if there are any."""
-        report, turns, timing = self.report, self._witness.turns, self._line.timing
-        if jam := symptoms.endless_stream(turns):
-            self._tell(symptoms.endless(jam.exchange.address))
-            turns = turns[: turns.index(jam)]
+    def _fill_report(self) -> Finding | None:
+        """Fill in the report, and return the signs of a second host, if there are any."""
+        report, entries, timing = self.report, self._log.entries, self._line.timing
+        if endless := symptoms.endless_stream(entries):
+            self._add_finding(symptoms.endless(endless.exchange.address))
+            entries = entries[: entries.index(endless)]
         else:
-            report.findings += filter(None, (subject.bad_scan for subject in self._subjects))
+            report.findings += filter(None, (device.bad_scan for device in self._devices))
         report.findings += (
-            Finding("field_off", "Its field is off, so it sees no tags.", subject.address)
-            for subject in self._subjects
-            if subject.was_field_off
+            Finding("field_off", "Its field is off, so it sees no tags.", device.address)
+            for device in self._devices
+            if device.was_field_off
         )
-        report.findings += (symptoms.dark(it.address) for it in self._subjects if it.is_left_dark)
-        report.findings += map(symptoms.shared, sorted(self._twins))
-        rate = ErrorRate(turns, {it.address for it in self._subjects} - self._twins, timing.timeout)
+        report.findings += (
+            symptoms.field_left_off(it.address) for it in self._devices if it.is_field_left_off
+        )
+        report.findings += map(symptoms.shared, sorted(self._shared_addresses))
+        rate = ErrorRate(
+            entries, {it.address for it in self._devices} - self._shared_addresses, timing.timeout
+        )
         report.exchanges, report.errors = rate.exchanges, rate.errors
-        split = symptoms.of_split_frames(turns)
-        # The roll call may have found it too.
+        split = symptoms.of_split_frames(entries)
+        # The search for readers may have found it too.
         report.findings[:] = [it for it in report.findings if it.cause != "split_frames"]
         report.findings += [split] if split else rate.findings()
         if losses := self._bus.stats.reconnects + (not self._bus.connected):
-            self._tell(Finding("port_lost", f"The port was lost {counted(losses, 'time')}."))
-        timings.assess(self._surveyed, timing, report)
-        if self._order.is_whole and self._surveyed == self._subjects:
-            report.findings += timings.predict(self._surveyed, timing)
+            self._add_finding(Finding("port_lost", f"The port was lost {counted(losses, 'time')}."))
+        timings.assess(self._checked, timing, report)
+        if self._plan.has_all_readers and self._checked == self._devices:
+            report.findings += timings.predict(self._checked, timing)
         return rate.second_host()
 
-    async def _account_for_silent_readers(self) -> None:
-        """Tell readers that have failed from a connection that has."""
-        doubtful = [subject for subject in self._subjects if not subject.reader.online]
-        answers = await asyncio.gather(*map(self._answers, doubtful))
-        silent = [subject for subject, does in zip(doubtful, answers, strict=True) if not does]
+    async def _explain_silent_readers(self) -> None:
+        """Find out whether readers have failed, or the connection."""
+        offline = [device for device in self._devices if not device.reader.online]
+        answers = await asyncio.gather(*map(self._answers, offline))
+        silent = [device for device, does in zip(offline, answers, strict=True) if not does]
         if not self._bus.connected:
             return
-        if silent == self._subjects:
+        if silent == self._devices:
             await self._bus.aclose()
             await self._bus.open(wait=True)
             if await self._answers(silent[0]):
                 text = "The connection stayed up but carried nothing, until it was opened again."
-                self._tell(Finding("stalled", text))
+                self._add_finding(Finding("stalled", text))
                 return
-        for subject in silent:
-            self._tell(Finding("went_silent", "It stopped answering.", subject.address))
+        for device in silent:
+            self._add_finding(Finding("went_silent", "It stopped answering.", device.address))
 
-    async def _answers(self, subject: Subject) -> bool:
+    async def _answers(self, device: ExaminedReader) -> bool:
         with suppress(RRError, TimeoutError):
-            async with asyncio.timeout(_LAST_CALL):
-                return bool(await persist(subject.reader, subject.reader.info))
+            async with asyncio.timeout(_CLEANUP_TIME):
+                return bool(await with_retries(device.reader, device.reader.info))
         return False
 
-    def _is_jammed(self) -> bool:
-        return symptoms.endless_stream(self._witness.turns) is not None
+    def _has_endless_scan(self) -> bool:
+        return symptoms.endless_stream(self._log.entries) is not None
 
     def _advance(self) -> None:
         self.progress.tried += 1

@@ -21,12 +21,12 @@ PROBLEMS = {
     "resistors at one place.",
     "second_host": "Stop the other program, such as a gateway, and run this again. Set the "
     "converter to take one client.",
-    "baudrate": "Give that speed.",
+    "baudrate": "Use that baud rate.",
     "no_answer": "Check the power, the address, and the A and B wires, which may be swapped.",
     "went_silent": "Check the reader's power supply and its connection.",
     "shared_address": "Connect them one at a time, and move one with `rr-async set --new-address`. "
     "If only one reader is there, check its wiring.",
-    "reader_error": "Please send us the file that --report makes.",
+    "reader_error": "Please attach the file that --report makes to an issue.",
     "wrong_model": "Name the model that it is.",
     "unsupported_option": "Leave the option out for this reader.",
     "turnaround": "Pause before each command.",
@@ -39,15 +39,15 @@ PROBLEMS = {
     "lost_commands": f"Check that the adapter drives the line until its last byte. {_WIRING}",
     "lost_replies": "Check that the adapter stops sending at once, and that no other program, "
     "such as ModemManager, reads the port.",
-    "late_replies": "Give the reader longer.",
-    "held_replies": "Mend the network or the converter. Until then, wait longer for replies.",
+    "late_replies": "Give the reader more time.",
+    "held_replies": "Repair the network or the converter. Until then, wait longer for replies.",
     "foreign_frames": "Look for another host or device on this line, and take it off.",
     "endless_scan": "Cut the reader's power for a moment. If it comes back, replace the reader.",
     "faint_tag": "Move tags away from the edge of the field, from metal and from each other.",
     "missed_tag": "Move the tag or the antenna, so that it lies well inside the field.",
     "write_test": "Use a writable tag, alone and still, at a reader that is no Lite.",
     "not_restored": _SWITCH_ON,
-    "assumption": "Please send us the file that --report makes.",
+    "assumption": "Please attach the file that --report makes to an issue.",
     "max_interval": "Allow a longer one, or give this reader a line of its own.",
 }
 # These are worth knowing, but nothing goes wrong because of them.
@@ -59,7 +59,7 @@ NOTES = {
     "slow_link": "On a USB adapter, set the latency timer to 1 ms. On a converter, shorten the "
     "packing time.",
     "slow_reader": "None is needed, as the predicted delays allow for it.",
-    "harmless_assumption": "None is needed. Please send us the file that --report makes.",
+    "harmless_assumption": "None is needed. Please attach the file of --report to an issue.",
     "fade": "None is needed if it was moved. If not, move it well inside the field.",
     "interrupted": "Run it again for the rest.",
     "unfinished": "Run it on fewer readers, with --address.",
@@ -82,11 +82,11 @@ class Finding:
         return self.cause in PROBLEMS
 
     def with_remedy(self, remedy: str) -> "Finding":
-        """Give a copy with an error's own hint, if it has one."""
+        """Return a copy with an error's own hint, if it has one."""
         return evolve(self, remedy=remedy or self.remedy)
 
 
-Tell = Callable[[Finding], None]
+AddFinding = Callable[[Finding], None]
 
 
 def sentence(text: str) -> str:
@@ -95,15 +95,15 @@ def sentence(text: str) -> str:
 
 @frozen
 class Verdict:
-    """How an assumption fared. The `detail` of one that was not tried says what it would need."""
+    """The result for an assumption. If it was not tried, `detail` says what is needed."""
 
     outcome: Literal["holds", "fails", "not tried"]
     detail: str = ""
 
 
 @frozen(kw_only=True)
-class Work:
-    """A reader's own seconds for each thing, without the wire and the link. None if unknown."""
+class WorkTimes:
+    """A reader's own seconds for each command, without wire and link. None if unknown."""
 
     reader_command: float | None = None
     tag_command: float | None = None
@@ -121,7 +121,7 @@ class ReaderReport:
     model: str
     version: str
     tags: int | None = None
-    work: Work = Work()
+    work: WorkTimes = WorkTimes()
     arrival: float | None = None
     departure: float | None = None
     max_interval: float | None = None
@@ -130,7 +130,7 @@ class ReaderReport:
 
 @define
 class LineReport:
-    """It fills up as the examination goes on, and so keeps what was found if that is cut short."""
+    """It is filled in step by step, so an interrupted examination keeps its findings."""
 
     name: str | None
     url: str

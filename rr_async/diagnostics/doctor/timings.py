@@ -1,88 +1,88 @@
-"""From measured exchanges to the link's delay, each reader's own times, and a forecast. No I/O."""
+"""Computes the link's delay, each reader's own times, and a forecast. No I/O."""
 
 from collections.abc import Iterator, Sequence
 
 from attrs import evolve
 
-from rr_async.diagnostics.doctor.findings import Finding, LineReport, Work, sentence
-from rr_async.diagnostics.doctor.subject import Subject
+from rr_async.diagnostics.doctor.examined_reader import ExaminedReader
+from rr_async.diagnostics.doctor.findings import Finding, LineReport, WorkTimes, sentence
 from rr_async.line.settings import Timing
 from rr_async.monitor.forecast import Costs, Load, forecast
 from rr_async.sim import Timing as SimTiming
 from rr_async.wire.model import Model
 
-_USUAL = SimTiming()
-REFERENCE = Work(
-    reader_command=_USUAL.reader_command,
-    tag_command=_USUAL.tag_command,
-    scan=_USUAL.scan,
-    renew=_USUAL.renew,
-    per_tag=_USUAL.per_tag,
+_REFERENCE_TIMING = SimTiming()
+REFERENCE = WorkTimes(
+    reader_command=_REFERENCE_TIMING.reader_command,
+    tag_command=_REFERENCE_TIMING.tag_command,
+    scan=_REFERENCE_TIMING.scan,
+    renew=_REFERENCE_TIMING.renew,
+    per_tag=_REFERENCE_TIMING.per_tag,
 )
 
 # The bytes of each exchange that is timed, both ways.
-_BYTES = {"command": 11, "read": 25, "missed read": 20, "look": 11, "renewal": 12}
+_BYTES = {"command": 11, "read": 25, "missed read": 20, "empty scan": 11, "renewal": 12}
 _STREAMED_TAG, _PACKED_TAG = 14, 9
-# Less than this is a busy host's doing.
+# A busy host can cause delays below these.
 _SLOW_LINK, _SLOW_READER = 0.006, 0.020
 _ROUND_INTERVALS = (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 3, 5, 10)
 
 
-def assess(subjects: Sequence[Subject], timing: Timing, report: LineReport) -> None:
-    timed = [subject for subject in subjects if "command" in subject.seconds]
+def assess(devices: Sequence[ExaminedReader], timing: Timing, report: LineReport) -> None:
+    timed = [device for device in devices if "command" in device.seconds]
     if not timed:
         return
-    # No host can tell the link from the reader, so the quickest is taken to be a reference reader.
-    quickest = min(subject.seconds["command"] for subject in timed)
-    link = max(quickest - _BYTES["command"] * timing.byte - _USUAL.reader_command, 0.0)
+    # A slow link and slow readers look alike, so assume that the quickest has the reference time.
+    quickest = min(device.seconds["command"] for device in timed)
+    link = max(quickest - _BYTES["command"] * timing.byte - _REFERENCE_TIMING.reader_command, 0.0)
     report.link_delay = link
     if link > _SLOW_LINK:
         text = f"The link, or every reader, adds {link * 1000:.0f} ms to each exchange."
         report.findings.append(Finding("slow_link", text))
-    for subject in timed:
-        subject.report.work = _work(subject, link, timing.byte)
-        if (lag := subject.seconds["command"] - quickest) > _SLOW_READER:
+    for device in timed:
+        device.report.work = _work(device, link, timing.byte)
+        if (lag := device.seconds["command"] - quickest) > _SLOW_READER:
             text = f"It takes {lag * 1000:.0f} ms longer to answer than the quickest reader."
-            report.findings.append(Finding("slow_reader", text, subject.address))
+            report.findings.append(Finding("slow_reader", text, device.address))
 
 
-def _work(subject: Subject, link: float, byte: float) -> Work:
+def _work(device: ExaminedReader, link: float, byte: float) -> WorkTimes:
     own = {
         name: max(seconds - link - _BYTES[name] * byte, 0.0)
-        for name, seconds in subject.seconds.items()
+        for name, seconds in device.seconds.items()
         if name in _BYTES
     }
     renew = per_tag = None
-    if "renewal" in own and "look" in own:
-        renew = max(own["renewal"] - own["look"], 0.0)
-    if subject.tags and "look" in own:
-        per_tag = max(_per_tag(subject) - _tag_bytes(subject) * byte, 0.0)
-    return Work(
+    if "renewal" in own and "empty scan" in own:
+        renew = max(own["renewal"] - own["empty scan"], 0.0)
+    if device.tags and "empty scan" in own:
+        per_tag = max(_per_tag(device) - _tag_bytes(device) * byte, 0.0)
+    return WorkTimes(
         reader_command=own["command"],
         tag_command=own.get("read", own.get("missed read")),
-        scan=own.get("look"),
+        scan=own.get("empty scan"),
         renew=renew,
         per_tag=per_tag,
     )
 
 
-def predict(subjects: Sequence[Subject], timing: Timing) -> Iterator[Finding]:
-    """Where a reader's scans could not be timed, nothing can be said of its whole line."""
-    if not all("look" in subject.seconds for subject in subjects):
+def predict(devices: Sequence[ExaminedReader], timing: Timing) -> Iterator[Finding]:
+    """Add the forecast to the reports, unless some reader's scans could not be timed."""
+    if not all("empty scan" in device.seconds for device in devices):
         return
     loads = [
-        Load(subject.model, len(subject.tags), _costs(subject, timing), subject.wanted.options)
-        for subject in subjects
+        Load(device.model, len(device.tags), _costs(device, timing), device.expected.options)
+        for device in devices
     ]
-    for index, (subject, outlook) in enumerate(zip(subjects, forecast(loads), strict=True)):
-        report = subject.report
-        report.arrival, report.departure = outlook.arrival, outlook.departure
+    for index, (device, delays) in enumerate(zip(devices, forecast(loads), strict=True)):
+        report = device.report
+        report.arrival, report.departure = delays.arrival, delays.departure
         if report.max_interval is not None:
-            report.keeps_max_interval = outlook.obstacle is None
-        if outlook.obstacle is not None:
+            report.keeps_max_interval = delays.obstacle is None
+        if delays.obstacle is not None:
             text = f"Its max_interval of {report.max_interval:g} s cannot be kept."
-            remedy, setting = sentence(outlook.obstacle), _interval_that_is_kept(loads, index)
-            yield Finding("max_interval", text, subject.address, remedy, setting)
+            remedy, setting = sentence(delays.obstacle), _interval_that_is_kept(loads, index)
+            yield Finding("max_interval", text, device.address, remedy, setting)
 
 
 def _interval_that_is_kept(loads: Sequence[Load], index: int) -> str | None:
@@ -94,25 +94,25 @@ def _interval_that_is_kept(loads: Sequence[Load], index: int) -> str | None:
     return None
 
 
-def _costs(subject: Subject, timing: Timing) -> Costs:
-    seconds, pause = subject.seconds, timing.turnaround
-    usual_tag = _USUAL.per_tag + _tag_bytes(subject) * timing.byte
+def _costs(device: ExaminedReader, timing: Timing) -> Costs:
+    seconds, pause = device.seconds, timing.turnaround
+    usual_tag = _REFERENCE_TIMING.per_tag + _tag_bytes(device) * timing.byte
     return Costs(
-        look=seconds["look"] + pause,
-        read=seconds.get("read", seconds.get("missed read", seconds["look"])) + pause,
-        renewal=_renewal(subject) + pause,
-        per_tag=_per_tag(subject) if subject.tags else usual_tag,
+        look=seconds["empty scan"] + pause,
+        read=seconds.get("read", seconds.get("missed read", seconds["empty scan"])) + pause,
+        renewal=_renewal(device) + pause,
+        per_tag=_per_tag(device) if device.tags else usual_tag,
     )
 
 
-def _renewal(subject: Subject) -> float:
+def _renewal(device: ExaminedReader) -> float:
     """A Lite cannot be made to renew an empty field while it has tags."""
-    return subject.seconds.get("renewal", subject.seconds["look"] + _USUAL.renew)
+    return device.seconds.get("renewal", device.seconds["empty scan"] + _REFERENCE_TIMING.renew)
 
 
-def _per_tag(subject: Subject) -> float:
-    return max(subject.seconds["sweep"] - _renewal(subject), 0.0) / len(subject.tags)
+def _per_tag(device: ExaminedReader) -> float:
+    return max(device.seconds["full scan"] - _renewal(device), 0.0) / len(device.tags)
 
 
-def _tag_bytes(subject: Subject) -> int:
-    return _PACKED_TAG if subject.model is Model.RR3036 else _STREAMED_TAG
+def _tag_bytes(device: ExaminedReader) -> int:
+    return _PACKED_TAG if device.model is Model.RR3036 else _STREAMED_TAG

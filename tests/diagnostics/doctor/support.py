@@ -4,8 +4,8 @@ import copy
 from functools import partial
 
 import rr_async as rr
-from rr_async.diagnostics.doctor.examination import Examination, Order
-from rr_async.diagnostics.doctor.subject import Wanted
+from rr_async.diagnostics.doctor.examination import Examination, ExaminationPlan
+from rr_async.diagnostics.doctor.examined_reader import ExpectedReader
 from rr_async.diagnostics.doctor.write_test import WriteTest
 from rr_async.sim import ClassicCard, SimLine, SriTag, TypeBCard, UltralightCard
 from tests.support import now
@@ -31,13 +31,15 @@ def add_cards(reader):
 async def examine(line, readers=None, *, write_test=None, **bus_options):
     """Expect the line's own addresses, unless `readers` are given. With none, search."""
     if readers is None:
-        readers = [Wanted(address) for address in sorted({it.address for it in line.readers})]
-    order = Order(
+        readers = [
+            ExpectedReader(address) for address in sorted({it.address for it in line.readers})
+        ]
+    plan = ExaminationPlan(
         new_bus=partial(rr.Bus, line.url, **bus_options),
         readers=readers,
         write_test=write_test and WriteTest(rr.Uid(write_test)),
     )
-    examination, started = Examination(order), now()
+    examination, started = Examination(plan), now()
     await examination.run()
     assert now() - started < 70
     return examination.report

@@ -4,7 +4,7 @@ import pytest
 
 import rr_async as rr
 from rr_async.diagnostics.doctor.assumptions import ASSUMPTIONS
-from rr_async.diagnostics.doctor.subject import Wanted
+from rr_async.diagnostics.doctor.examined_reader import ExpectedReader
 from rr_async.sim import ClassicCard, Fault, SimLine
 from rr_async.sim.firmware.quirks import QUIRKS
 from tests.diagnostics.doctor.support import SRI, add_cards, causes, examine, finding, line_of
@@ -14,7 +14,7 @@ pytestmark = virtual_time
 
 DOCS = Path(__file__).parents[3] / "docs"
 
-# The trials that each quirk must fail. Some faults break more than one assumption.
+# The tests that each quirk must fail. Some faults break more than one assumption.
 BROKEN = {
     "harmed_by_foreign_get_info": "foreign_get_info",
     "takes_foreign_set_mode": "set_mode_tells_dialect",
@@ -36,19 +36,19 @@ BROKEN = {
 }
 
 
-def trials(report, outcome):
-    names = {it.statement: it.trial.__name__ for it in ASSUMPTIONS}
+def assumptions_with(report, outcome):
+    names = {it.statement: it.test.__name__ for it in ASSUMPTIONS}
     return {names[text] for text, it in report.verdicts.items() if it.outcome == outcome}
 
 
-async def test_each_documented_assumption_has_a_trial_and_a_reader_that_breaks_it():
+async def test_each_documented_assumption_has_a_test_and_a_reader_that_breaks_it():
     section = (DOCS / "protocol.md").read_text("utf-8").split("## What is assumed")[1]
     rows = [row for row in section.split("\n## ")[0].splitlines() if row.startswith("| ")]
     documented = [row.split("|")[1].strip() for row in rows[1:]]
     assert sorted(documented) == sorted(it.statement for it in ASSUMPTIONS)
     assert BROKEN.keys() == QUIRKS.keys()
     broken = set(" ".join(BROKEN.values()).split())
-    assert broken == {it.trial.__name__ for it in ASSUMPTIONS}
+    assert broken == {it.test.__name__ for it in ASSUMPTIONS}
     assert all(f'`"{quirk}"`' in (DOCS / "simulator.md").read_text("utf-8") for quirk in QUIRKS)
 
 
@@ -62,7 +62,7 @@ async def test_all_hold_with_everything_at_hand():
 
 async def test_what_is_not_tried_says_what_it_needs():
     report = await examine(line_of("rr9001", tags=0))
-    assert trials(report, "holds") == {
+    assert assumptions_with(report, "holds") == {
         "foreign_get_info",
         "unlisted_status",
         "empty_scan",
@@ -73,13 +73,13 @@ async def test_what_is_not_tried_says_what_it_needs():
 
 
 @pytest.mark.parametrize("quirk", [it for it in BROKEN if it != "takes_foreign_set_mode"])
-async def test_a_quirk_fails_its_own_trials_and_no_others(quirk):
+async def test_a_quirk_fails_its_own_assumptions_and_no_others(quirk):
     line = line_of("rr9001", "rr3036")
     reader = line.add_reader(3, "rr3036", quirk=quirk)
     reader.add_tags(17 if quirk == "drops_overflow" else 3)
     add_cards(reader)
     report = await examine(line, write_test=SRI)
-    assert trials(report, "fails") == set(BROKEN[quirk].split())
+    assert assumptions_with(report, "fails") == set(BROKEN[quirk].split())
     assert {it.address for it in report.findings} == {3}
     assert causes(report) in ({"assumption"}, {"harmless_assumption"})
     assert reader.rf_on
@@ -91,14 +91,14 @@ async def test_a_quirk_fails_its_own_trials_and_no_others(quirk):
 )
 async def test_quirks_in_the_other_dialect(quirk, model):
     report = await examine(line_of(model, quirk=quirk))
-    assert (trials(report, "fails"), causes(report)) == ({BROKEN[quirk]}, {"assumption"})
+    assert (assumptions_with(report, "fails"), causes(report)) == ({BROKEN[quirk]}, {"assumption"})
 
 
 @pytest.mark.parametrize("quirk", [None, "takes_foreign_set_mode"])
 async def test_a_reader_that_may_pass_for_an_rr3036(quirk):
     line = line_of("rr9001", protocols=0x0C, foreign_get_info="answer", quirk=quirk)
     report = await examine(line)
-    assert "set_mode_tells_dialect" in trials(report, "fails" if quirk else "holds")
+    assert "set_mode_tells_dialect" in assumptions_with(report, "fails" if quirk else "holds")
     assert {it.setting for it in report.findings} == ({'model = "rr9001"'} if quirk else set())
     assert (report.readers[0].model, report.readers[0].tags) == ("rr9001", 3)
 
@@ -108,7 +108,7 @@ async def test_late_replies_do_not_make_an_assumption_fail():
     line.inject(Fault.HELD_REPLY, cmd=0x23, times=100, delay=1.2)
     line.inject(Fault.HELD_REPLY, cmd=0x00, state=0x00, times=100, delay=3)
     report = await examine(line)
-    assert trials(report, "fails") == set()
+    assert assumptions_with(report, "fails") == set()
     assert report.verdicts[ASSUMPTIONS[0].statement].detail == "needs a line with fewer errors"
 
 
@@ -122,7 +122,7 @@ async def test_the_classic_of_a_write_test_shows_the_order_of_uids():
 async def test_a_failing_assumption_is_only_noted_once_the_site_file_allows_for_it():
     line = line_of("rr9001", quirk="harmed_by_foreign_get_info")
     assert finding(await examine(line), "assumption").setting == 'model = "rr9001"'
-    report = await examine(line, [Wanted(1, model=rr.Model.RR9001)])
+    report = await examine(line, [ExpectedReader(1, model=rr.Model.RR9001)])
     assert causes(report) == {"harmless_assumption"}
 
 

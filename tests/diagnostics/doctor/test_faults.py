@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import rr_async as rr
-from rr_async.diagnostics.doctor.subject import Wanted
+from rr_async.diagnostics.doctor.examined_reader import ExpectedReader
 from rr_async.monitor.options import Options
 from rr_async.sim import Fault, Iso15693Tag, SimLine
 from rr_async.sim.firmware.dispatch import Firmware
@@ -72,7 +72,7 @@ async def test_a_late_reply_that_meets_a_fence_is_not_taken_for_damage():
     assert causes(await examine(line)) == {"late_replies"}
 
 
-async def test_damage_to_every_reply_is_not_put_down_to_shared_addresses():
+async def test_damage_to_every_reply_is_not_reported_as_shared_addresses():
     line = line_of(*MODELS)
     line.inject_randomly(1, [Fault.DAMAGED_REPLY])
     assert causes(await examine(line)) == {"damaged_replies"}
@@ -260,8 +260,8 @@ async def test_a_scan_that_was_endless_before_the_doctor_came():
 
 
 async def test_a_reader_is_compared_with_what_is_said_of_it():
-    wanted = [Wanted(1, model=rr.Model.RR3036), Wanted(2, options=Options(afi=7))]
-    report = await examine(line_of("rr9001", "lite"), wanted)
+    expected = [ExpectedReader(1, model=rr.Model.RR3036), ExpectedReader(2, options=Options(afi=7))]
+    report = await examine(line_of("rr9001", "lite"), expected)
     assert [(it.cause, it.address, it.setting) for it in report.findings] == [
         ("wrong_model", 1, 'model = "rr9001"'),
         ("unsupported_option", 2, "afi = false"),
@@ -283,4 +283,4 @@ async def test_a_misleading_type_is_a_problem_until_the_model_is_named(model, re
     line = line_of(model, reader_type=reader_type)
     (found,) = (await examine(line)).findings
     assert (found.cause, found.setting) == ("wrong_model", f'model = "{model}"')
-    assert (await examine(line, [Wanted(1, model=rr.Model(model))])).findings == []
+    assert (await examine(line, [ExpectedReader(1, model=rr.Model(model))])).findings == []

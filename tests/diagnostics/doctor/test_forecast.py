@@ -6,7 +6,7 @@ import pytest
 from benchmarks.delays import observing
 from benchmarks.observers import Observer
 from benchmarks.sites import Layout, host_visitors
-from rr_async.diagnostics.doctor.subject import Wanted
+from rr_async.diagnostics.doctor.examined_reader import ExpectedReader
 from rr_async.monitor.options import Options
 from tests.diagnostics.doctor.support import causes, examine, line_of
 from tests.support import MODELS, virtual_time
@@ -29,7 +29,9 @@ async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(layou
     line = layout.build()
     async with observing(line.url, layout, Observer.monitor) as seen:
         visits = await host_visitors(line, layout, 200)
-        await seen.until(lambda: all(visit.uid in seen.went for visit in visits))
+        await seen.until(
+            lambda: all(examine_and_print.uid in seen.went for examine_and_print in visits)
+        )
     arrival, departure = mean(seen.arrival_delays(visits)), max(seen.departure_delays(visits))
     assert mean(it.arrival for it in readers) == pytest.approx(arrival, rel=0.25)
     assert max(it.departure for it in readers) == pytest.approx(departure, rel=0.25)
@@ -40,10 +42,10 @@ async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(layou
     [("rr9001", 0.1, True), ("rr9001", 0.01, False), ("lite", 0.1, False), ("lite", 5, True)],
 )
 async def test_whether_a_max_interval_can_be_kept(neighbour, max_interval, is_kept):
-    wanted = [Wanted(1, options=Options(max_interval=max_interval)), Wanted(2)]
-    report = await examine(line_of("rr9001", neighbour, tags=20), wanted)
+    expected = [ExpectedReader(1, options=Options(max_interval=max_interval)), ExpectedReader(2)]
+    report = await examine(line_of("rr9001", neighbour, tags=20), expected)
     assert [reader.keeps_max_interval for reader in report.readers] == [is_kept, None]
     assert causes(report) == (set() if is_kept else {"max_interval"})
     for problem in report.findings:
-        wanted[0] = Wanted(1, options=Options(**tomllib.loads(problem.setting)))
-        assert (await examine(line_of("rr9001", neighbour, tags=20), wanted)).findings == []
+        expected[0] = ExpectedReader(1, options=Options(**tomllib.loads(problem.setting)))
+        assert (await examine(line_of("rr9001", neighbour, tags=20), expected)).findings == []

@@ -53,7 +53,7 @@ async def test_a_field_that_is_off_at_a_cancellation_is_switched_on_before_all_e
     assert last.rf_on
 
 
-async def test_a_field_that_cannot_be_switched_on_again_is_told_of():
+async def test_a_field_that_cannot_be_switched_on_again_is_reported():
     line = line_of("rr9001")
     examination = asyncio.create_task(examine(line))
     await until(lambda: not line.readers[0].rf_on)

@@ -19,7 +19,7 @@ TAGS = {
 
 
 async def once_changed(line, tag):
-    """Start a write test, and give its task as soon as the tag has changed."""
+    """Start a write test, and return its task as soon as the tag has changed."""
     before = bytes(tag.memory)
     examination = asyncio.create_task(examine(line, write_test=tag.uid))
     await until(lambda: tag.memory != before)
@@ -100,7 +100,7 @@ async def test_only_the_named_tag_and_its_reader_are_written_to():
     assert [(it.address, it.data) for it in sent(line, 0x00, 0x03)] == [(2, b"\x02")]
 
 
-async def test_a_tag_taken_away_meanwhile_gets_the_command_that_mends_it():
+async def test_a_tag_taken_away_meanwhile_gets_the_command_that_restores_it():
     line = line_of("rr9001")
     tag = line.readers[0].add(Iso15693Tag(UID, data=bytes(range(112))))
     examination = await once_changed(line, tag)

@@ -46,10 +46,10 @@ def doctor(
     It takes about a minute at most, and exits with 1 if something is wrong. Without --write-test
     it changes nothing that is stored in a reader or a tag. It never switches a relay or an output.
     """
-    from rr_async.cli.commands.doctor.run import visit
-    from rr_async.diagnostics.doctor.records import check_destination
+    from rr_async.cli.commands.doctor.run import examine_and_print
+    from rr_async.diagnostics.doctor.json_report import check_destination
 
     if report is not None:
         check_destination(report)
-    if not visit(line, addresses, as_json=as_json, report=report, uid=write_test):
+    if not examine_and_print(line, addresses, as_json=as_json, report=report, uid=write_test):
         raise click.exceptions.Exit(FAILED)

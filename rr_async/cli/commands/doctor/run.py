@@ -1,4 +1,4 @@
-"""Examine all lines of a URL or a site file at once, and tell what was found."""
+"""Examine all lines of a URL or a site file at once, and print the findings."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -15,10 +15,10 @@ from rr_async.cli.output.printing import note, print_json_lines
 from rr_async.cli.output.progress import progress_bars
 from rr_async.cli.recording import capture_paths
 from rr_async.cli.target import NO_ADDRESS, Target
-from rr_async.diagnostics.doctor.examination import Examination, Order
+from rr_async.diagnostics.doctor.examination import Examination, ExaminationPlan
+from rr_async.diagnostics.doctor.examined_reader import ExpectedReader
 from rr_async.diagnostics.doctor.findings import Finding
-from rr_async.diagnostics.doctor.records import NOTICE, records, save_report
-from rr_async.diagnostics.doctor.subject import Wanted
+from rr_async.diagnostics.doctor.json_report import NOTICE, records, save_report
 from rr_async.diagnostics.doctor.write_test import WriteTest
 from rr_async.diagnostics.running import at_once
 from rr_async.errors import RRError
@@ -27,19 +27,19 @@ from rr_async.service.config.site_file import read_site_file
 from rr_async.wire.uid import Uid
 
 
-def visit(
+def examine_and_print(
     target: Target, addresses: Sequence[int], *, as_json: bool, report: Path | None, uid: Uid | None
 ) -> bool:
-    """Tell whether all is well."""
+    """Return whether no problem was found."""
     general: list[Finding] = []
-    orders = list(_orders(target, addresses, general))
+    plans = list(_plans(target, addresses, general))
     write_test = None if uid is None else WriteTest(uid)
     with tempfile.TemporaryDirectory(prefix="rr-doctor-") as folder:
         record = target.record or (report and Path(folder, "capture.jsonl"))
-        captures = capture_paths(record, len(orders))
+        captures = capture_paths(record, len(plans))
         examinations = [
-            Examination(evolve(order, write_test=write_test, record=capture))
-            for order, capture in zip(orders, captures, strict=True)
+            Examination(evolve(plan, write_test=write_test, record=capture))
+            for plan, capture in zip(plans, captures, strict=True)
         ]
 
         async def main() -> None:
@@ -71,11 +71,13 @@ def visit(
     return all(record["kind"] != "problem" for record in found)
 
 
-def _orders(target: Target, addresses: Sequence[int], findings: list[Finding]) -> Iterator[Order]:
+def _plans(
+    target: Target, addresses: Sequence[int], findings: list[Finding]
+) -> Iterator[ExaminationPlan]:
     if target.site_file is None:
         named = () if addresses == NO_ADDRESS else addresses
-        readers = [Wanted(address, model=target.model) for address in named]
-        yield Order(new_bus=target.new_bus, readers=readers, model=target.model)
+        readers = [ExpectedReader(address, model=target.model) for address in named]
+        yield ExaminationPlan(new_bus=target.new_bus, readers=readers, model=target.model)
         return
     try:
         site, entry = target.site, read_site_file(target.site_file)
@@ -86,14 +88,14 @@ def _orders(target: Target, addresses: Sequence[int], findings: list[Finding]) -
     chosen = target.choose(site, addresses)
     for bus in entry.bus:
         readers = [
-            Wanted(it.address, it.name, it.model, options_of(site.monitor, chosen[it.name]))
+            ExpectedReader(it.address, it.name, it.model, options_of(site.monitor, chosen[it.name]))
             for it in bus.readers
             if it.name in chosen
         ]
         if readers:
-            yield Order(
+            yield ExaminationPlan(
                 new_bus=partial(Bus, **bus.options()),
                 name=bus.name,
                 readers=readers,
-                is_whole=len(readers) == len(bus.readers),
+                has_all_readers=len(readers) == len(bus.readers),
             )

@@ -1,4 +1,4 @@
-"""Keep all that crosses a line, as the bus itself mends or drops much of it without a word."""
+"""Records all traffic on a line, including errors that the bus corrects or drops silently."""
 
 import asyncio
 from collections.abc import Iterator
@@ -11,13 +11,13 @@ from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.exchange.transceiver import Transceiver
 from rr_async.wire.frames import Reply
 
-# More than the longest scan has frames. It bounds what a flood can leave.
-_MOST_PIECES = 5000
+# More than the longest scan has frames. It bounds the memory that a flood of bytes takes.
+_MAX_CHUNKS = 5000
 
 Kind = Literal["reply", "unasked", "noise", "echo"]
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     time: float
     kind: Kind
     data: bytes
@@ -28,28 +28,28 @@ class Piece(NamedTuple):
 
 
 @define(eq=False)
-class Turn:
+class LogEntry:
     """One command, and all that was heard before the next."""
 
     exchange: Exchange
     # False where silence is no error, as when an address is only being tried.
-    counts: bool
-    pieces: list[Piece] = Factory(list)
+    is_counted: bool
+    chunks: list[Chunk] = Factory(list)
     timed_out: bool = False
     # Whether the reader did the work though no reply came, where that could be checked.
     was_executed: bool | None = None
 
-    def of_kind(self, *kinds: Kind) -> list[Piece]:
-        return [piece for piece in self.pieces if piece.kind in kinds]
+    def of_kind(self, *kinds: Kind) -> list[Chunk]:
+        return [chunk for chunk in self.chunks if chunk.kind in kinds]
 
     @property
     def is_check(self) -> bool:
-        """Whether it is a GetInfo of the bus, whose short deadline a sound reader may miss."""
+        """Whether it is a GetInfo of the bus, whose short deadline a healthy reader may miss."""
         return isinstance(self.exchange, InfoExchange)
 
     @property
     def noise(self) -> bytes:
-        return b"".join(piece.data for piece in self.of_kind("noise"))
+        return b"".join(chunk.data for chunk in self.of_kind("noise"))
 
     @property
     def seconds(self) -> float:
@@ -58,41 +58,41 @@ class Turn:
         return frames[-1].time - self.exchange.sent_at
 
 
-class Witness:
+class TrafficLog:
     """Becomes a transceiver's `Observer`, and passes everything on to the one that it had."""
 
     def __init__(self, transceiver: Transceiver) -> None:
-        self.turns: list[Turn] = []
-        self._before_first_turn: list[Piece] = []
-        self._counts = True
+        self.entries: list[LogEntry] = []
+        self._before_first_command: list[Chunk] = []
+        self._is_counting = True
         self._transceiver = transceiver
         self._trace, transceiver.trace = transceiver.trace, self
 
     @contextmanager
-    def aside(self) -> Iterator[None]:
+    def uncounted(self) -> Iterator[None]:
         """Leave what is sent in this block out of the error rate."""
-        counted, self._counts = self._counts, False
+        counted, self._is_counting = self._is_counting, False
         try:
             yield
         finally:
-            self._counts = counted
+            self._is_counting = counted
 
-    async def listen(self, seconds: float) -> list[Piece]:
-        """Wait, and give what came meanwhile that was no answer to a check of the bus."""
+    async def listen(self, seconds: float) -> list[Chunk]:
+        """Wait, and return what came meanwhile that was no answer to a check of the bus."""
         since = now()
         await asyncio.sleep(seconds)
-        if not self.turns:
-            return self._before_first_turn
+        if not self.entries:
+            return self._before_first_command
         return [
-            piece
-            for turn in self.turns
-            for piece in turn.of_kind("unasked", "noise")
-            if piece.time > since
-            if piece.kind == "unasked" or piece.time > turn.exchange.deadline
+            chunk
+            for entry in self.entries
+            for chunk in entry.of_kind("unasked", "noise")
+            if chunk.time > since
+            if chunk.kind == "unasked" or chunk.time > entry.exchange.deadline
         ]
 
     def sent(self, exchange: Exchange) -> None:
-        self.turns.append(Turn(exchange, self._counts))
+        self.entries.append(LogEntry(exchange, self._is_counting))
         self._trace.sent(exchange)
 
     def received(self, frame: bytes, answers: Exchange | None) -> None:
@@ -104,13 +104,13 @@ class Witness:
         self._trace.skipped(data, why)
 
     def unanswered(self, exchange: Exchange) -> None:
-        self.turns[-1].timed_out = True
+        self.entries[-1].timed_out = True
         self._trace.unanswered(exchange)
 
     def _keep(self, kind: Kind, data: bytes) -> None:
-        pieces = self.turns[-1].pieces if self.turns else self._before_first_turn
-        if len(pieces) < _MOST_PIECES:
-            pieces.append(Piece(self._transceiver.last_heard, kind, data))
+        chunks = self.entries[-1].chunks if self.entries else self._before_first_command
+        if len(chunks) < _MAX_CHUNKS:
+            chunks.append(Chunk(self._transceiver.last_heard, kind, data))
 
 
 def now() -> float:

@@ -16,7 +16,7 @@ from rr_async.diagnostics.files import replace_file
 Record = dict[str, object]
 
 NOTICE = "This file holds the UIDs of the tags at hand, and some of their data."
-_PEEK = 4096
+_MAX_LINE_READ = 4096
 _PACKAGES = ("rr-async", "pyserial", "pyserial-asyncio", "serialx")
 
 
@@ -52,7 +52,7 @@ def check_destination(path: Path) -> None:
 
 def _may_be_replaced(path: Path) -> bool:
     with path.open("rb") as file:
-        start = [file.readline(_PEEK) for _ in range(2)]
+        start = [file.readline(_MAX_LINE_READ) for _ in range(2)]
     return not start[0] or any(line.startswith(b'{"report": ') for line in start)
 
 

@@ -1,4 +1,4 @@
-"""Find out who is on a line, or why no one seems to be."""
+"""Finds the readers on a line, or the reason why none answers."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -10,24 +10,24 @@ from rr_async.commands.status import is_listed
 from rr_async.diagnostics.baud_search import find_other_baudrate
 from rr_async.diagnostics.discovery import Search
 from rr_async.diagnostics.doctor import symptoms
+from rr_async.diagnostics.doctor.examined_reader import ATTEMPTS, with_retries
 from rr_async.diagnostics.doctor.findings import Finding
-from rr_async.diagnostics.doctor.subject import ATTEMPTS, persist
-from rr_async.diagnostics.doctor.witness import Witness
+from rr_async.diagnostics.doctor.traffic_log import TrafficLog
 from rr_async.diagnostics.running import at_once
 from rr_async.diagnostics.wording import as_ranges
 from rr_async.errors import CollisionError, ReaderTimeoutError
 from rr_async.wire.frames import BROADCAST
 
-# Each costs a whole timeout or two, which a line with no sign of life is not worth.
-_CALLS_ON_A_DEAD_LINE = 2
+# Each costs a whole timeout or two, which is too long on a line where nothing answers.
+_ADDRESSES_ASKED_ON_A_SILENT_LINE = 2
 
 
-class RollCall:
-    """Calls the `expected` addresses, or without any, searches them all."""
+class ReaderSearch:
+    """Asks the `expected` addresses, or without any, searches them all."""
 
-    def __init__(self, bus: Bus, witness: Witness, search: Search, expected: Sequence[int]) -> None:
+    def __init__(self, bus: Bus, log: TrafficLog, search: Search, expected: Sequence[int]) -> None:
         self._bus = bus
-        self._witness = witness
+        self._log = log
         self._search = search
         self._expected = expected
         self._garbled: tuple[int, ...] = ()
@@ -45,25 +45,30 @@ class RollCall:
         finally:
             self.found = {info.address: info for info in self._search.found}
         missing = self._missing()
-        is_dead = not (self.found or self._garbled)
-        await at_once(map(self._call, missing[:_CALLS_ON_A_DEAD_LINE] if is_dead else missing))
+        is_silent = not (self.found or self._garbled)
+        await at_once(
+            map(
+                self._ask_address,
+                missing[:_ADDRESSES_ASKED_ON_A_SILENT_LINE] if is_silent else missing,
+            )
+        )
 
-    async def _call(self, address: int) -> None:
+    async def _ask_address(self, address: int) -> None:
         reader = self._bus.reader(address)
         for _ in range(ATTEMPTS):
             with suppress(ReaderTimeoutError):
-                self.found[address] = await persist(reader, reader.info)
+                self.found[address] = await with_retries(reader, reader.info)
                 return
             # One whose replies come late is there, and worth waiting for.
             if address not in self._late_addresses():
                 return
 
     def findings(self, timeout: float) -> Iterator[Finding]:
-        turns, tried = self._witness.turns, self._search.tried
-        if split := symptoms.of_split_frames(turns):
+        entries, tried = self._log.entries, self._search.tried
+        if split := symptoms.of_split_frames(entries):
             yield split
             return
-        garbled = [address for address in self._missing() if symptoms.is_garbled(address, turns)]
+        garbled = [address for address in self._missing() if symptoms.is_garbled(address, entries)]
         if len(garbled) > 1 and not self.found:
             yield Finding("damaged_replies", "All replies are garbled, at several addresses.")
         else:
@@ -78,12 +83,12 @@ class RollCall:
             yield Finding("unfinished", text)
 
     def _late_addresses(self) -> set[int]:
-        """Give those whose replies came when none was awaited."""
+        """Return the addresses whose replies came when none was awaited."""
         heard = Counter(
-            piece.reply.address
-            for turn in self._witness.turns
-            for piece in turn.of_kind("unasked")
-            if is_listed(piece.reply.status)
+            chunk.reply.address
+            for entry in self._log.entries
+            for chunk in entry.of_kind("unasked")
+            if is_listed(chunk.reply.status)
         )
         # One such frame may be a foreign one.
         return {address for address, count in heard.items() if count > 1}

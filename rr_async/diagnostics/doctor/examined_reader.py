@@ -1,4 +1,4 @@
-"""One reader under examination, and the few moves that all checks make with it."""
+"""One reader that is being examined, and the operations that all checks share."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
@@ -14,7 +14,7 @@ from rr_async.commands.reader import CloseRf, OpenRf, ReaderInfo, SetMode
 from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED, is_listed
 from rr_async.diagnostics.doctor import symptoms
 from rr_async.diagnostics.doctor.findings import Finding, ReaderReport
-from rr_async.diagnostics.doctor.witness import Turn, Witness
+from rr_async.diagnostics.doctor.traffic_log import LogEntry, TrafficLog
 from rr_async.errors import NoTagError, OutcomeUnknownError, RRError, StatusError
 from rr_async.monitor.options import Options
 from rr_async.reader import Reader
@@ -25,17 +25,17 @@ from rr_async.wire.uid import Uid
 R = TypeVar("R")
 
 # No maker has the code 00.
-NO_ONE = Uid("E000000000000000")
+ABSENT_UID = Uid("E000000000000000")
 ATTEMPTS = 3
 _ISO14443_BITS = 0x06
 # A scan that ran out of time was not busy with its tags, if it had this long for each.
-_AMPLE = 0.25
+_AMPLE_TIME_PER_TAG = 0.25
 # The bus tries an offline reader or a lost port again within about this long.
-_RECOVERY = 1.2
+_RECONNECT_TIME = 1.2
 
 
 @frozen
-class Wanted:
+class ExpectedReader:
     """What the site file or the command line says of a reader."""
 
     address: int
@@ -45,7 +45,7 @@ class Wanted:
 
 
 @frozen
-class _Once(Command[None]):
+class _SentOnce(Command[None]):
     """A command's bytes in some dialect, sent to any model, and never repeated."""
 
     command: Command[Any]
@@ -69,12 +69,12 @@ class _Once(Command[None]):
 
 
 @define(eq=False)
-class Subject:
+class ExaminedReader:
     """`info` is what was detected, and `model` what the reader has proved to be."""
 
     reader: Reader
-    witness: Witness
-    wanted: Wanted
+    log: TrafficLog
+    expected: ExpectedReader
     info: ReaderInfo
     model: Model
     report: ReaderReport
@@ -82,7 +82,7 @@ class Subject:
     # The seconds that each kind of exchange takes, as the host sees them.
     seconds: dict[str, float] = Factory(dict)
     was_field_off: bool = False
-    looks_slowly: bool = False
+    has_slow_empty_scans: bool = False
     bad_scan: Finding | None = None
     # The tag of --write-test, if it has passed that test here.
     writable: Uid | None = None
@@ -97,12 +97,12 @@ class Subject:
         return self.model, self.info.version, self.info.reader_type, self.info.protocols
 
     @property
-    def scans_badly(self) -> bool:
-        """Whether its scans take so long, or tell so little, that it is best spared more."""
-        return self.looks_slowly or self.bad_scan is not None
+    def has_bad_scans(self) -> bool:
+        """Whether its scans are so slow or so faulty that no more should be sent."""
+        return self.has_slow_empty_scans or self.bad_scan is not None
 
     @property
-    def claims_cards(self) -> bool:
+    def reports_iso14443(self) -> bool:
         """Whether it has the protocol bits of an RR3036, as some of the other dialect do too."""
         return bool(self.info.protocols & _ISO14443_BITS)
 
@@ -111,18 +111,18 @@ class Subject:
         return Model.RR9001 if self.model is Model.RR3036 else Model.RR3036
 
     @property
-    def last_turn(self) -> Turn:
-        """The latest exchange with this reader that was none of the bus's own checks."""
+    def last_entry(self) -> LogEntry:
+        """The latest exchange with this reader that was not one of the bus's own checks."""
         return next(
-            turn
-            for turn in reversed(self.witness.turns)
-            if turn.exchange.address == self.address and not turn.is_check
+            entry
+            for entry in reversed(self.log.entries)
+            if entry.exchange.address == self.address and not entry.is_check
         )
 
     @property
-    def is_left_dark(self) -> bool:
+    def is_field_left_off(self) -> bool:
         """Whether its field was on, and no answered OpenRf has followed the last CloseRf."""
-        for exchange in (turn.exchange for turn in reversed(self.witness.turns)):
+        for exchange in (entry.exchange for entry in reversed(self.log.entries)):
             if exchange.address == self.address:
                 if isinstance(exchange.command, CloseRf):
                     return not self.was_field_off
@@ -131,31 +131,31 @@ class Subject:
         return False
 
     async def ask(self, command: Command[R]) -> R | None:
-        """Give a command's result, or None if the reader or the tag says no."""
+        """Return a command's result, or None if the reader or the tag refuses."""
         try:
             return await self.reader.execute(command)
         except StatusError:
             return None
 
     async def send(
-        self, command: Command[Any], *, dialect: Model | None = None, counts: bool = False
+        self, command: Command[Any], *, dialect: Model | None = None, is_counted: bool = False
     ) -> Reply | None:
-        """Send a command once, and give its reply, even a refusal or one that no manual lists."""
-        counting = nullcontext() if counts else self.witness.aside()
+        """Send a command once, and return its reply, even a refusal or one that no manual lists."""
+        counting = nullcontext() if is_counted else self.log.uncounted()
         with counting, suppress(StatusError, OutcomeUnknownError):
-            await self.reader.execute(_Once(command, dialect or self.model))
-        turn = self.last_turn
-        unasked = (piece.reply for piece in turn.of_kind("unasked"))
+            await self.reader.execute(_SentOnce(command, dialect or self.model))
+        entry = self.last_entry
+        unasked = (chunk.reply for chunk in entry.of_kind("unasked"))
         unlisted = (it for it in unasked if it.address == self.address and not is_listed(it.status))
-        return turn.exchange.reply or next(unlisted, None)
+        return entry.exchange.reply or next(unlisted, None)
 
     async def scan(self, *, renew: bool) -> ScanRound:
-        """Make one round of a scan, and note if it ends as no sound one does."""
+        """Make one round of a scan, and note in `bad_scan` if it ends abnormally."""
         found = await self.reader.execute(Scan(renew=renew))
         if found.status in (NOTHING_DECODED, SCAN_UNFINISHED):
-            took = self.last_turn.seconds
+            took = self.last_entry.seconds
             has_time_left = took < self.info.scan_time / 2
-            was_idle = not has_time_left and took > _AMPLE * len(found.tags)
+            was_idle = not has_time_left and took > _AMPLE_TIME_PER_TAG * len(found.tags)
             repeats = len(found.tags) - len(set(found.tags))
             if found.status == NOTHING_DECODED or was_idle:
                 self.bad_scan = symptoms.faint(self.address)
@@ -163,12 +163,12 @@ class Subject:
                 self.bad_scan = symptoms.endless(self.address)
         return found
 
-    async def listen(self, *, renew: bool = False) -> set[Uid]:
-        """Give the tags of one round of a scan, which are Quiet afterwards."""
+    async def scan_uids(self, *, renew: bool = False) -> set[Uid]:
+        """Return the tags of one round of a scan, which are Quiet afterwards."""
         return {tag.uid for tag in (await self.scan(renew=renew)).tags}
 
-    async def reaches(self, uid: Uid) -> bool:
-        """Tell whether a tag answers a read. One that refuses it has answered too."""
+    async def tag_answers(self, uid: Uid) -> bool:
+        """Return whether a tag answers a read. One that refuses it has answered too."""
         try:
             await self.reader.execute(iso15693.ReadBlock(uid, 0))
         except StatusError as error:
@@ -179,24 +179,24 @@ class Subject:
         await self.reader.close_rf()
         await self.reader.open_rf()
 
-    async def put_back(self) -> None:
+    async def restore(self) -> None:
         if self.model is Model.RR3036:
             await self.reader.execute(SetMode(Mode.ISO15693))
         await (self.reader.close_rf() if self.was_field_off else self.reader.open_rf())
 
 
-async def persist(reader: Reader, work: Callable[[], Awaitable[R]]) -> R:
-    """Try again after the line's errors, which the witness has noted."""
+async def with_retries(reader: Reader, work: Callable[[], Awaitable[R]]) -> R:
+    """Try again after the line's errors, which the traffic log has recorded."""
     for _ in range(ATTEMPTS - 1):
         with suppress(RRError):
             return await work()
         if not reader.online:
-            await asyncio.sleep(_RECOVERY)
+            await asyncio.sleep(_RECONNECT_TIME)
     return await work()
 
 
-async def to_its_end(work: Coroutine[Any, Any, None]) -> None:
-    """Put off a cancellation until `work` is done. A second one reaches it."""
+async def finish_before_cancelling(work: Coroutine[Any, Any, None]) -> None:
+    """Delay a cancellation until `work` is done. A second cancellation stops it."""
     task = asyncio.create_task(work)
     try:
         await asyncio.shield(task)
