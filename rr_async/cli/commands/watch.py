@@ -4,45 +4,38 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import click
 
 from rr_async.cli import options, values
-from rr_async.cli.target import NO_ADDRESS, Target
+from rr_async.cli.target import NO_ADDRESS, Target, flag_for
+from rr_async.monitor.options import ByteRange, Options, value_type
 
 
-def _switch(flags: str, about: str) -> Callable[[options.Callback], options.Callback]:
-    """Make a flag that leaves the site file's choice alone unless it is given."""
-    return click.option(flags, is_flag=True, default=None, help=about)
+def _flag(option: "attrs.Attribute[Any]") -> Callable[[options.Callback], options.Callback]:
+    """Make the flag of a monitor's option. Unless it is given, the site file's value stays."""
+    name, kind, about = flag_for(option.name), value_type(option), option.metadata["help"]
+    if kind is bool:
+        names = f"{name}/--no-{name.removeprefix('--')}" if option.default else name
+        return click.option(names, is_flag=True, default=None, help=about)
+    if kind is float:
+        default = "no limit" if option.default is None else f"{option.default:g}"
+        seconds = values.seconds(option.metadata["least"])
+        return click.option(name, type=seconds, help=f"{about} [default: {default}]")
+    types = {int: values.BYTE, ByteRange: values.BYTE_RANGE}
+    return click.option(name, type=types[kind], help=about)
+
+
+def _monitor_flags(command: options.Callback) -> options.Callback:
+    # click lists the options that are added last first.
+    for option in reversed(attrs.fields(Options)):
+        _flag(option)(command)
+    return command
 
 
 @click.command()
 @options.addresses_option
-@options.afi_option
-@options.cards_option
-@click.option(
-    "--read", type=values.BYTE_RANGE, help="Read these bytes of each tag that arrives, as in 0:16."
-)
-@_switch("--contents", "Read the NDEF message or library item of each tag that arrives.")
-@_switch("--input", "Follow each RR9001's input, such as a door contact.")
-@_switch("--iso15693/--no-iso15693", "With --no-iso15693, follow cards only.")
-@click.option(
-    "--leave-after",
-    type=values.seconds(0),
-    help="How long a tag must go unheard before it has left. [default: 0.5]",
-)
-@click.option(
-    "--max-interval",
-    type=values.seconds(0.01),
-    help="The most time between two looks at a reader. [default: no limit]",
-)
-@click.option(
-    "--interval", type=values.seconds(0), help="The least time between two polls. [default: 0]"
-)
-@click.option(
-    "--renew-interval",
-    type=values.seconds(0.1),
-    help="The time between scans that hear every tag afresh. [default: 200]",
-)
+@_monitor_flags
 @click.option(
     "--buffer-size",
     type=values.number(1, 10_000_000),
@@ -57,7 +50,6 @@ def watch(
     line: Target,
     addresses: tuple[int, ...],
     seconds: float | None,
-    cards: bool,
     wait: bool,
     as_json: bool,
     as_csv: bool,
@@ -71,7 +63,6 @@ def watch(
     from rr_async.service import Site
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
-    monitor_flags["cards"] = cards or None
     given = {name: value for name, value in monitor_flags.items() if value is not None}
     if line.site_file is None:
         site = Site.from_url(
@@ -83,7 +74,7 @@ def watch(
         site, wait = line.load_site(**given), True
         for reader in set(site.readers.values()) - set(line.choose(site).values()):
             site.monitor.remove(reader)
-    is_blind = line.site_file is None and addresses == NO_ADDRESS
+    has_no_address = line.site_file is None and addresses == NO_ADDRESS
     follow(
         site,
         form,
@@ -91,5 +82,5 @@ def watch(
         wait=wait,
         trace=line.trace,
         record=line.record,
-        expects_one_reader=is_blind,
+        expects_one_reader=has_no_address,
     )
