@@ -25,14 +25,14 @@ from rr_async.cli.commands import (
     watch,
     write,
 )
-from rr_async.cli.failures import ExplainingGroup
+from rr_async.cli.failures import ErrorReportingGroup
 
 __all__ = ["main"]
 
 
 @click.group(
     "rr-async",
-    cls=ExplainingGroup,
+    cls=ErrorReportingGroup,
     commands=[
         beep.beep,
         commission.commission,

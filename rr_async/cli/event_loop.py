@@ -15,11 +15,11 @@ from rr_async.cli.output.logs import wire_trace
 
 R = TypeVar("R")
 
-_USUAL_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R:
-    """Run `work`. A signal cancels it, and raises `Interrupted` once it has tidied up."""
+    """Run `work`. A signal cancels it, and raises `Interrupted` once it has cleaned up."""
     signals: list[int] = []
 
     async def main() -> R:
@@ -27,14 +27,14 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
         assert task is not None
 
         def stop(number: int) -> None:
-            if number not in _USUAL_SIGNALS:
+            if number not in _STOP_SIGNALS:
                 _discard_output_to_closed_terminals()
-            # A closed terminal hangs up twice, which is no order to skip the tidying.
-            if not signals or number in _USUAL_SIGNALS:
+            # A closed terminal sends SIGHUP twice. The second must not cancel the cleanup.
+            if not signals or number in _STOP_SIGNALS:
                 signals[:] = [number]
                 task.cancel()
 
-        for number in _ending_signals():
+        for number in _handled_signals():
             # Windows has no such handlers, and neither has a thread other than the main one.
             with suppress(NotImplementedError, RuntimeError):
                 loop.add_signal_handler(number, stop, number)
@@ -51,16 +51,16 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
             raise Interrupted(signals[0]) from None
 
 
-def _ending_signals() -> tuple[int, ...]:
+def _handled_signals() -> tuple[int, ...]:
     hangup = getattr(signal, "SIGHUP", None)
     # Under nohup, a command is meant to outlive its terminal.
     if hangup is None or signal.getsignal(hangup) is signal.SIG_IGN:
-        return _USUAL_SIGNALS
-    return (*_USUAL_SIGNALS, hangup)
+        return _STOP_SIGNALS
+    return (*_STOP_SIGNALS, hangup)
 
 
 def _discard_output_to_closed_terminals() -> None:
-    """Else each last word would fail, and spoil the exit status."""
+    """Otherwise the last messages would fail to print, and change the exit status."""
     poll = select.poll()
     for descriptor in (1, 2):
         poll.register(descriptor, 0)
@@ -71,7 +71,7 @@ def _discard_output_to_closed_terminals() -> None:
 
 
 def in_thread(blocking: Callable[[], R]) -> asyncio.Future[R]:
-    """Start a call that may wait for ever on a terminal or a pipe."""
+    """Start a call that may block for ever on a terminal or a pipe."""
     outcome: Future[R] = Future()
     outcome.set_running_or_notify_cancel()
 

@@ -12,8 +12,8 @@ from rr_async.errors import RRError
 
 FAILED, BAD_INPUT = 1, 2
 
-# The library's advice names its own parameters.
-_AS_FLAGS = {
+# The library's hints name its Python parameters. On the command line, these are flags.
+_FLAG_OF_PARAMETER = {
     "allow_special=True": "--allow-special",
     "blocks and block_size": "--blocks and --block-size",
     "overwrite=True": "--overwrite",
@@ -29,8 +29,8 @@ class Interrupted(BaseException):
         self.number = number
 
 
-class ExplainingGroup(click.Group):
-    """Shows the failures that a user can mend without a traceback."""
+class ErrorReportingGroup(click.Group):
+    """Reports the errors that a user can fix, without a traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -58,7 +58,7 @@ class ExplainingGroup(click.Group):
 
 def report(problem: Exception | str) -> None:
     message = str(problem)
-    for parameter, flag in _AS_FLAGS.items():
+    for parameter, flag in _FLAG_OF_PARAMETER.items():
         message = message.replace(parameter, flag)
     click.echo(f"Error: {printable_lines(message)}", err=True)
 

@@ -19,8 +19,8 @@ from rr_async.wire.uid import Uid
 
 async def name_by_tag(names: dict[Reader, str]) -> None:
     """Change `names` in place, so that an interruption loses none that was typed."""
-    await say("Noting the tags that lie at the readers already...")
-    resting = await _tags_at(names)
+    await say("Looking for tags that are at the readers already...")
+    resting = await _present_tags(names)
     touched: asyncio.Queue[Reader] = asyncio.Queue(len(names))
     async with Monitor(names, cards=True) as monitor:
         listening = asyncio.create_task(_queue_touched(monitor, resting, touched))
@@ -30,7 +30,7 @@ async def name_by_tag(names: dict[Reader, str]) -> None:
             listening.cancel()
 
 
-async def _tags_at(readers: Iterable[Reader]) -> set[tuple[Reader, Uid]]:
+async def _present_tags(readers: Iterable[Reader]) -> set[tuple[Reader, Uid]]:
     tags: set[tuple[Reader, Uid]] = set()
 
     async def look(reader: Reader) -> None:
@@ -65,7 +65,7 @@ async def _ask_names(names: dict[Reader, str], touched: asyncio.Queue[Reader]) -
             await say(f"Hold a tag to a reader ({counted(left, 'reader')} to go). Enter ends this.")
         typed, touch = next_line(), asyncio.create_task(touched.get())
         try:
-            # A name that comes before any tag has no reader to go to.
+            # A name that comes before any tag belongs to no reader.
             while not touch.done():
                 await asyncio.wait((typed, touch), return_when=asyncio.FIRST_COMPLETED)
                 if not touch.done():
@@ -85,7 +85,7 @@ async def _ask_names(names: dict[Reader, str], touched: asyncio.Queue[Reader]) -
                 names[reader] = _checked(name or names[reader], reader, names)
                 break
             except ValueError as error:
-                await say(f"That will not do: {error}.")
+                await say(f"That name cannot be used: {error}.")
                 typed = next_line()
     return None
 

@@ -54,7 +54,7 @@ csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print one CSV r
 
 # Each is a parameter of `Bus`, which checks it and knows its default.
 _BUS_OPTIONS: dict[str, dict[str, Any]] = {
-    "baudrate": {"type": int, "metavar": "N", "help": "The line's speed. [default: 19200]"},
+    "baudrate": {"type": int, "metavar": "N", "help": "The line's baud rate. [default: 19200]"},
     "timeout": {
         "type": values.seconds(0),
         "help": "How long a reader may work on a command. [default: 1]",
@@ -62,16 +62,16 @@ _BUS_OPTIONS: dict[str, dict[str, Any]] = {
     "retries": {
         "type": int,
         "metavar": "N",
-        "help": "Repeats after a lost reply, where that is safe. [default: 2]",
+        "help": "Retries after a lost reply, where that is safe. [default: 2]",
     },
-    "turnaround": {"type": values.seconds(0), "help": "Quiet before each command. [default: 0]"},
+    "turnaround": {"type": values.seconds(0), "help": "Pause before each command. [default: 0]"},
     "probe_timeout": {
         "type": values.seconds(0),
         "help": "How long a reader may take to answer a probe. [default: 0.035, more on a network]",
     },
     "silence": {
         "type": values.seconds(0),
-        "help": "Quiet that ends a partial frame. [default: 0.05, or 0.25 on a network]",
+        "help": "Silence that ends a partial frame. [default: 0.05, or 0.25 on a network]",
     },
     "rs485": {"is_flag": True, "help": "Have the kernel switch the direction with RTS."},
     "backend": {"type": click.Choice(BACKENDS), "help": "The serial library. [default: pyserial]"},
@@ -105,7 +105,7 @@ def line_options(*, model: bool = True) -> Callable[[Callback], Callback]:
 
 
 def bus_options(command: Callback) -> Callback:
-    """Add the options of a line, which `take_bus_flags` gathers."""
+    """Add the options of a line, which `take_bus_flags` collects."""
     record_option(command)
     click.option("--trace", is_flag=True, help="Show every frame on stderr.")(command)
     for name, details in reversed(_BUS_OPTIONS.items()):
@@ -114,7 +114,7 @@ def bus_options(command: Callback) -> Callback:
 
 
 def take_bus_flags(flags: dict[str, Any]) -> dict[str, Any]:
-    """Remove the values of `bus_options` from `flags`, and give them as arguments of `Target`."""
+    """Remove the values of `bus_options` from `flags`, and return them as arguments of `Target`."""
     given = {name: flags.pop(name) for name in _BUS_OPTIONS}
     settings = {name: value for name, value in given.items() if value is not None}
     return {"settings": settings, "trace": flags.pop("trace"), "record": flags.pop("record")}

@@ -1,4 +1,4 @@
-"""Talk with the user from inside the event loop."""
+"""Questions and messages for the user, which do not block the event loop."""
 
 import asyncio
 import os
@@ -9,7 +9,7 @@ import click
 from rr_async.cli.event_loop import in_thread
 from rr_async.cli.output.printing import printable, printable_lines
 
-_LONGEST_ANSWER = 4096
+_MAX_ANSWER_BYTES = 4096
 
 yes_option = click.option(
     "--yes", "-y", is_flag=True, help="Do not ask before doing what cannot be undone."
@@ -40,10 +40,10 @@ async def ask(question: str) -> str | None:
 
 
 def next_line() -> asyncio.Future[str | None]:
-    """Start reading a typed line, which is None at the end of input. This cannot be taken back."""
+    """Start reading a typed line, which is None at the end of input. It cannot be cancelled."""
 
     def read() -> str | None:
-        typed = os.read(sys.stdin.fileno(), _LONGEST_ANSWER)
+        typed = os.read(sys.stdin.fileno(), _MAX_ANSWER_BYTES)
         encoding = os.device_encoding(sys.stdin.fileno()) or "utf-8"
         return typed.decode(encoding, "surrogateescape").strip() if typed else None
 

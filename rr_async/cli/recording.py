@@ -15,7 +15,7 @@ record_option = click.option(
 
 
 def capture_paths(path: Path | None, count: int) -> list[Path | None]:
-    """Give each of `count` buses a file: `path` itself for one, and numbered ones for several."""
+    """Return a path for each of `count` buses: `path` for one, numbered paths for several."""
     if path is None or count == 1:
         return [path] * count
     return [path.with_name(f"{path.stem}-{n}{path.suffix}") for n in range(1, count + 1)]

@@ -16,8 +16,8 @@ from rr_async.diagnostics.wording import as_ranges
 from rr_async.errors import CollisionError
 from rr_async.wire.frames import BROADCAST
 
-# Those of a line of 32 readers and a Lite take an eighth of the search, so they are told first.
-_USUAL_ADDRESSES = 33
+# Addresses 0 to 32 cover a full line and take an eighth of the search, so they are shown first.
+_LOW_ADDRESSES = 33
 
 _NOISE = (
     "the answer to a broadcast was garbled, yet no two readers were found. "
@@ -35,33 +35,33 @@ async def listing_readers_if_several(
     except CollisionError as error:
         if error.address != BROADCAST:
             raise
-        listing = await list_crowd(bus, only_one=only_one, trace=trace)
+        listing = await describe_readers(bus, only_one=only_one, trace=trace)
         raise click.ClickException(listing or f"{bus.url}: {_NOISE}") from None
 
 
-async def list_crowd(bus: Bus, *, only_one: bool, trace: bool) -> str | None:
-    """After a garbled broadcast, say who is on the line and what to add. None if no crowd is."""
+async def describe_readers(bus: Bus, *, only_one: bool, trace: bool) -> str | None:
+    """Search after a garbled broadcast. Describe the readers, or return None if under two."""
     search, shared = Search(range(BROADCAST)), list[int]()
 
-    async def look_at(addresses: range) -> None:
+    async def search_range(addresses: range) -> None:
         try:
             async with progress_bars([search], trace=trace):
                 await search.run(bus, addresses)
-        except CollisionError as twins:
-            shared.extend(twins.addresses)
+        except CollisionError as error:
+            shared.extend(error.addresses)
 
     def findings(heading: str) -> list[str]:
-        lines = [advice_on_shared(bus.url, shared)] if shared else []
+        lines = [shared_address_advice(bus.url, shared)] if shared else []
         if found := search.found:
-            lines[:0] = f"{heading} {_by_model(found)}.", _what_to_add(found, only_one)
+            lines[:0] = f"{heading} {_by_model(found)}.", _address_advice(found, only_one)
         return lines
 
     await say(f"{bus.url}: several readers seem to answer. Looking for their addresses.")
     try:
-        await look_at(range(_USUAL_ADDRESSES))
-        rest = f"Trying the addresses from {_USUAL_ADDRESSES} up, which Ctrl-C stops."
+        await search_range(range(_LOW_ADDRESSES))
+        rest = f"Trying the addresses from {_LOW_ADDRESSES} up, which Ctrl-C stops."
         await say("\n".join([*findings("Found so far:"), rest]))
-        await look_at(range(_USUAL_ADDRESSES, BROADCAST))
+        await search_range(range(_LOW_ADDRESSES, BROADCAST))
     except asyncio.CancelledError:
         if lines := findings("Found so far:"):
             await say("\n".join(lines))
@@ -72,7 +72,7 @@ async def list_crowd(bus: Bus, *, only_one: bool, trace: bool) -> str | None:
     return "\n".join([problem, *findings("This line has")])
 
 
-def advice_on_shared(url: str, addresses: Sequence[int]) -> str:
+def shared_address_advice(url: str, addresses: Sequence[int]) -> str:
     if 0 not in addresses:
         return f"Several readers seem to share address {as_ranges(addresses)}."
     return (
@@ -83,12 +83,12 @@ def advice_on_shared(url: str, addresses: Sequence[int]) -> str:
 
 def _by_model(found: Sequence[ReaderInfo]) -> str:
     return "; ".join(
-        f"{model} at {as_ranges(about.address for about in found if about.model is model)}"
-        for model in dict.fromkeys(about.model for about in found)
+        f"{model} at {as_ranges(info.address for info in found if info.model is model)}"
+        for model in dict.fromkeys(info.model for info in found)
     )
 
 
-def _what_to_add(found: Sequence[ReaderInfo], only_one: bool) -> str:
+def _address_advice(found: Sequence[ReaderInfo], only_one: bool) -> str:
     if only_one:
         return f"Add the address of one, as in --address {found[0].address}"
-    return f"For these, add --address {as_ranges(about.address for about in found)}"
+    return f"For these, add --address {as_ranges(info.address for info in found)}"

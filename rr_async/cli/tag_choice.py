@@ -17,20 +17,20 @@ from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
 # A Classic 4K.
-LARGEST_MEMORY = 4096
+MAX_MEMORY_SIZE = 4096
 _ISO15693_UID_SIZE = 8
-_MOST_LISTED = 8
+_MAX_LISTED = 8
 
 
 offset_option = click.option(
     "--offset",
-    type=values.number(0, LARGEST_MEMORY - 1),
+    type=values.number(0, MAX_MEMORY_SIZE - 1),
     default=0,
     help="The first byte, counted from the start of block 0. [default: 0]",
 )
 
 
-class DiscreetCommand(click.Command):
+class KeyHidingCommand(click.Command):
     """Does not quote stray arguments, which may be the rest of a key."""
 
     allow_extra_args = True
@@ -80,8 +80,8 @@ async def _only_uid(reader: Reader) -> Uid:
         )
     # A Lite refuses every tag alike, so there is no point in having the user choose one.
     if len(uids) > 1 and reader.model is not Model.LITE:
-        listed = ", ".join(map(str, sorted(uids)[:_MOST_LISTED]))
-        more = " and more" if len(uids) > _MOST_LISTED else ""
+        listed = ", ".join(map(str, sorted(uids)[:_MAX_LISTED]))
+        more = " and more" if len(uids) > _MAX_LISTED else ""
         raise click.ClickException(
             f"reader {reader.address} has {len(uids)} tags: {listed}{more}. Choose one with --uid."
         )
@@ -117,7 +117,9 @@ def tag_options(command: Callback) -> Callback:
     for option in (
         click.option("--block-size", type=click.Choice((4, 8)), help="The size of those blocks."),
         click.option(
-            "--blocks", type=values.number(1, 256), help="The blocks of a tag that does not tell."
+            "--blocks",
+            type=values.number(1, 256),
+            help="The block count of a tag that does not report it.",
         ),
         _key_option("B", "Repeat it to try several."),
         _key_option("A", "Repeat it to try several. With no key, the factory's is tried."),

@@ -65,7 +65,7 @@ class Target:
             raise click.UsageError(f"a site file describes its own buses: move {flags} into it")
 
     def choose(self, site: "Site", addresses: Collection[int] = NO_ADDRESS) -> dict[str, Reader]:
-        """Give the readers that --reader or --address picks, or else all, by name."""
+        """Return the readers that --reader or --address picks, or else all, by name."""
         if tuple(addresses) == NO_ADDRESS:
             try:
                 return {name: site.reader(name) for name in self.names or site.readers}
@@ -86,7 +86,7 @@ class Target:
         ((reader, bus),) = bus_of.items()
 
         async def main() -> R:
-            async with opened(bus), self._explaining_a_crowd(bus, only_one=True):
+            async with opened(bus), self._explaining_several_readers(bus, only_one=True):
                 return await work(reader)
 
         return run(main, trace=self.trace)
@@ -94,12 +94,12 @@ class Target:
     def run_on_each(
         self, addresses: Collection[int], work: Callable[[Reader], Awaitable[None]]
     ) -> list[RRError]:
-        """Work on all readers at once. Give the failures, none of which stops the others."""
+        """Run `work` on all readers concurrently. Return the errors; none stops the others."""
         bus_of, errors = self._readers(addresses), list[RRError]()
 
         async def on_reader(reader: Reader, bus: Bus) -> None:
             try:
-                async with self._explaining_a_crowd(bus):
+                async with self._explaining_several_readers(bus):
                     await work(reader)
             except RRError as error:
                 errors.append(error)
@@ -116,7 +116,7 @@ class Target:
         return sorted(errors, key=lambda error: (error.port or "", error.address or 0))
 
     def buses(self, name: str | None = None) -> dict[str, Bus]:
-        """Give the one bus of a URL, or those of a site file, or the one of them with `name`."""
+        """Return the one bus of a URL, or those of a site file, or the one of them with `name`."""
         if self.site_file is None:
             if name is not None:
                 raise click.UsageError("--bus needs a site file in place of the URL")
@@ -129,7 +129,7 @@ class Target:
         return chosen
 
     def labels(self, reader: Reader) -> dict[str, str]:
-        """Give the fields that a site file adds to the output about a reader."""
+        """Return the fields that a site file adds to the output about a reader."""
         if self.site_file is None:
             return {}
         return {"bus": self.site.bus_name_of(reader), "reader": self.site.name_of(reader)}
@@ -158,7 +158,7 @@ class Target:
         record_buses(bus_of.values(), self.record)
         return bus_of
 
-    def _explaining_a_crowd(
+    def _explaining_several_readers(
         self, bus: Bus, *, only_one: bool = False
     ) -> AbstractAsyncContextManager[None]:
         if self.site_file is not None:

@@ -28,8 +28,10 @@ def parse_time(text: str, now: datetime) -> datetime:
             clock = time.fromisoformat((match["hour"] or "0").zfill(2) + match["rest"])
             return datetime.combine(day, clock, zone).astimezone(UTC)
     except (ValueError, OverflowError, OSError) as error:
-        raise ValueError(f"{text!r} is no time: {error}") from None
-    raise ValueError(f"{text!r} is no time: write it as 2030-03-01, '2030-03-01 14:00' or 2h")
+        raise ValueError(f"{text!r} is not a valid time: {error}") from None
+    raise ValueError(
+        f"{text!r} is not a valid time: write it as 2030-03-01, '2030-03-01 14:00' or 2h"
+    )
 
 
 def _day(text: str, today: date) -> date:

@@ -21,7 +21,7 @@ else:
     _ParamType = click.ParamType
 
 
-class _Parsed(_ParamType):
+class _ParsedType(_ParamType):
     """Unlike click's own types, never quotes the value, which may be a key."""
 
     def __init__(
@@ -41,16 +41,16 @@ class _Parsed(_ParamType):
         return [CompletionItem(word) for word in self._choices if word.startswith(incomplete)]
 
 
-def number(low: int, high: int) -> _Parsed:
+def number(low: int, high: int) -> _ParsedType:
     def parse(text: str) -> int:
         if not low <= (value := parse_number(text)) <= high:
             raise ValueError(f"{value} is out of range: use {low} to {high}")
         return value
 
-    return _Parsed("n", parse)
+    return _ParsedType("n", parse)
 
 
-def seconds(low: float, high: float = math.inf) -> _Parsed:
+def seconds(low: float, high: float = math.inf) -> _ParsedType:
     def parse(text: str) -> float:
         try:
             value = float(text)
@@ -61,7 +61,7 @@ def seconds(low: float, high: float = math.inf) -> _Parsed:
             raise ValueError(f"{value:g} is out of range: use {bounds} seconds")
         return value
 
-    return _Parsed("seconds", parse)
+    return _ParsedType("seconds", parse)
 
 
 def _one_address(text: str) -> int:
@@ -80,16 +80,16 @@ def _key(text: str) -> bytes:
 def _byte_range(text: str) -> tuple[int, int]:
     offset, colon, length = text.partition(":")
     if not colon:
-        raise ValueError(f"{text!r} is no byte range: use OFFSET:LENGTH, as in 0:16")
+        raise ValueError(f"{text!r} is not a byte range: use OFFSET:LENGTH, as in 0:16")
     return parse_number(offset), parse_number(length)
 
 
-ADDRESS = _Parsed("n", _one_address)
-ADDRESSES = _Parsed("list", parse_addresses)
-ADDRESSES_OR_BROADCAST = _Parsed("list", parse_addresses_or_broadcast)
+ADDRESS = _ParsedType("n", _one_address)
+ADDRESSES = _ParsedType("list", parse_addresses)
+ADDRESSES_OR_BROADCAST = _ParsedType("list", parse_addresses_or_broadcast)
 BYTE = number(0, 255)
-BYTE_RANGE = _Parsed("offset:length", _byte_range)
-HEX = _Parsed("hex", parse_hex)
-KEY = _Parsed("hex", _key)
-MODEL = _Parsed("model", Model, map(str, Model))
-UID = _Parsed("uid", Uid)
+BYTE_RANGE = _ParsedType("offset:length", _byte_range)
+HEX = _ParsedType("hex", parse_hex)
+KEY = _ParsedType("hex", _key)
+MODEL = _ParsedType("model", Model, map(str, Model))
+UID = _ParsedType("uid", Uid)

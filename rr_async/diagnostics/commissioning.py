@@ -101,10 +101,10 @@ class Commissioning:
         """Return whether `address` can no longer be offered."""
         try:
             await self._bus.reader(FACTORY_ADDRESS).set_address(address)
-        except LinkError:
-            raise
         except RRError as error:
             step = _step_after(error)
+            if step is Step.NOT_CHANGED and isinstance(error, LinkError):
+                raise
             await self._report(Progress(step, address, model, error))
             return step in (Step.ADDRESS_IN_USE, Step.OUTCOME_UNKNOWN)
         self.assigned.append(address)

@@ -15,7 +15,7 @@ from rr_async.wire.model import Model
 
 @define
 class Search:
-    """The search of one line. What it has found stays here if it is cut short."""
+    """The search of one line. Its results are kept if it is interrupted."""
 
     addresses: Sequence[int]
     label: str = "Trying addresses"
@@ -32,8 +32,8 @@ class Search:
         self.on_change()
 
     async def run(self, bus: Bus, part: Sequence[int] = ()) -> None:
-        async for about in bus.discover(part or self.addresses, progress=self._advance):
-            self._found[about.address] = about
+        async for info in bus.discover(part or self.addresses, progress=self._advance):
+            self._found[info.address] = info
             self.on_change()
 
     async def confirm_models(self, bus: Bus) -> None:

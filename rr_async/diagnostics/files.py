@@ -8,11 +8,11 @@ from pathlib import Path
 
 
 def replace_file(path: Path, data: bytes) -> None:
-    """Keep the old file, if there is one, until the new one is whole."""
+    """Replace `path` atomically, and keep its permissions."""
     path = path.resolve()
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rr-async-") as folder:
-        draft = Path(folder, path.name)
-        draft.write_bytes(data)
+        temporary = Path(folder, path.name)
+        temporary.write_bytes(data)
         with suppress(FileNotFoundError):
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
+            shutil.copymode(path, temporary)
+        os.replace(temporary, path)

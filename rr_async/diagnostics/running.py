@@ -10,7 +10,7 @@ from rr_async.bus import Bus
 
 @asynccontextmanager
 async def opened(bus: Bus) -> AsyncIterator[None]:
-    """Fail if the port cannot be had, though a site's bus would keep trying."""
+    """Open `bus` for the block. Raise if the port cannot be opened, even for a site's bus."""
     try:
         await bus.open(wait=True)
         yield
@@ -19,7 +19,7 @@ async def opened(bus: Bus) -> AsyncIterator[None]:
 
 
 async def at_once(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
-    """Run `jobs` side by side. The first failure ends the others, and is raised as itself."""
+    """Run `jobs` concurrently. The first error cancels the others, and is raised unwrapped."""
     tasks = list(map(asyncio.create_task, jobs))
     try:
         await asyncio.gather(*tasks)

@@ -11,7 +11,7 @@ from tests.support import new_virtual_loop
 
 
 @pytest.fixture(autouse=True)
-def _hangups_count():
+def _default_sighup():
     """Tests may run under nohup, which the commands would respect."""
     if not hasattr(signal, "SIGHUP"):
         yield

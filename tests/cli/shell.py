@@ -16,9 +16,9 @@ from rr_async.cli import main
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-terminals and signals")
 
 # For tests that wait for a reader that is not there.
-IMPATIENT = ("--timeout", "0.1")
+SHORT_TIMEOUT = ("--timeout", "0.1")
 # For tests that try every address. Replies take no time on their lines.
-HASTY = (*IMPATIENT, "--probe-timeout", "0.001", "--baudrate", "4000000")
+FAST_SEARCH = (*SHORT_TIMEOUT, "--probe-timeout", "0.001", "--baudrate", "4000000")
 
 
 class Outcome(NamedTuple):
@@ -67,7 +67,7 @@ def _stdin(data, answer):
 
 @contextmanager
 def terminal():
-    """Give the user's end and the program's end of a pseudo-terminal."""
+    """Return the user's end and the program's end of a pseudo-terminal."""
     if os.name != "posix":
         pytest.skip("needs a pseudo-terminal")
     ends = os.openpty()

@@ -104,7 +104,7 @@ def test_two_new_readers_together_are_explained_and_left_alone(line, commission,
     assert outcome.err.count("Several readers") == 1
 
 
-def test_two_that_took_one_address_are_told(line, commission):
+def test_two_that_took_one_address_are_reported(line, commission):
     line.add_reader(0)
     outcome = commission(("has address 1", lambda: line.add_reader(1)), ("for address 2.", ctrl_c))
     assert "--address 1 --new-address 0" in outcome.err

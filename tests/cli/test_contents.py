@@ -60,7 +60,7 @@ def test_an_item_keeps_its_other_fields(reader, read, write):
     ]
 
 
-def test_a_strangers_text_stays_text(reader, read):
+def test_untrusted_text_stays_text(reader, read):
     message = encode(
         [Uri("\x1b]8;;x\x07"), Text("a\u202eb\n\x9b", "\r"), Record(2, b"\x1b", b"\x1b")]
     )
@@ -114,7 +114,7 @@ def test_bad_flags(reader, write, flags, words):
     assert not any(tag.memory)
 
 
-def test_contents_are_no_range(read):
+def test_contents_take_no_range(read):
     assert "takes no --offset" in refusal(read("--length", 4), 2)
 
 

@@ -173,6 +173,6 @@ def test_times_as_people_type_them(typed, utc):
     "typed",
     ["", "2", "2M", "01/03/2026", "2026-02-30", "2026-03-01 14", "25:00", "2:00 pm", "999999999w"],
 )
-def test_what_is_no_time_is_never_guessed(typed):
-    with pytest.raises(ValueError, match="is no time"):
+def test_an_invalid_time_is_never_guessed(typed):
+    with pytest.raises(ValueError, match="is not a valid time"):
         parse_time(typed, NOW)

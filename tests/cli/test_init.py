@@ -231,7 +231,7 @@ def test_resting_tags_name_nothing_until_they_are_lifted(line, init_with):
     assert names() == ["gate", "bus-2", "bus-3"]
 
 
-def test_names_that_will_not_do_are_asked_again(line, init_with):
+def test_invalid_names_are_asked_again(line, init_with):
     outcome = init_with(
         ("to go", "too early"),
         ("No tag has come yet", hold(line, 1)),

@@ -190,7 +190,7 @@ def test_yes_alone_does_not_reach_outside_the_user_area(reader, write):
     outcome = write(*one_time_page, "--yes")
     assert outcome.status == 2
     assert "pass --allow-special" in outcome.err
-    assert "ruin the tag for good" in write(*one_time_page, "--allow-special", answer="n\n").err
+    assert "ruin the tag permanently" in write(*one_time_page, "--allow-special", answer="n\n").err
     assert not card.memory[15] & 0x80
     assert write(*one_time_page, "--allow-special", answer="y\n").status == 0
     assert card.memory[15] & 0x80

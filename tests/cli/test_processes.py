@@ -16,7 +16,7 @@ from tests.cli.shell import cli, posix_only, read_until, terminal
 
 pytestmark = posix_only
 
-PATIENCE = 60
+TIMEOUT = 60
 SHOW_CURSOR, LEAVE_SCREEN = b"\x1b[?25h", b"\x1b[?1049l"
 
 
@@ -36,7 +36,7 @@ def test_sim_serves_a_scan(start, transport, stop):
     models = [reader["model"] for reader in cli("info", url, "-a", "1-4", "--json").records]
     assert models == ["lite", "rr3036"] * 2
     sim.send_signal(stop)
-    assert sim.communicate(timeout=PATIENCE) == (b"", b"Serving 4 readers. Ctrl-C stops.\n")
+    assert sim.communicate(timeout=TIMEOUT) == (b"", b"Serving 4 readers. Ctrl-C stops.\n")
     assert sim.returncode == 0
     assert not os.path.lexists(url)
 
@@ -65,7 +65,7 @@ def test_watch_ends_cleanly(start, ending):
         watch.stdout.close()
     else:
         watch.send_signal(signal.Signals[ending])
-    assert (watch.wait(PATIENCE), watch.stderr.read()) == (0, b"")
+    assert (watch.wait(TIMEOUT), watch.stderr.read()) == (0, b"")
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_closing_the_terminal_ends_a_command(start, tmp_path, command, cue, stat
             preexec_fn=take_terminal,
         )
         read_until(user, cue)
-    assert process.wait(PATIENCE) == status
+    assert process.wait(TIMEOUT) == status
 
 
 def test_nohup_is_respected(start):
@@ -106,10 +106,10 @@ def test_nohup_is_respected(start):
         read_until(change.stderr.fileno(), b"[y/N] ")
         change.send_signal(signal.SIGHUP)
         os.write(user, b"y\n")
-        assert change.wait(PATIENCE) == 0
+        assert change.wait(TIMEOUT) == 0
 
 
-def test_a_second_hangup_does_not_cut_the_tidying_short():
+def test_a_second_hangup_does_not_cancel_the_cleanup():
     async def work():
         try:
             signal.raise_signal(signal.SIGHUP)
@@ -117,12 +117,12 @@ def test_a_second_hangup_does_not_cut_the_tidying_short():
         finally:
             signal.raise_signal(signal.SIGHUP)
             await asyncio.sleep(0.01)
-            tidied.append(True)
+            cleaned_up.append(True)
 
-    tidied = []
+    cleaned_up = []
     with pytest.raises(Interrupted):
         run(work)
-    assert tidied
+    assert cleaned_up
 
 
 def test_a_signal_ends_watch_though_no_one_reads_its_output(start):
@@ -136,7 +136,7 @@ def test_a_signal_ends_watch_though_no_one_reads_its_output(start):
         # The line goes on, though not even the headings could be written.
         read_until(watch.stderr.fileno(), b"Scan")
         watch.terminate()
-        assert b"Traceback" not in watch.communicate(timeout=PATIENCE)[1]
+        assert b"Traceback" not in watch.communicate(timeout=TIMEOUT)[1]
     assert watch.returncode == 0
 
 
@@ -144,7 +144,7 @@ def test_a_signal_ends_watch_though_no_one_reads_its_output(start):
 def test_output_that_cannot_be_stored_is_an_error(start):
     with open("/dev/full", "wb") as full:
         demo = start("demo", "--csv", stdout=full)
-    assert b"Error: the output: " in demo.communicate(timeout=PATIENCE)[1]
+    assert b"Error: the output: " in demo.communicate(timeout=TIMEOUT)[1]
     assert demo.returncode == 1
 
 
@@ -154,20 +154,20 @@ def test_the_live_view_gives_the_terminal_back(start):
         assert b"\x1b[?1049h" in read_until(user, b"E0040150D446C728")
         watch.send_signal(signal.SIGINT)
         shown = read_until(user, LEAVE_SCREEN)
-        assert (watch.wait(PATIENCE), watch.stderr.read()) == (0, b"")
+        assert (watch.wait(TIMEOUT), watch.stderr.read()) == (0, b"")
         os.write(program, b"$ ")
         before, _, after = (shown + read_until(user, b"$ ")).partition(LEAVE_SCREEN)
     assert SHOW_CURSOR in before
     assert b"3 of 3 readers online" in after
 
 
-def test_discover_shows_progress_and_keeps_its_finds_on_ctrl_c(start):
+def test_discover_shows_progress_and_keeps_its_results_on_ctrl_c(start):
     with terminal() as (user, program):
         discover = start("discover", "sim://", "--json", stderr=program)
         assert b"/255" in read_until(user, b"4 found")
         discover.send_signal(signal.SIGINT)
         read_until(user, SHOW_CURSOR)
-        found = discover.communicate(timeout=PATIENCE)[0].splitlines()
+        found = discover.communicate(timeout=TIMEOUT)[0].splitlines()
     assert [json.loads(reader)["address"] for reader in found] == [1, 2, 3, 4]
     assert discover.returncode == 130
 
@@ -177,7 +177,7 @@ def test_ctrl_c_at_a_question_needs_no_enter(start):
         change = start("set", "sim://", "-a", 1, "--new-address", 9, stdin=program)
         read_until(change.stderr.fileno(), b"[y/N] ")
         change.send_signal(signal.SIGINT)
-        assert change.communicate(timeout=PATIENCE) == (b"", b"")
+        assert change.communicate(timeout=TIMEOUT) == (b"", b"")
     assert change.returncode == 130
 
 

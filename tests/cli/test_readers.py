@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cli.shell import HASTY, IMPATIENT, cli
+from tests.cli.shell import FAST_SEARCH, SHORT_TIMEOUT, cli
 from tests.support import sent
 
 RR9001 = {
@@ -27,7 +27,7 @@ def test_info(line):
 
 def test_info_goes_on_past_a_dead_reader(line):
     line.add_reader(1)
-    outcome = cli("info", line.url, "-a", "0-1", "--json", *IMPATIENT)
+    outcome = cli("info", line.url, "-a", "0-1", "--json", *SHORT_TIMEOUT)
     assert (outcome.status, len(outcome.records)) == (1, 1)
     assert "reader 0" in outcome.err
 
@@ -35,7 +35,7 @@ def test_info_goes_on_past_a_dead_reader(line):
 def test_discover(line):
     line.add_reader(1)
     line.add_reader(3, "rr3036")
-    outcome = cli("discover", line.url, "-a", "1-3", "--json", *IMPATIENT)
+    outcome = cli("discover", line.url, "-a", "1-3", "--json", *SHORT_TIMEOUT)
     assert (outcome.status, outcome.err) == (0, "")
     assert outcome.records[0] == RR9001
     assert [record["model"] for record in outcome.records] == ["rr9001", "rr3036"]
@@ -44,12 +44,12 @@ def test_discover(line):
 def test_discover_tries_every_address(line):
     for address in range(255):
         line.add_reader(address)
-    rows = cli("discover", line.url, *IMPATIENT, "--probe-timeout", 0.001).out.splitlines()[1:]
+    rows = cli("discover", line.url, *SHORT_TIMEOUT, "--probe-timeout", 0.001).out.splitlines()[1:]
     assert [int(row.split()[0]) for row in rows] == list(range(255))
 
 
 def test_discover_on_an_empty_line_gives_advice(line):
-    outcome = cli("discover", line.url, "-a", 1, *IMPATIENT)
+    outcome = cli("discover", line.url, "-a", 1, *SHORT_TIMEOUT)
     assert (outcome.status, outcome.out) == (1, "")
     assert "--baudrate" in outcome.err
 
@@ -57,7 +57,7 @@ def test_discover_on_an_empty_line_gives_advice(line):
 def test_discover_names_a_shared_address_and_lists_the_rest(line):
     for address, model in ((1, "rr9001"), (2, "rr9001"), (2, "lite")):
         line.add_reader(address, model)
-    outcome = cli("discover", line.url, "-a", "1-2", "--json", *IMPATIENT)
+    outcome = cli("discover", line.url, "-a", "1-2", "--json", *SHORT_TIMEOUT)
     assert outcome.status == 1
     assert RR9001 in outcome.records
     assert "address 2" in outcome.err
@@ -89,12 +89,12 @@ def test_set_several_things(line):
 def test_a_new_address_needs_consent(line, flags, answer, agreed):
     reader = line.add_reader(1)
     changes = ("--new-address", 0, "--relay", "on")
-    outcome = cli("set", line.url, "-a", 1, *changes, *flags, *IMPATIENT, answer=answer)
+    outcome = cli("set", line.url, "-a", 1, *changes, *flags, *SHORT_TIMEOUT, answer=answer)
     assert (outcome.status, reader.address, reader.relay) == (1 - agreed, 1 - agreed, agreed)
     assert flags or "move reader 1 to address 0" in outcome.err
 
 
-def test_a_taken_address_is_refused_and_what_was_done_is_told(line):
+def test_a_taken_address_is_refused_and_what_was_done_is_reported(line):
     reader = line.add_reader(1)
     line.add_reader(2)
     outcome = cli("set", line.url, "-a", 1, "--new-address", 2, "--relay", "on", "--yes")
@@ -105,7 +105,7 @@ def test_a_taken_address_is_refused_and_what_was_done_is_told(line):
 
 def test_no_address_change_goes_to_all_readers(line):
     readers = [line.add_reader(address) for address in (1, 2)]
-    outcome = cli("set", line.url, "--new-address", 9, "--yes", *HASTY)
+    outcome = cli("set", line.url, "--new-address", 9, "--yes", *FAST_SEARCH)
     assert outcome.status == 1
     assert [reader.address for reader in readers] == [1, 2]
 

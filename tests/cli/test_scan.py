@@ -3,7 +3,7 @@ import re
 import pytest
 
 from rr_async.sim import ClassicCard, Iso15693Tag
-from tests.cli.shell import IMPATIENT, cli
+from tests.cli.shell import SHORT_TIMEOUT, cli
 from tests.support import MODELS
 
 
@@ -31,7 +31,7 @@ def test_table_and_json(line):
     assert records == [{"address": 7, "uid": "E0040150D446C728", "dsfid": 26}]
 
 
-def test_an_empty_field_is_no_failure(line):
+def test_an_empty_field_is_not_a_failure(line):
     line.add_reader(1)
     assert cli("scan", line.url, "-a", 1) == (0, b"", "0 tags at 1 reader.\n")
 
@@ -55,7 +55,7 @@ def test_cards_only_when_asked(line):
 
 def test_a_dead_reader_does_not_hide_the_others(line):
     (tag,) = line.add_reader(2).add_tags(1)
-    outcome = cli("scan", line.url, "-a", "1-2", "--json", *IMPATIENT)
+    outcome = cli("scan", line.url, "-a", "1-2", "--json", *SHORT_TIMEOUT)
     assert pairs(outcome) == [(2, str(tag.uid))]
     assert outcome.status == 1
     assert "reader 1" in outcome.err
@@ -73,7 +73,7 @@ def test_an_incomplete_scan_lists_what_was_heard_and_fails(line):
 @pytest.mark.parametrize("address", [(), ("-a", 255)])
 def test_the_only_reader_needs_no_address(line, address):
     (tag,) = line.add_reader(42).add_tags(1)
-    assert pairs(cli("scan", line.url, *address, "--json", *IMPATIENT)) == [(42, str(tag.uid))]
+    assert pairs(cli("scan", line.url, *address, "--json", *SHORT_TIMEOUT)) == [(42, str(tag.uid))]
 
 
 @pytest.mark.parametrize(
@@ -96,5 +96,5 @@ def test_trace_goes_to_stderr_and_ends_with_the_command(line):
 
 def test_the_baud_rate_reaches_the_line(line):
     line.add_reader(1)
-    assert cli("scan", line.url, "-a", 1, "--baudrate", 38400, *IMPATIENT).status == 1
+    assert cli("scan", line.url, "-a", 1, "--baudrate", 38400, *SHORT_TIMEOUT).status == 1
     assert not line.log

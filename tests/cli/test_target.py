@@ -162,7 +162,7 @@ def test_noise_does_not_end_the_watch_of_an_only_reader(line, times, searches):
     assert ("Looking for" in outcome.err) == searches
 
 
-def test_noise_is_not_called_a_crowd(line):
+def test_noise_is_not_called_several_readers(line):
     line.add_reader(7)
     line.inject(Fault.DAMAGED_REPLY)
     outcome = cli("scan", line.url)
@@ -178,7 +178,7 @@ def test_a_new_address_is_missing_from_the_site_file(site):
 @pytest.mark.parametrize(
     ("address", "advice"), [(0, "rr-async commission"), (5, "share address 5")]
 )
-def test_no_address_on_a_line_of_twins(address, advice):
+def test_no_address_on_a_line_with_a_shared_address(address, advice):
     line = SimLine()
     line.add_reader(address)
     line.add_reader(address, "lite")

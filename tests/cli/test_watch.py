@@ -26,7 +26,7 @@ def stop_at(monkeypatch):
             "rr_async.cli.output.background_writer.BackgroundWriter.is_broken", has_seen
         )
 
-    monkeypatch.setattr("rr_async.cli.output.events.follow._TICK", 0.01)
+    monkeypatch.setattr("rr_async.cli.output.events.follow._REFRESH_INTERVAL", 0.01)
     stop_at(UID)
     return stop_at
 
@@ -105,7 +105,7 @@ def test_a_site_file_with_a_bus_that_is_down(line, tmp_path):
         ('gate-1, "north"', 'gate-1, "north"'),
     ],
 )
-def test_csv_cells_are_no_formulas(line, tmp_path, name, cell):
+def test_csv_cells_are_not_formulas(line, tmp_path, name, cell):
     line.add_reader(1).add(Iso15693Tag(UID))
     outcome = cli("watch", site_file(tmp_path, line.url, name), "--csv")
     _, row = csv.DictReader(io.StringIO(outcome.out))
@@ -170,7 +170,7 @@ def test_the_monitors_warnings_go_to_stderr(line, monkeypatch):
         logging.getLogger("rr_async.monitor").warning("too slow")
         logging.getLogger("rr_async").warning("what an event says too")
 
-    monkeypatch.setattr("rr_async.cli.output.events.for_programs.Display.begin", warn)
+    monkeypatch.setattr("rr_async.cli.output.events.display.Display.begin", warn)
     line.add_reader(1).add(Iso15693Tag(UID))
     assert cli("watch", line.url, "-a", 1).err == "Warning: too slow\n"
 

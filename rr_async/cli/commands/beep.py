@@ -11,7 +11,9 @@ _PATTERN_TIME = values.seconds(0, 12.75)
 @click.command()
 @options.address_option
 @click.option("--on", type=_PATTERN_TIME, default=0.1, show_default=True, help="Each beep's time.")
-@click.option("--off", type=_PATTERN_TIME, default=0.1, show_default=True, help="Each pause's.")
+@click.option(
+    "--off", type=_PATTERN_TIME, default=0.1, show_default=True, help="Each pause's time."
+)
 @click.option(
     "--times", type=values.number(1, 255), default=1, show_default=True, help="How many beeps."
 )

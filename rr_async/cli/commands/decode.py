@@ -11,7 +11,7 @@ from rr_async.cli.output.printing import note, print_json_lines, printable, prin
 from rr_async.line.capture.file import read_captures
 from rr_async.wire.hexadecimal import parse_hex
 
-_MOST_CHARACTERS = 1_000_000
+_MAX_CHARACTERS = 1_000_000
 
 
 @click.command()
@@ -25,7 +25,7 @@ _MOST_CHARACTERS = 1_000_000
 def decode(pasted: tuple[str, ...], capture: Path | None, as_json: bool) -> None:
     """Explain frames, given as hex in the arguments or on stdin, or a whole capture.
 
-    Paste a command together with its reply, which is then explained in its light. Keys stay hidden.
+    Paste a command together with its reply, as a reply does not name its command. Keys stay hidden.
     """
     from rr_async.diagnostics.decode.frames import explain
 
@@ -49,13 +49,13 @@ def _decode_capture(path: Path, as_json: bool) -> None:
     from rr_async.diagnostics.decode.capture import explain_capture
 
     for capture in read_captures(path):
-        moments = explain_capture(capture)
+        entries = explain_capture(capture)
         if as_json:
-            print_json_lines({"url": capture.url, **moment.as_record()} for moment in moments)
+            print_json_lines({"url": capture.url, **entry.as_record()} for entry in entries)
             continue
         click.echo(printable(f"{capture.url} at {capture.baudrate} baud, from {capture.started}"))
-        for moment in moments:
-            click.echo(printable_lines(str(moment)))
+        for entry in entries:
+            click.echo(printable_lines(str(entry)))
 
 
 def _read_stdin() -> str:
@@ -64,9 +64,9 @@ def _read_stdin() -> str:
     if sys.stdin.isatty():
         note("Paste the hex. End with Ctrl-D on a line of its own, or Ctrl-Z on Windows.")
     try:
-        text = sys.stdin.read(_MOST_CHARACTERS + 1)
+        text = sys.stdin.read(_MAX_CHARACTERS + 1)
     except UnicodeDecodeError:
         raise click.UsageError("the input is not text: give the bytes as hex") from None
-    if len(text) > _MOST_CHARACTERS:
-        raise click.UsageError(f"the input has over {_MOST_CHARACTERS:,} characters: split it")
+    if len(text) > _MAX_CHARACTERS:
+        raise click.UsageError(f"the input has over {_MAX_CHARACTERS:,} characters: split it")
     return text.removeprefix("\N{BYTE ORDER MARK}")

@@ -44,14 +44,14 @@ def discover(line: Target, addresses: tuple[int, ...], bus_name: str | None, as_
         run(main, trace=line.trace)
     finally:
         found = [
-            ({"bus": name} if has_names else {}, about)
+            ({"bus": name} if has_names else {}, info)
             for name in buses
-            for about in searches[name].found
+            for info in searches[name].found
         ]
         if as_json:
-            print_json_lines(info_record(about) | place for place, about in found)
+            print_json_lines(info_record(info) | place for place, info in found)
         else:
-            rows = ((*place.values(), *info_row(about)) for place, about in found)
+            rows = ((*place.values(), *info_row(info)) for place, info in found)
             print_table(("Bus", *INFO_HEADINGS) if has_names else INFO_HEADINGS, rows)
     fail_if_any(errors)
     if silent := [bus.url for name, bus in buses.items() if not searches[name].found]:

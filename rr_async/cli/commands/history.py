@@ -30,7 +30,7 @@ def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datet
 @click.option("--item", metavar="ID", help="Only this library item.")
 @click.option("--since", metavar="TIME", callback=_time, help="Only from this time on.")
 @click.option("--until", metavar="TIME", callback=_time, help="Only before this time.")
-@click.option("--after", metavar="ID", help="Go on after the event with this id.")
+@click.option("--after", metavar="ID", help="Continue after the event with this id.")
 @click.option("--limit", type=values.number(1, 10**9), help="At most this many. [default: all]")
 @click.option("--order", type=click.Choice(["asc", "desc"]), help="With desc, the newest first.")
 @options.json_option

@@ -21,7 +21,7 @@ from rr_async.cli.output.printing import note, print_table, printable
 from rr_async.cli.output.progress import progress_bars
 from rr_async.cli.questions import ask, can_ask, yes_option
 from rr_async.cli.recording import capture_paths
-from rr_async.cli.several_readers import advice_on_shared
+from rr_async.cli.several_readers import shared_address_advice
 from rr_async.cli.target import Target, is_site_file
 from rr_async.diagnostics.baud_search import SearchResult, baudrates_of, find_readers
 from rr_async.diagnostics.discovery import Search
@@ -91,13 +91,13 @@ def init(
     print_table(
         ("Bus", "URL", "Baud", "Address", "Model"),
         (
-            (line.name, line.target.url, line.result.baudrate, about.address, about.model)
+            (line.name, line.target.url, line.result.baudrate, info.address, info.model)
             for line in lines
-            for about in line.search.found
+            for info in line.search.found
         ),
     )
-    if troubles := list(filter(None, map(_trouble, lines))):
-        raise click.ClickException("\n".join([*troubles, "Nothing was written."]))
+    if problems := list(filter(None, map(_search_problem, lines))):
+        raise click.ClickException("\n".join([*problems, "Nothing was written."]))
     try:
         if not yes and can_ask() and run(_wants_names):
             _ask_for_names(lines, common["trace"])
@@ -118,7 +118,7 @@ def _checked_urls(urls: tuple[str, ...]) -> list[str]:
     """Make paths absolute, as the site file may be used from any folder."""
     urls = tuple(url.strip() for url in urls)
     if files := list(filter(is_site_file, urls)):
-        raise click.UsageError(f"{files[0]} is no port. The site file to write goes after -o.")
+        raise click.UsageError(f"{files[0]} is not a port. The site file to write goes after -o.")
     ports = [os.path.abspath(url) if os.path.exists(url) else url for url in urls]
     devices = [os.path.realpath(port) if os.path.exists(port) else port for port in ports]
     for port, device in zip(ports, devices, strict=True):
@@ -128,7 +128,7 @@ def _checked_urls(urls: tuple[str, ...]) -> list[str]:
 
 
 def _keep_names(path: Path, lines: list[_Line]) -> None:
-    """Spare the user a second walk to the readers that the old file has named."""
+    """Keep the names that the old file has."""
     from rr_async.service.config.site_file import SiteError, read_site_file
 
     with suppress(SiteError):
@@ -153,10 +153,10 @@ async def _search(line: _Line) -> None:
     line.result = await find_readers(line.search, line.baudrates, line.target.new_bus, label)
 
 
-def _trouble(line: _Line) -> str:
+def _search_problem(line: _Line) -> str:
     url = line.target.url
     if line.result.shared_addresses:
-        return f"{url}: {advice_on_shared(url, line.result.shared_addresses)}"
+        return f"{url}: {shared_address_advice(url, line.result.shared_addresses)}"
     if line.search.found:
         return ""
     *others, last = sorted(line.baudrates)
@@ -174,7 +174,7 @@ def _ask_for_names(lines: list[_Line], trace: bool) -> None:
     from rr_async.cli.naming import name_by_tag
 
     line_of = {
-        line.result.bus.reader(about.address): line for line in lines for about in line.search.found
+        line.result.bus.reader(info.address): line for line in lines for info in line.search.found
     }
     names = {
         reader: line.names.get(reader.address, f"{line.name}-{reader.address}")

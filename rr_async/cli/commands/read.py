@@ -10,8 +10,8 @@ from rr_async.cli.output.output_file import OutputFile
 from rr_async.cli.output.printing import hex_dump, note, print_json_lines, printable
 from rr_async.cli.questions import yes_option
 from rr_async.cli.tag_choice import (
-    LARGEST_MEMORY,
-    DiscreetCommand,
+    MAX_MEMORY_SIZE,
+    KeyHidingCommand,
     TagChoice,
     offset_option,
     tag_options,
@@ -26,11 +26,11 @@ from rr_async.wire.uid import Uid
 _STDOUT = Path("-")
 
 
-@click.command(cls=DiscreetCommand)
+@click.command(cls=KeyHidingCommand)
 @options.address_option
 @offset_option
 @click.option(
-    "--length", type=values.number(1, LARGEST_MEMORY), help="How many bytes. [default: the rest]"
+    "--length", type=values.number(1, MAX_MEMORY_SIZE), help="How many bytes. [default: the rest]"
 )
 @click.option(
     "--output",

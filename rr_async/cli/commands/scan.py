@@ -28,7 +28,7 @@ def scan(
 ) -> None:
     """List the tags at some readers.
 
-    If a reader fails, the others' tags are listed all the same, and the exit status is 1.
+    If a reader fails, the others' tags are still listed, and the exit status is 1.
     """
     found: dict[Reader, list[dict[str, Any]]] = {}
 

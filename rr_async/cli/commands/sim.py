@@ -20,8 +20,8 @@ from rr_async.wire.model import Model
 if TYPE_CHECKING:
     from rr_async.sim import SimLine
 
-_USUAL_TAGS = (3,)
-# A Lite cannot leave address 0, so it would hold up the rest of a box.
+_DEFAULT_TAG_COUNTS = (3,)
+# A Lite cannot leave address 0, so it would block the new readers after it.
 _NEW_MODELS = (Model.RR9001, Model.RR3036)
 _FACTORY_ADDRESS = 0
 # How long a person takes, so that a host can see address 0 fall silent in between.
@@ -60,18 +60,23 @@ _PLUGGING_PAUSE = 0.5
     "models",
     type=values.MODEL,
     multiple=True,
-    help="Their model. Repeat it to take turns. [default: rr9001, lite, rr3036]",
+    help="Their model. Repeat it to alternate. [default: rr9001, lite, rr3036]",
 )
 @click.option(
     "--tags",
     type=values.number(0, 1000),
     multiple=True,
-    help="How many tags each has. Repeat it to take turns. [default: 3]",
+    help="How many tags each has. Repeat it to alternate. [default: 3]",
 )
 @click.option("--visitors", is_flag=True, help="Have more tags come and go, as in the demo site.")
 @click.option("--seed", type=int, metavar="N", default=0, help="Chooses the UIDs. [default: 0]")
 @click.option(
-    "--baudrate", type=int, metavar="N", default=19200, show_default=True, help="The line's speed."
+    "--baudrate",
+    type=int,
+    metavar="N",
+    default=19200,
+    show_default=True,
+    help="The line's baud rate.",
 )
 @click.option(
     "--strict-baudrate", is_flag=True, help="Ignore a host that sets the terminal to another speed."
@@ -122,7 +127,7 @@ def sim(
     else:
         line = demo_site(baudrate=baudrate, timing=timing, seed=seed)
     line.delay, line.max_hosts = delay or 0, max_hosts or 1
-    counts = cycle(tags or _USUAL_TAGS)
+    counts = cycle(tags or _DEFAULT_TAG_COUNTS)
     for address, model in zip(addresses, cycle(models or Model)):
         line.add_reader(address, model).add_tags(next(counts))
     box = zip(islice(cycle(models or _NEW_MODELS), new or 0), counts, strict=False)
@@ -169,7 +174,7 @@ def _is_factory_address_free(line: "SimLine") -> bool:
 async def _plug_in_next(
     line: "SimLine", box: Iterator[tuple[Model, int]], stderr: BackgroundWriter
 ) -> None:
-    """Do as an installer does, if the last new reader has been given its address."""
+    """Connect the next new reader, once the previous one has left address 0."""
     if _is_factory_address_free(line):
         for model, tags in islice(box, 1):
             line.add_reader(_FACTORY_ADDRESS, model).add_tags(tags)

@@ -10,8 +10,8 @@ from rr_async.cli.failures import Interrupted, report
 from rr_async.cli.output.printing import print_json_lines
 from rr_async.cli.questions import confirm, yes_option
 from rr_async.cli.tag_choice import (
-    LARGEST_MEMORY,
-    DiscreetCommand,
+    MAX_MEMORY_SIZE,
+    KeyHidingCommand,
     TagChoice,
     offset_option,
     tag_options,
@@ -26,7 +26,7 @@ from rr_async.tags.contents import write_contents
 from rr_async.wire.uid import Uid
 
 
-@click.command(cls=DiscreetCommand)
+@click.command(cls=KeyHidingCommand)
 @options.address_option
 @offset_option
 @click.option("--hex", "from_hex", type=values.HEX, help="The bytes to write, as hex.")
@@ -39,7 +39,7 @@ from rr_async.wire.uid import Uid
 @click.option(
     "--overwrite",
     is_flag=True,
-    help="Let a message or an item replace contents of another kind, and start an item afresh.",
+    help="Let a message or an item replace contents of another kind, and start a new item.",
 )
 @click.option(
     "--allow-special",
@@ -93,20 +93,20 @@ def write(
         raise click.UsageError("--overwrite is for a message or an item")
     else:
         job = _Bytes(offset, _data_to_write(from_hex, text, file), allow_special)
-    has_begun = False
+    has_started = False
 
     async def store(reader: Reader) -> tuple[int, Uid, dict[str, object]]:
-        nonlocal has_begun
+        nonlocal has_started
         async with choice.open(reader) as tag:
             if not yes:
                 await confirm(await job.action(tag), yes=False)
-            has_begun = True
+            has_started = True
             return reader.address, tag.uid, await job.store(tag)
 
     try:
         address, uid, outcome = line.run_on_reader(address, store)
     except Interrupted:
-        if has_begun:
+        if has_started:
             report("the write was interrupted, so its bytes may be old or new. Write them again.")
         raise
     if as_json:
@@ -128,7 +128,7 @@ class _Bytes:
         # No one should be asked about a write that cannot work.
         if self.offset + len(self.data) > (size := await tag.size()):
             raise ValueError(f"{self} run past the end: there are {size} bytes")
-        risk = ", even outside the user area, where a mistake can ruin the tag for good"
+        risk = ", even outside the user area, where a mistake can ruin the tag permanently"
         return f"overwrite {self} of {tag.uid}{risk * self.allow_special}"
 
     async def store(self, tag: Tag | Card) -> dict[str, object]:
@@ -147,7 +147,7 @@ class _Contents:
 
     async def action(self, tag: Tag | Card) -> str:
         loss = ", whatever it holds now" * self.overwrite
-        risk = ", and if need be format it, which may be for good" * self.allow_special
+        risk = ", and if need be format it, which may be permanent" * self.allow_special
         return f"write {self} of {tag.uid}{loss}{risk}"
 
     async def store(self, tag: Tag | Card) -> dict[str, object]:
@@ -159,11 +159,11 @@ class _Contents:
 
 def _data_to_write(from_hex: bytes | None, text: str | None, file: BinaryIO | None) -> bytes:
     if file is not None:
-        data = file.read(LARGEST_MEMORY + 1)
+        data = file.read(MAX_MEMORY_SIZE + 1)
     else:
         data = from_hex or (text or "").encode(errors="surrogateescape")
     if not data:
         raise click.UsageError("the data is empty, so there is nothing to write")
-    if len(data) > LARGEST_MEMORY:
-        raise click.UsageError(f"the data has over {LARGEST_MEMORY} bytes, which no tag can hold")
+    if len(data) > MAX_MEMORY_SIZE:
+        raise click.UsageError(f"the data has over {MAX_MEMORY_SIZE} bytes, which no tag can hold")
     return data

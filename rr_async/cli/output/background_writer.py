@@ -13,7 +13,7 @@ from typing import Self, TextIO
 _CAPACITY = 4096
 _RETRY_PAUSE = 0.05
 # How long output may take to drain after a signal or a failure.
-_GRACE = 1.0
+_DRAIN_TIMEOUT = 1.0
 
 
 class BackgroundWriter:
@@ -34,10 +34,10 @@ class BackgroundWriter:
         return self
 
     def __exit__(self, error_type: object, *_: object) -> None:
-        patience = None if error_type is None else _GRACE
+        timeout = None if error_type is None else _DRAIN_TIMEOUT
         with suppress(Full):
-            self._waiting.put(None, timeout=patience)
-            self._thread.join(patience)
+            self._waiting.put(None, timeout=timeout)
+            self._thread.join(timeout)
 
     @property
     def is_idle(self) -> bool:
@@ -45,7 +45,7 @@ class BackgroundWriter:
 
     @property
     def is_broken(self) -> bool:
-        """Whether output goes nowhere any more. On POSIX this shows without a write."""
+        """Whether the output is closed or has failed. On POSIX this shows without a write."""
         if self.failure is None and self._descriptor is not None:
             poll = select.poll()
             poll.register(self._descriptor, 0)
@@ -59,7 +59,7 @@ class BackgroundWriter:
         return self.failure is not None and self.failure.errno == gone
 
     def offer(self, text: str) -> bool:
-        """Queue `text` if there is room, and say whether there was."""
+        """Queue `text` if there is room, and return whether there was."""
         try:
             self._waiting.put_nowait(text)
         except Full:
@@ -88,7 +88,7 @@ class BackgroundWriter:
             try:
                 data = data[os.write(self._descriptor, data) :]
             except BlockingIOError:
-                # Some parent processes hand down a pipe that does not block.
+                # Some parent processes pass on a pipe that does not block.
                 time.sleep(_RETRY_PAUSE)
 
 

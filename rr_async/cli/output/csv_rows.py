@@ -1,4 +1,4 @@
-"""Events as rows of CSV, in which a stranger's text stays text."""
+"""Events as rows of CSV, in which a spreadsheet takes no untrusted text for a formula."""
 
 import csv
 import io

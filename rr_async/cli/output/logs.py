@@ -12,27 +12,31 @@ from rr_async.cli.output.printing import printable_lines
 def wire_trace() -> AbstractContextManager[None]:
     wire = logging.getLogger("rr_async.wire")
     form = logging.Formatter("%(asctime)s.%(msecs)03d %(message)s", "%H:%M:%S")
-    return _showing(wire, form, wire, logging.DEBUG)
+    return _logging_to_stderr(wire, form, wire, logging.DEBUG)
 
 
 def service_log() -> AbstractContextManager[None]:
-    """Our own news, and the warnings of every library."""
+    """Log our own INFO messages, and the warnings of every library."""
     form = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
-    return _showing(logging.getLogger(), form, logging.getLogger("rr_async"), logging.INFO)
+    return _logging_to_stderr(
+        logging.getLogger(), form, logging.getLogger("rr_async"), logging.INFO
+    )
 
 
 def warnings_on_stderr(logger: str) -> AbstractContextManager[None]:
     shown = logging.getLogger(logger)
-    return _showing(shown, logging.Formatter("Warning: %(message)s"), shown, logging.WARNING)
+    return _logging_to_stderr(
+        shown, logging.Formatter("Warning: %(message)s"), shown, logging.WARNING
+    )
 
 
 @contextmanager
 def warnings_passed_to(take: Callable[[str], object], logger: str) -> Iterator[None]:
-    class Passing(logging.Handler):
+    class CallbackHandler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             take(record.getMessage())
 
-    handler = Passing(logging.WARNING)
+    handler = CallbackHandler(logging.WARNING)
     logging.getLogger(logger).addHandler(handler)
     try:
         yield
@@ -41,10 +45,10 @@ def warnings_passed_to(take: Callable[[str], object], logger: str) -> Iterator[N
 
 
 @contextmanager
-def _showing(
+def _logging_to_stderr(
     shown: logging.Logger, form: logging.Formatter, verbose: logging.Logger, level: int
 ) -> Iterator[None]:
-    usual_level = verbose.level
+    previous_level = verbose.level
     with BackgroundWriter(sys.stderr) as writer:
         handler = _Handler(writer)
         handler.setFormatter(form)
@@ -53,7 +57,7 @@ def _showing(
         try:
             yield
         finally:
-            verbose.setLevel(usual_level)
+            verbose.setLevel(previous_level)
             shown.removeHandler(handler)
 
 
@@ -69,7 +73,7 @@ class _Handler(logging.Handler):
         try:
             text = printable_lines(self.format(record))
         except Exception:
-            # As with logging's own handlers, a bad record is no failure of the code that logs it.
+            # As with logging's own handlers, a bad record must not raise in the code that logs it.
             self.handleError(record)
             return
         gap = f"({self._dropped} log lines were dropped)\n" if self._dropped else ""

@@ -11,7 +11,7 @@ _DUMP_WIDTH = 16
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a terminal shows them and does not obey them."""
+    """Escape control characters, so that a terminal shows them and does not act on them."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
@@ -20,7 +20,7 @@ def printable_lines(text: str) -> str:
 
 
 def note(text: str) -> None:
-    """Tell the user something that a script does not want in its input."""
+    """Print a message on stderr, where it does not mix with the results."""
     click.echo(printable(text), err=True)
 
 
@@ -45,7 +45,7 @@ def as_ascii(data: bytes) -> str:
 
 
 def hex_dump(data: bytes, offset: int) -> Iterator[str]:
-    """Give lines that start with a decimal offset, as `--offset` takes it."""
+    """Yield lines that start with a decimal offset, as `--offset` takes it."""
     for start in range(0, len(data), _DUMP_WIDTH):
         row = data[start : start + _DUMP_WIDTH]
         yield f"{offset + start:4}  {spaced_hex(row):{3 * _DUMP_WIDTH - 1}}  |{as_ascii(row)}|"

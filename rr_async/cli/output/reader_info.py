@@ -1,31 +1,31 @@
-"""What a reader says of itself, as a table row or a JSON record."""
+"""A reader's answer to GetInfo, as a table row or a JSON record."""
 
 from rr_async.commands.reader import ReaderInfo
 
 INFO_HEADINGS = ("Address", "Model", "Version", "Type", "Protocols", "Scan time")
 
 
-def info_record(about: ReaderInfo) -> dict[str, object]:
+def info_record(info: ReaderInfo) -> dict[str, object]:
     return {
-        "address": about.address,
-        "model": about.model.value,
-        "version": _version(about),
-        "reader_type": about.reader_type,
-        "protocols": about.protocols,
-        "scan_time": about.scan_time,
+        "address": info.address,
+        "model": info.model.value,
+        "version": _version(info),
+        "reader_type": info.reader_type,
+        "protocols": info.protocols,
+        "scan_time": info.scan_time,
     }
 
 
-def info_row(about: ReaderInfo) -> tuple[object, ...]:
+def info_row(info: ReaderInfo) -> tuple[object, ...]:
     return (
-        about.address,
-        about.model,
-        _version(about),
-        f"0x{about.reader_type:02X}",
-        f"0x{about.protocols:04X}",
-        f"{about.scan_time:g} s",
+        info.address,
+        info.model,
+        _version(info),
+        f"0x{info.reader_type:02X}",
+        f"0x{info.protocols:04X}",
+        f"{info.scan_time:g} s",
     )
 
 
-def _version(about: ReaderInfo) -> str:
-    return ".".join(map(str, about.version))
+def _version(info: ReaderInfo) -> str:
+    return ".".join(map(str, info.version))

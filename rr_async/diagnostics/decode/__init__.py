@@ -1,1 +1,1 @@
-"""Say what frames mean, for `decode`. No I/O."""
+"""Explain frames, for `decode`. No I/O."""

@@ -1,4 +1,4 @@
-"""Say what happened in a capture. Unlike pasted bytes, it tells who sent what, and when."""
+"""Explain a capture. Unlike pasted bytes, it records who sent what, and when."""
 
 import re
 from collections.abc import Iterator
@@ -8,23 +8,23 @@ import attrs
 
 from rr_async.diagnostics.decode.frames import (
     HIDDEN,
-    Asked,
     Explanation,
-    cut_into_frames,
+    SentCommand,
     explain_command,
     explain_reply,
     may_answer,
-    with_crc_verdict,
+    split_into_frames,
+    with_crc_check,
 )
 from rr_async.diagnostics.decode.recognise import recognise
 from rr_async.line.capture.file import Capture, CaptureEntry
 from rr_async.wire.frames import MIN_LEN, Request
 
-# What a hidden reply and a hidden command still show.
+# The number of visible bytes at the start of a hidden reply, and of a hidden command.
 _SHOWN_SIZES = (3, 4)
 
 
-class Moment(NamedTuple):
+class ExplainedEntry(NamedTuple):
     """`what` is the kind of a capture's entry, or "echo". Those without bytes have a `remark`."""
 
     time: float
@@ -43,49 +43,51 @@ class Moment(NamedTuple):
         )
 
 
-def explain_capture(capture: Capture) -> Iterator[Moment]:
-    asked: Asked | None = None
+def explain_capture(capture: Capture) -> Iterator[ExplainedEntry]:
+    sent: SentCommand | None = None
     chunks: list[CaptureEntry] = []
     for entry in capture.entries:
         if entry.kind == "received":
             chunks.append(entry)
             continue
-        yield from _explain_received(chunks, asked)
-        chunks, asked = [], None
+        yield from _explain_received(chunks, sent)
+        chunks, sent = [], None
         if entry.kind != "sent":
-            yield Moment(entry.time, entry.kind, remark=entry.text)
+            yield ExplainedEntry(entry.time, entry.kind, remark=entry.text)
         elif len(frame := entry.data) <= MIN_LEN + 1:
-            yield Moment(entry.time, "sent", Explanation("leftover", 0, len(frame)))
+            yield ExplainedEntry(entry.time, "sent", Explanation("leftover", 0, len(frame)))
         else:
-            asked = Asked(frame, recognise(Request(frame[2], frame[3], frame[4:-2])))
-            found = explain_command(0, frame, asked.known)
-            yield Moment(entry.time, "sent", _finished(found, frame, entry.text.split()))
-    yield from _explain_received(chunks, asked)
+            sent = SentCommand(frame, recognise(Request(frame[2], frame[3], frame[4:-2])))
+            found = explain_command(0, frame, sent.known)
+            yield ExplainedEntry(
+                entry.time, "sent", _with_crc_or_hidden(found, frame, entry.text.split())
+            )
+    yield from _explain_received(chunks, sent)
 
 
-def _explain_received(chunks: list[CaptureEntry], asked: Asked | None) -> Iterator[Moment]:
+def _explain_received(
+    chunks: list[CaptureEntry], sent: SentCommand | None
+) -> Iterator[ExplainedEntry]:
     """A frame's time is that of its last byte."""
     data = b"".join(chunk.data for chunk in chunks)
     words = [word for chunk in chunks for word in chunk.text.split()]
     times = [chunk.time for chunk in chunks for _ in chunk.text.split()]
-    for offset, size, is_frame in _pieces(data, words):
+    for offset, size, is_frame in _split_received(data, words):
         piece, its_words = data[offset : offset + size], words[offset : offset + size]
         what, found = "received", Explanation("leftover", offset, size)
-        if asked and piece == asked.frame:
-            what, found = "echo", explain_command(offset, piece, asked.known)
+        if sent and piece == sent.frame:
+            what, found = "echo", explain_command(offset, piece, sent.known)
         elif is_frame:
-            found = explain_reply(
-                offset, piece, asked if asked and may_answer(piece, asked) else None
-            )
+            found = explain_reply(offset, piece, sent if sent and may_answer(piece, sent) else None)
         if found.kind != "leftover":
-            found = _finished(found, piece, its_words)
-        yield Moment(times[offset + size - 1], what, found)
+            found = _with_crc_or_hidden(found, piece, its_words)
+        yield ExplainedEntry(times[offset + size - 1], what, found)
 
 
-def _pieces(data: bytes, words: list[str]) -> Iterator[tuple[int, int, bool]]:
-    """Give the offset and size of each piece, and whether it is a frame.
+def _split_received(data: bytes, words: list[str]) -> Iterator[tuple[int, int, bool]]:
+    """Yield the offset and size of each piece, and whether it is a frame.
 
-    A hidden frame has no CRC to be known by, but its Len shows.
+    A hidden frame has no CRC by which to find it, but its Len byte is visible.
     """
     marks = "".join("." if word.isalnum() else word[0] for word in words)
     done = 0
@@ -93,7 +95,7 @@ def _pieces(data: bytes, words: list[str]) -> Iterator[tuple[int, int, bool]]:
         starts = (at for shown in _SHOWN_SIZES if (at := run.start() - shown) >= done)
         ends = {at: at + data[at] + 1 for at in starts if data[at] >= MIN_LEN}
         start = next((at for at in ends if run.start() < ends[at] <= run.end()), run.start())
-        for offset, piece, is_frame in cut_into_frames(data[done:start]):
+        for offset, piece, is_frame in split_into_frames(data[done:start]):
             yield done + offset, len(piece), is_frame
         if start in ends:
             yield start, ends[start] - start, True
@@ -102,10 +104,10 @@ def _pieces(data: bytes, words: list[str]) -> Iterator[tuple[int, int, bool]]:
         done = run.end()
 
 
-def _finished(found: Explanation, frame: bytes, words: list[str]) -> Explanation:
+def _with_crc_or_hidden(found: Explanation, frame: bytes, words: list[str]) -> Explanation:
     if all(map(str.isalnum, words)):
-        return with_crc_verdict(found, frame)
-    # What was worked out from the zeros that stand for hidden bytes means nothing.
+        return with_crc_check(found, frame)
+    # Hidden bytes were decoded as zeros, so the decoded fields would be wrong.
     return attrs.evolve(
         found, hex=" ".join(words), message="", fields={"data": HIDDEN}, ambiguity=None
     )

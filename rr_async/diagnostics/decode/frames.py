@@ -1,4 +1,4 @@
-"""Say what pasted bytes mean, without showing a key."""
+"""Explain pasted bytes, without showing a key."""
 
 from collections.abc import Iterator
 from enum import Enum
@@ -47,7 +47,11 @@ class Explanation:
         lines = [
             f"{way} {who}: {self.name}" + (f", for {self.answers}" if self.answers else ""),
             self.message,
-            *(f"{name}: {text}" for name, value in self.fields.items() for text in _texts(value)),
+            *(
+                f"{name}: {text}"
+                for name, value in self.fields.items()
+                for text in _value_lines(value)
+            ),
             "CRC good" if self.crc_ok else None,
             self.expected_crc and f"CRC bad: expected {self.expected_crc}",
             self.ambiguity and f"ambiguous: {self.ambiguity}",
@@ -55,7 +59,7 @@ class Explanation:
         return "\n  ".join([self.hex, *filter(None, lines)])
 
 
-class Asked(NamedTuple):
+class SentCommand(NamedTuple):
     """The command that replies may belong to. `known` is `None` if no manual lists it."""
 
     frame: bytes
@@ -67,16 +71,16 @@ class Asked(NamedTuple):
 
 
 def explain(data: bytes) -> list[Explanation]:
-    """Cut `data` into frames, and explain each in the light of the command before it."""
+    """Split `data` into frames, and explain each. A reply is matched to the command before it."""
     explained = []
-    asked: Asked | None = None
-    for offset, piece, is_frame in cut_into_frames(data):
+    sent: SentCommand | None = None
+    for offset, piece, is_frame in split_into_frames(data):
         if not is_frame:
             explained.append(Explanation("leftover", offset, len(piece)))
             continue
         known = recognise(Request(piece[2], piece[3], piece[4:-2])) if piece[0] > MIN_LEN else None
         reply = Reply.from_frame(piece)
-        context = asked if asked and may_answer(piece, asked) else None
+        context = sent if sent and may_answer(piece, sent) else None
         may_be_reply = context is not None or _looks_like_a_reply(reply)
         surely_valid = known is not None and known.command is not None
         if context or (may_be_reply and not surely_valid) or piece[0] == MIN_LEN:
@@ -84,38 +88,38 @@ def explain(data: bytes) -> list[Explanation]:
             if known and surely_valid:
                 found = attrs.evolve(found, ambiguity=f"it could also be the command {known.name}")
             if not (context and _more_may_follow(reply, context)):
-                asked = None
+                sent = None
         else:
             found = explain_command(offset, piece, known)
             if may_be_reply:
                 other = f"it could also be a reply with status {reply.status:02X}"
                 found = attrs.evolve(found, ambiguity=other)
-            asked = Asked(piece, known)
-        explained.append(with_crc_verdict(found, piece))
+            sent = SentCommand(piece, known)
+        explained.append(with_crc_check(found, piece))
     return explained
 
 
-def with_crc_verdict(found: Explanation, frame: bytes) -> Explanation:
+def with_crc_check(found: Explanation, frame: bytes) -> Explanation:
     crc_ok = is_intact(frame)
     expected = None if crc_ok else spaced_hex(with_crc(frame[:-2])[-2:])
     return attrs.evolve(found, crc_ok=crc_ok, expected_crc=expected)
 
 
-def cut_into_frames(data: bytes) -> Iterator[tuple[int, bytes, bool]]:
+def split_into_frames(data: bytes) -> Iterator[tuple[int, bytes, bool]]:
     """Find the intact frames first, then damaged ones in the gaps between them."""
     position = gap = 0
     while position < len(data):
         frame = _frame_at(data, position, len(data))
         if frame and is_intact(frame):
-            yield from _cut_gap(data, gap, position)
+            yield from _split_gap(data, gap, position)
             yield position, frame, True
             gap = position = position + len(frame)
         else:
             position += 1
-    yield from _cut_gap(data, gap, len(data))
+    yield from _split_gap(data, gap, len(data))
 
 
-def _cut_gap(data: bytes, start: int, end: int) -> Iterator[tuple[int, bytes, bool]]:
+def _split_gap(data: bytes, start: int, end: int) -> Iterator[tuple[int, bytes, bool]]:
     while start < end and (frame := _frame_at(data, start, end)):
         yield start, frame, True
         start += len(frame)
@@ -140,18 +144,18 @@ def _looks_like_a_reply(reply: Reply) -> bool:
     return reply.status == status.SUCCESS or refusal or _carries_tags(reply)
 
 
-def may_answer(frame: bytes, asked: Asked) -> bool:
+def may_answer(frame: bytes, sent: SentCommand) -> bool:
     reply = Reply.from_frame(frame)
-    if frame == asked.frame or asked.frame[1] not in (reply.address, BROADCAST):
+    if frame == sent.frame or sent.frame[1] not in (reply.address, BROADCAST):
         return False
-    if reply.status == status.SUCCESS and asked.command and not asked.command.fits(reply.data):
+    if reply.status == status.SUCCESS and sent.command and not sent.command.fits(reply.data):
         return False
     return _looks_like_a_reply(reply)
 
 
-def _more_may_follow(reply: Reply, asked: Asked) -> bool:
-    streams = isinstance(asked.command, iso15693.Scan) and reply.status == status.SUCCESS
-    return streams or asked.frame[1] == BROADCAST
+def _more_may_follow(reply: Reply, sent: SentCommand) -> bool:
+    streams = isinstance(sent.command, iso15693.Scan) and reply.status == status.SUCCESS
+    return streams or sent.frame[1] == BROADCAST
 
 
 def explain_command(offset: int, frame: bytes, known: Recognised | None) -> Explanation:
@@ -166,9 +170,9 @@ def explain_command(offset: int, frame: bytes, known: Recognised | None) -> Expl
     return Explanation("command", offset, len(frame), shown, frame[1], name, message, fields)
 
 
-def explain_reply(offset: int, frame: bytes, asked: Asked | None) -> Explanation:
+def explain_reply(offset: int, frame: bytes, sent: SentCommand | None) -> Explanation:
     reply = Reply.from_frame(frame)
-    command = asked.command if asked else None
+    command = sent.command if sent else None
     fields: dict[str, Any] = {}
     ambiguity, hide = None, False
     if reply.status == status.SUCCESS:
@@ -177,13 +181,13 @@ def explain_reply(offset: int, frame: bytes, asked: Asked | None) -> Explanation
         error = status.status_error(reply)
         name, message = error.name, error.problem
     if reply.data and not status.is_refusal(reply.status, len(reply.data)):
-        if asked is None and (command := _guess(reply)):
+        if sent is None and (command := _guess_command(reply)):
             ambiguity = "no command before it fits, so its meaning is a guess from its shape"
         if command is None:
             # It could come from a sector trailer, or from a type B card.
-            hide = len(reply.data) >= _KEY_SIZE or asked is not None
-            fields = {"data": HIDDEN if hide else _plain(reply.data)}
-            ambiguity = None if asked else "no command before it fits, so its data is not decoded"
+            hide = len(reply.data) >= _KEY_SIZE or sent is not None
+            fields = {"data": HIDDEN if hide else _to_json_value(reply.data)}
+            ambiguity = None if sent else "no command before it fits, so its data is not decoded"
         elif command.secret:
             hide, fields = True, {"result": HIDDEN}
         else:
@@ -197,13 +201,13 @@ def explain_reply(offset: int, frame: bytes, asked: Asked | None) -> Explanation
         name,
         message,
         fields,
-        answers=asked.known.name if asked and asked.known else None,
+        answers=sent.known.name if sent and sent.known else None,
         ambiguity=ambiguity,
     )
 
 
-def _guess(reply: Reply) -> AnyCommand | None:
-    """Know the replies whose data has a telltale shape."""
+def _guess_command(reply: Reply) -> AnyCommand | None:
+    """Return the command that a reply answers, if the shape of its data shows that."""
     data = reply.data
     if _carries_tags(reply) and set(data[TAG_SIZE - 1 :: TAG_SIZE]) == {0xE0}:
         return iso15693.Scan()
@@ -217,23 +221,23 @@ def _guess(reply: Reply) -> AnyCommand | None:
 
 def _result(command: AnyCommand, reply: Reply) -> dict[str, Any]:
     if isinstance(command, iso15693.Scan) and _carries_tags(reply):
-        return {"tags": _plain(sightings(reply.data))}
+        return {"tags": _to_json_value(sightings(reply.data))}
     if not command.fits(reply.data):
-        return {"data": _plain(reply.data)}
-    result = _plain(command.decode(reply))
+        return {"data": _to_json_value(reply.data)}
+    result = _to_json_value(command.decode(reply))
     return result if isinstance(result, dict) else {"result": result}
 
 
 def _fields(value: Any, hide: bool) -> dict[str, Any]:
     fields = {field.name: getattr(value, field.name) for field in attrs.fields(type(value))}
     return {
-        name: HIDDEN if hide and isinstance(item, bytes) else _plain(item)
+        name: HIDDEN if hide and isinstance(item, bytes) else _to_json_value(item)
         for name, item in fields.items()
     }
 
 
-def _plain(value: object) -> Any:
-    """Give the same as a value that JSON can hold."""
+def _to_json_value(value: object) -> Any:
+    """Convert `value` to one that JSON can hold."""
     if isinstance(value, Enum):
         return value.value if isinstance(value.value, str) else value.name
     if isinstance(value, bytes):
@@ -241,12 +245,12 @@ def _plain(value: object) -> Any:
     if isinstance(value, Uid):
         return str(value)
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return [_to_json_value(item) for item in value]
     return _fields(value, hide=False) if attrs.has(type(value)) else value
 
 
-def _texts(value: Any) -> list[str]:
-    """Give a line for each tag or block, and one for anything else."""
+def _value_lines(value: Any) -> list[str]:
+    """Return a line for each tag or block, and one for anything else."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return [", ".join(f"{name} {part}" for name, part in item.items()) for item in value]
     return [str(value)]

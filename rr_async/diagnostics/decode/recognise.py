@@ -24,20 +24,20 @@ class Recognised(NamedTuple):
     problem: str = ""
 
 
-class _Form(NamedTuple):
-    """`layout` unpacks the data, with a last `*` for the rest. `build` defaults to the class."""
+class _Layout(NamedTuple):
+    """`fields` is a struct format, with a last `*` for the rest. `build` defaults to `kind`."""
 
     kind: _Class
-    layout: str = ""
+    fields: str = ""
     build: _Class | None = None
 
 
-def _pattern(kind: _Class) -> _Form:
-    return _Form(kind, "BBB", lambda on, off, times: kind(on / 20, off / 20, times))
+def _pattern(kind: _Class) -> _Layout:
+    return _Layout(kind, "BBB", lambda on, off, times: kind(on / 20, off / 20, times))
 
 
-def _mode(mode: str) -> _Form:
-    return _Form(reader.SetMode, "", lambda: reader.SetMode(mode))
+def _mode(mode: str) -> _Layout:
+    return _Layout(reader.SetMode, "", lambda: reader.SetMode(mode))
 
 
 def _option(codes: dict[int, int], code: int) -> int:
@@ -72,11 +72,11 @@ def _flag(byte: int) -> bool:
 
 
 _BOTH_DIALECTS = {
-    0x00: _Form(reader.GetInfo),
-    0x01: _Form(reader.CloseRf),
-    0x02: _Form(reader.OpenRf),
-    0x03: _Form(reader.WriteAddress, "B"),
-    0x04: _Form(reader.WriteScanTime, "B", lambda tenths: reader.WriteScanTime(tenths / 10)),
+    0x00: _Layout(reader.GetInfo),
+    0x01: _Layout(reader.CloseRf),
+    0x02: _Layout(reader.OpenRf),
+    0x03: _Layout(reader.WriteAddress, "B"),
+    0x04: _Layout(reader.WriteScanTime, "B", lambda tenths: reader.WriteScanTime(tenths / 10)),
 }
 _RR3036_BY_STATE = {
     **_BOTH_DIALECTS,
@@ -87,92 +87,92 @@ _RR3036_BY_STATE = {
     0x09: _mode("iso14443b"),
 }
 _INVENTORIES_BY_STATE = {
-    0x00: _Form(v.Inventory),
-    0x01: _Form(v.Inventory, "B"),
-    0x02: _Form(v.Scan, "", lambda: v.Scan(renew=False)),
-    0x03: _Form(v.Scan, "B", lambda afi: v.Scan(afi, renew=False)),
-    0x06: _Form(v.Scan),
-    0x07: _Form(v.Scan, "B"),
+    0x00: _Layout(v.Inventory),
+    0x01: _Layout(v.Inventory, "B"),
+    0x02: _Layout(v.Scan, "", lambda: v.Scan(renew=False)),
+    0x03: _Layout(v.Scan, "B", lambda afi: v.Scan(afi, renew=False)),
+    0x06: _Layout(v.Scan),
+    0x07: _Layout(v.Scan, "B"),
 }
 _ISO15693_BY_CMD = {
-    0x02: _Form(v.StayQuiet),
-    0x20: _Form(v.ReadBlock, "B"),
-    0x21: _Form(v.WriteBlock, "B*"),
-    0x22: _Form(v.LockBlock, "B"),
-    0x23: _Form(v.ReadBlocks, "BB"),
-    0x25: _Form(v.Select),
-    0x26: _Form(v.ResetToReady),
-    0x27: _Form(v.WriteAfi, "B"),
-    0x28: _Form(v.LockAfi),
-    0x29: _Form(v.WriteDsfid, "B"),
-    0x2A: _Form(v.LockDsfid),
-    0x2B: _Form(v.GetSystemInfo),
+    0x02: _Layout(v.StayQuiet),
+    0x20: _Layout(v.ReadBlock, "B"),
+    0x21: _Layout(v.WriteBlock, "B*"),
+    0x22: _Layout(v.LockBlock, "B"),
+    0x23: _Layout(v.ReadBlocks, "BB"),
+    0x25: _Layout(v.Select),
+    0x26: _Layout(v.ResetToReady),
+    0x27: _Layout(v.WriteAfi, "B"),
+    0x28: _Layout(v.LockAfi),
+    0x29: _Layout(v.WriteDsfid, "B"),
+    0x2A: _Layout(v.LockDsfid),
+    0x2B: _Layout(v.GetSystemInfo),
 }
 _BY_STATE_AND_CMD = {
     0xF0: {
         **_BOTH_DIALECTS,
-        0x05: _Form(
+        0x05: _Layout(
             reader.SetOutputs, "B", lambda bits: reader.SetOutputs(bool(bits & 1), bool(bits & 2))
         ),
-        0x06: _Form(reader.GetInput),
-        0x07: _Form(reader.SetRelay, "B", lambda bits: reader.SetRelay(not bits & 1)),
+        0x06: _Layout(reader.GetInput),
+        0x07: _Layout(reader.SetRelay, "B", lambda bits: reader.SetRelay(not bits & 1)),
     },
     0x10: {
-        0x41: _Form(a.Request, "B", lambda mode: a.Request(_flag(mode))),
-        0x42: _Form(a.Anticoll, "x"),
-        0x43: _Form(a.Select, "4s"),
-        0x44: _Form(a.Authenticate, "BB"),
-        0x45: _Form(a.Halt),
-        0x46: _Form(a.Read, "B"),
-        0x47: _Form(a.Write, "B16s"),
-        0x48: _Form(a.Increment, "Bi"),
-        0x49: _Form(a.Decrement, "Bi"),
-        0x4A: _Form(a.Restore, "B"),
-        0x4B: _Form(a.Transfer, "B"),
-        0x4C: _Form(a.LoadKey, "BB6s"),
-        0x53: _Form(a.CheckWrite, "4sBB16s"),
-        0x61: _Form(a.ReadEeprom, "BB"),
-        0x62: _Form(a.WriteEeprom, "Bx*"),
-        0x70: _Form(a.Value, "BBiB"),
-        0x71: _Form(a.Anticoll2, "Bx", lambda several: a.Anticoll2(_flag(several))),
-        0x72: _Form(a.Authenticate2, "BBB"),
-        0x73: _Form(a.AuthenticateKey, "BB6s"),
-        0x78: _Form(a.InitValue, "Bi"),
-        0x79: _Form(a.ReadValue, "B"),
-        0x7A: _Form(a.UltralightAnticoll, "x"),
-        0x7B: _Form(a.UltralightWrite, "B4s"),
+        0x41: _Layout(a.Request, "B", lambda mode: a.Request(_flag(mode))),
+        0x42: _Layout(a.Anticoll, "x"),
+        0x43: _Layout(a.Select, "4s"),
+        0x44: _Layout(a.Authenticate, "BB"),
+        0x45: _Layout(a.Halt),
+        0x46: _Layout(a.Read, "B"),
+        0x47: _Layout(a.Write, "B16s"),
+        0x48: _Layout(a.Increment, "Bi"),
+        0x49: _Layout(a.Decrement, "Bi"),
+        0x4A: _Layout(a.Restore, "B"),
+        0x4B: _Layout(a.Transfer, "B"),
+        0x4C: _Layout(a.LoadKey, "BB6s"),
+        0x53: _Layout(a.CheckWrite, "4sBB16s"),
+        0x61: _Layout(a.ReadEeprom, "BB"),
+        0x62: _Layout(a.WriteEeprom, "Bx*"),
+        0x70: _Layout(a.Value, "BBiB"),
+        0x71: _Layout(a.Anticoll2, "Bx", lambda several: a.Anticoll2(_flag(several))),
+        0x72: _Layout(a.Authenticate2, "BBB"),
+        0x73: _Layout(a.AuthenticateKey, "BB6s"),
+        0x78: _Layout(a.InitValue, "Bi"),
+        0x79: _Layout(a.ReadValue, "B"),
+        0x7A: _Layout(a.UltralightAnticoll, "x"),
+        0x7B: _Layout(a.UltralightWrite, "B4s"),
     },
     0x1B: {
-        0x81: _Form(b.Request, "B", lambda mode: b.Request(_flag(mode))),
-        0x82: _Form(b.Request, "BB", lambda mode, afi: b.Request(_flag(mode), afi)),
-        0x83: _Form(b.Anticoll, "B", lambda mode: b.Anticoll(_flag(mode))),
-        0x84: _Form(b.Anticoll, "BB", lambda mode, afi: b.Anticoll(_flag(mode), afi)),
-        0x85: _Form(b.Select, "4sBBBBB", _select_b),
-        0x86: _Form(b.Halt, "4s"),
-        0x89: _Form(b.Transparent, "BBxB*", _transparent),
+        0x81: _Layout(b.Request, "B", lambda mode: b.Request(_flag(mode))),
+        0x82: _Layout(b.Request, "BB", lambda mode, afi: b.Request(_flag(mode), afi)),
+        0x83: _Layout(b.Anticoll, "B", lambda mode: b.Anticoll(_flag(mode))),
+        0x84: _Layout(b.Anticoll, "BB", lambda mode, afi: b.Anticoll(_flag(mode), afi)),
+        0x85: _Layout(b.Select, "4sBBBBB", _select_b),
+        0x86: _Layout(b.Halt, "4s"),
+        0x89: _Layout(b.Transparent, "BBxB*", _transparent),
     },
     0x11: {
-        0x01: _Form(sri.Initiate),
-        0x02: _Form(sri.Select, "B"),
-        0x03: _Form(sri.Completion),
-        0x04: _Form(sri.ReadBlock, "B"),
-        0x05: _Form(sri.WriteBlock, "B4s"),
-        0x08: _Form(sri.GetUid),
-        0x09: _Form(sri.ResetToInventory),
-        0x0A: _Form(sri.PCall16),
-        0x0B: _Form(sri.SlotMarker, "B"),
+        0x01: _Layout(sri.Initiate),
+        0x02: _Layout(sri.Select, "B"),
+        0x03: _Layout(sri.Completion),
+        0x04: _Layout(sri.ReadBlock, "B"),
+        0x05: _Layout(sri.WriteBlock, "B4s"),
+        0x08: _Layout(sri.GetUid),
+        0x09: _Layout(sri.ResetToInventory),
+        0x0A: _Layout(sri.PCall16),
+        0x0B: _Layout(sri.SlotMarker, "B"),
     },
 }
 
 
 def recognise(request: Request) -> Recognised | None:
-    """Give `None` if no manual lists this Cmd and State."""
-    form = _form_of(request.cmd, request.state)
-    if form is None:
+    """Return `None` if no manual lists this Cmd and State."""
+    layout = _layout_of(request.cmd, request.state)
+    if layout is None:
         return None
-    name = name_of(form.kind)
+    name = name_of(layout.kind)
     try:
-        command = (form.build or form.kind)(*_unpack(form.layout, request.data))
+        command = (layout.build or layout.kind)(*_unpack(layout.fields, request.data))
     except struct.error:
         return Recognised(name, None, "the data has the wrong length")
     except (TypeError, ValueError) as error:
@@ -189,7 +189,7 @@ def name_of(kind: _Class) -> str:
     return f"{family.__name__.rpartition('.')[2]}.{kind.__name__}"
 
 
-def _form_of(cmd: int, state: int) -> _Form | None:
+def _layout_of(cmd: int, state: int) -> _Layout | None:
     if state > 0x0F:
         return _BY_STATE_AND_CMD.get(state, {}).get(cmd)
     if cmd == 0x00:
@@ -199,8 +199,8 @@ def _form_of(cmd: int, state: int) -> _Form | None:
     return _with_uid(_ISO15693_BY_CMD[cmd], state) if cmd in _ISO15693_BY_CMD else None
 
 
-def _with_uid(form: _Form, state: int) -> _Form:
-    kind = form.kind
+def _with_uid(layout: _Layout, state: int) -> _Layout:
+    kind = layout.kind
     options: dict[str, int] = {}
     if kind in (v.ReadBlock, v.ReadBlocks):
         options["block_size"] = 8 if state & 4 else 4
@@ -208,8 +208,8 @@ def _with_uid(form: _Form, state: int) -> _Form:
         options["option_flag"] = not state & 8
     if state & 1:
         target = v.ALL if kind is v.ResetToReady else v.SELECTED
-        return _Form(kind, form.layout, lambda *rest: kind(target, *rest, **options))
-    return _Form(kind, "8s" + form.layout, lambda uid, *rest: kind(uid[::-1], *rest, **options))
+        return _Layout(kind, layout.fields, lambda *rest: kind(target, *rest, **options))
+    return _Layout(kind, "8s" + layout.fields, lambda uid, *rest: kind(uid[::-1], *rest, **options))
 
 
 def _unpack(layout: str, data: bytes) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""Write a site file that people will go on to edit."""
+"""Write a site file that is easy to edit by hand."""
 
 import json
 from typing import Any
@@ -8,7 +8,7 @@ import attrs
 from rr_async.service.config.schema import VERSION, BusEntry, ReaderEntry, SiteEntry
 from rr_async.wire.model import Model
 
-_REMARKS = {
+_COMMENTS = {
     "monitor": "How all readers are watched. A reader's { } may hold these keys too.",
     "journal": "Events are stored here before they are sent. The path is relative to this file.",
     "mqtt": "The broker that `rr-async serve` publishes to.",
@@ -16,14 +16,14 @@ _REMARKS = {
 
 
 def site_file_text(site: SiteEntry) -> str:
-    """Give TOML that reads back as `site`. Keys that have their default are left out."""
+    """Return TOML that reads back as `site`. Keys that have their default are left out."""
     lines = ["# The buses and readers of one site. Run it with `rr-async serve`."]
     lines.append(f"version = {VERSION}")
     for bus in site.bus:
         lines += ["", "[[bus]]", *_pairs(bus, "readers")]
         lines.append('# Events name a reader by its name = "...", or else as BUS-ADDRESS.')
         lines += ["readers = [", *(f"    {_reader(bus, each)}," for each in bus.readers), "]"]
-    for key, remark in _REMARKS.items():
+    for key, remark in _COMMENTS.items():
         if (table := getattr(site, key)) and (pairs := _pairs(table)):
             lines += ["", f"# {remark}", f"[{key}]", *pairs]
     return "\n".join(lines) + "\n"

@@ -15,16 +15,16 @@ from rr_async.bus import Bus
 from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted, fail_if_any
 from rr_async.cli.output.background_writer import BackgroundWriter
-from rr_async.cli.output.events.for_programs import CsvDisplay, Display, JsonDisplay
+from rr_async.cli.output.events.display import CsvDisplay, Display, JsonDisplay
 from rr_async.cli.recording import record_buses
-from rr_async.cli.several_readers import list_crowd
+from rr_async.cli.several_readers import describe_readers
 from rr_async.errors import CollisionError, LinkError, RRError, located
 from rr_async.line.capture.player import ReplayEndedError
 from rr_async.reader import handle_of
 from rr_async.service import EventEncoder, Site
 from rr_async.wire.frames import BROADCAST
 
-_TICK = 0.2
+_REFRESH_INTERVAL = 0.2
 _AFTER_REPLAY = (
     "A monitor chooses its polls by the clock, so its replay can end early even with the same "
     "flags. `rr-async decode --capture FILE` shows the whole capture."
@@ -43,7 +43,7 @@ def follow(
 ) -> None:
     """Show the readers that the site's monitor has. A signal or a closed pipe is an ordinary end.
 
-    Unless `wait`, a port that cannot be had is an error. So is the end of a replay.
+    Unless `wait`, a port that cannot be opened is an error. So is the end of a replay.
     """
     writer = BackgroundWriter(sys.stdout)
     display = _display_for(form, site, writer, trace)
@@ -62,8 +62,8 @@ def follow(
                     await _open_for_one_reader(bus, wait, trace)
                 else:
                     await bus.open(wait=not wait)
-            await _show_events(site, display, writer, seconds, partial(_ends_of_replays, buses))
-            return _ends_of_replays(buses)
+            await _show_events(site, display, writer, seconds, partial(_replay_end_errors, buses))
+            return _replay_end_errors(buses)
 
     with (
         suppress(Interrupted),
@@ -80,8 +80,8 @@ def follow(
     fail_if_any(ends)
 
 
-def _ends_of_replays(buses: list[Bus]) -> list[RRError]:
-    """Say why each bus has ended, if all are replays that cannot go on."""
+def _replay_end_errors(buses: list[Bus]) -> list[RRError]:
+    """Return why each bus has ended, if all are replays that cannot continue."""
     ends: list[RRError] = []
     for bus in buses:
         outage = handle_of(bus.reader(BROADCAST)).line.admission.outage
@@ -99,11 +99,11 @@ async def _open_for_one_reader(bus: Bus, wait: bool, trace: bool) -> None:
             raise
         await bus.open(wait=False)
         return
-    # Any other trouble may pass, and shows as an offline reader until then.
+    # Any other error may be temporary, and shows as an offline reader.
     with suppress(RRError):
-        # Once may be noise.
-        is_crowded = await _is_garbled(bus) and await _is_garbled(bus)
-        if is_crowded and (listing := await list_crowd(bus, only_one=False, trace=trace)):
+        # One garbled reply may be noise.
+        has_several = await _is_garbled(bus) and await _is_garbled(bus)
+        if has_several and (listing := await describe_readers(bus, only_one=False, trace=trace)):
             raise click.ClickException(listing)
 
 
@@ -120,11 +120,11 @@ def _display_for(form: str, site: Site, writer: BackgroundWriter, trace: bool) -
         return JsonDisplay(writer)
     if form == "csv":
         return CsvDisplay(writer)
-    from rr_async.cli.output.events.for_people import display_for_people
+    from rr_async.cli.output.events.text_display import make_text_display
 
     # A trace would write all over the table.
     may_redraw = form == "live" and not (trace and sys.stderr.isatty())
-    return display_for_people(site, writer, may_redraw=may_redraw)
+    return make_text_display(site, writer, may_redraw=may_redraw)
 
 
 async def _show_events(
@@ -134,11 +134,11 @@ async def _show_events(
     seconds: float | None,
     has_ended: Callable[[], object],
 ) -> None:
-    async def keep_time() -> None:
+    async def refresh_until_done() -> None:
         end = anyio.current_time() + (math.inf if seconds is None else seconds)
         while (left := end - anyio.current_time()) > 0 and not (writer.is_broken or has_ended()):
             display.refresh()
-            await asyncio.sleep(min(_TICK, left))
+            await asyncio.sleep(min(_REFRESH_INTERVAL, left))
         # The events that are buffered still come out.
         await site.monitor.aclose()
 
@@ -146,7 +146,7 @@ async def _show_events(
     async with site.monitor, anyio.create_task_group() as tasks:
         events = site.monitor.events()
         display.begin()
-        tasks.start_soon(keep_time)
+        tasks.start_soon(refresh_until_done)
         async for event in events:
             await display.show(encoder.encode(event))
         tasks.cancel_scope.cancel()

@@ -21,7 +21,7 @@ from rr_async.service.events.site_state import ReaderRecords, SiteState
 
 _STATE_STYLES = {"waiting": "yellow", "online": "green", "offline": "bold red"}
 _HIGHLIGHT_SECONDS = 2.0
-_FEED_LINES = 12
+_MAX_EVENT_LINES = 12
 _KEPT_WARNINGS = 32
 _NAME_WIDTHS = (6, 24)
 _UID_WIDTH = 16
@@ -55,7 +55,7 @@ class Overview:
         self._rows = {
             name: _Row(printable(name), reader, self._state[name]) for name, reader in names.items()
         }
-        self._feed: deque[Text] = deque(maxlen=_FEED_LINES)
+        self._event_lines: deque[Text] = deque(maxlen=_MAX_EVENT_LINES)
         self._warnings: deque[str] = deque(maxlen=_KEPT_WARNINGS)
         longest = max(cell_len(row.name) for row in self._rows.values())
         self._name_width = min(max(longest, _NAME_WIDTHS[0]), _NAME_WIDTHS[1])
@@ -78,14 +78,14 @@ class Overview:
         when = datetime.fromisoformat(record["time"]).astimezone()
         padding = " " * (self._name_width - cell_len(name))
         line = Text.assemble((f"{when:%H:%M:%S}", "dim"), _GAP, name, padding, _GAP, text)
-        self._feed.append(line)
+        self._event_lines.append(line)
         return line
 
     def warn(self, text: str) -> None:
         self._warnings.append(f"Warning: {printable(text)}")
 
     def screen(self, width: int, height: int) -> list[Text]:
-        """Give the table and the latest events, in at most `height` lines."""
+        """Return the table and the latest events, in at most `height` lines."""
         warning = textwrap.wrap(self._warnings[-1], width)[: height // 6] if self._warnings else []
         room = height - _TOP_LINES - len(warning)
         # A line for each reader comes first, then a third of the screen for events, then more tags.
@@ -101,7 +101,7 @@ class Overview:
         return [_truncate(line, width) for line in lines[:height]]
 
     def summary(self, width: int) -> list[Text]:
-        """Give the table with every reader, and a few lines of tags for each."""
+        """Return the table with every reader, and a few lines of tags for each."""
         table = self._table(width, max(len(self._rows), 24), highlight=False)
         lines = [_truncate(line, width) for line in [self._title(), Text(), *table]]
         return lines + [Text(warning, "yellow") for warning in self._warnings]
@@ -111,7 +111,7 @@ class Overview:
             return []
         # On a narrow screen, a whole UID matters more than the time.
         is_narrow = width < _TIME_WIDTH + self._name_width + len("  arrived  ") + _UID_WIDTH
-        events = list(self._feed)[1 - height :]
+        events = list(self._event_lines)[1 - height :]
         return [Text(), *(line[_TIME_WIDTH:] if is_narrow else line for line in events)]
 
     def _title(self) -> Text:
@@ -143,7 +143,7 @@ class Overview:
         return lines
 
     def _grid(self, width: int, height: int) -> list[Text]:
-        """Give several readers a line, with counts for tags. Those in trouble come first."""
+        """Return lines of several readers each, with tag counts. Offline readers come first."""
         gap = "    "
         cell_width = self._name_width + len("  offline  9999")
         columns = max((width + len(gap)) // (cell_width + len(gap)), 1)
@@ -196,14 +196,14 @@ def _status(row: _Row) -> Text:
     )
 
 
-def _details(row: _Row, per_line: int, most_lines: int, now: float) -> list[Text]:
+def _details(row: _Row, per_line: int, max_lines: int, now: float) -> list[Text]:
     if row.status == "offline":
         return [Text(printable(row.state.reason or ""), "red")]
     uids = [
         Text(
             f"{uid:{_UID_WIDTH}}", "bold green" if now < row.highlights.get(uid, -math.inf) else ""
         )
-        for uid in islice(reversed(row.state.tags), per_line * most_lines)
+        for uid in islice(reversed(row.state.tags), per_line * max_lines)
     ]
     if not uids:
         return [Text()]
@@ -214,7 +214,7 @@ def _details(row: _Row, per_line: int, most_lines: int, now: float) -> list[Text
 
 
 def _max_lines_per_reader(wanted: list[int], room: int) -> int:
-    """Give the most lines that each reader may take, if all are to fit in `room`."""
+    """Return the most lines that each reader may take, if all are to fit in `room`."""
     for most in range(min(max(wanted), room), 1, -1):
         if sum(min(max(lines, 1), most) for lines in wanted) <= room:
             return most

@@ -1,4 +1,4 @@
-"""The forms in which `watch` gives events to people."""
+"""The text displays of `watch`: a line for each event, or a live table."""
 
 import sys
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from rich.control import Control
 from rich.text import Text
 
 from rr_async.cli.output.background_writer import BackgroundWriter
-from rr_async.cli.output.events.for_programs import Display
+from rr_async.cli.output.events.display import Display
 from rr_async.cli.output.events.overview import Overview
 from rr_async.cli.output.logs import warnings_passed_to
 from rr_async.service import Site
@@ -18,8 +18,8 @@ from rr_async.service.events.records import Record
 _ERASE_RIGHT, _ERASE_BELOW = "\x1b[K", "\x1b[J"
 
 
-def display_for_people(site: Site, writer: BackgroundWriter, *, may_redraw: bool) -> Display:
-    # The console only measures and renders. All writing is the writer's.
+def make_text_display(site: Site, writer: BackgroundWriter, *, may_redraw: bool) -> Display:
+    # The console only measures and renders. Only the background writer writes.
     console = Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
     if console.legacy_windows:
         console = Console(file=sys.stdout, color_system=None)
@@ -34,16 +34,16 @@ class _TextDisplay(Display):
         super().__init__(writer)
         self._console = console
         self._overview = overview
-        self._has_begun = False
+        self._has_started = False
 
     def begin(self) -> None:
-        self._has_begun = True
+        self._has_started = True
 
     async def show(self, record: Record) -> None:
         await self._writer.send(self._render([self._overview.add_event(record)]))
 
     def finish(self) -> None:
-        if self._has_begun:
+        if self._has_started:
             self._writer.offer(self._render([Text(), *self._overview.summary(self._width)]))
 
     @property
@@ -63,7 +63,7 @@ class _LiveDisplay(_TextDisplay):
     _frame: tuple[object, str] | None = None
 
     def showing_warnings(self, logger: str) -> AbstractContextManager[None]:
-        # On stderr, the next frame would wipe them out.
+        # On stderr, the next redraw would erase them.
         return warnings_passed_to(self._overview.warn, logger)
 
     def begin(self) -> None:
@@ -84,6 +84,6 @@ class _LiveDisplay(_TextDisplay):
             self._writer.offer(f"{Control.home()}{erasing}{_ERASE_BELOW}")
 
     def finish(self) -> None:
-        if self._has_begun:
+        if self._has_started:
             self._writer.offer(f"{Control.show_cursor(True)}{Control.alt_screen(False)}")
         super().finish()

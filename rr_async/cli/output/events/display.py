@@ -1,4 +1,4 @@
-"""The forms in which `watch` gives events to programs."""
+"""The base class of the displays of `watch`, and the JSON and CSV displays."""
 
 import json
 from abc import ABC, abstractmethod

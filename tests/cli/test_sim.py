@@ -1,4 +1,4 @@
-"""`rr-async sim` as a stand-in for a box of readers."""
+"""`rr-async sim` in place of real readers."""
 
 import time
 
@@ -19,7 +19,7 @@ def test_new_readers_come_one_at_a_time(start):
     assert [reader["model"] for reader in found] == ["rr9001", "rr3036"]
 
 
-def test_twins_share_an_address(start):
+def test_two_readers_share_an_address(start):
     url = first_line(start("sim", "-a", "1-2", "--twin", 2, "--model", "rr9001"))
     assert cli("info", url, "-a", 1).status == 0
     assert cli("info", url, "-a", 2, "--timeout", 0.2).status == 1
