@@ -1,11 +1,12 @@
 """Argument checks, as plain functions and as attrs validators."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 from attrs import Attribute
 
+T = TypeVar("T")
 Validator = Callable[[Any, "Attribute[Any]", Any], None]
 
 
@@ -24,6 +25,22 @@ def check_seconds(name: str, value: object, low: float = 0, high: float = math.i
         bounds = f"from {low:g} to {high:g}" if math.isfinite(high) else f"at least {low:g}"
         raise ValueError(f"{name} must be {bounds} seconds, not {value}")
     return value
+
+
+def check_choice(name: str, value: T, choices: Collection[object]) -> T:
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def check_bytes(name: str, value: object, low: int, high: int) -> bytes:
+    """No message quotes the bytes, since they may be a key."""
+    if not isinstance(value, bytes | bytearray):
+        raise TypeError(f"{name} must be bytes, not {type(value).__name__}")
+    if not low <= len(value) <= high:
+        sizes = str(low) if low == high else f"{low} to {high}"
+        raise ValueError(f"{name} must have {sizes} bytes, not {len(value)}")
+    return bytes(value)
 
 
 def int_in(low: int, high: int) -> Validator:
@@ -57,8 +74,7 @@ def as_bytes(value: bytes | bytearray | memoryview) -> bytes:
 def size_in(low: int, high: int) -> Validator:
     def validate(_: object, attribute: "Attribute[Any]", value: bytes) -> None:
         if not low <= len(value) <= high:
-            sizes = str(low) if low == high else f"{low} to {high}"
-            raise ValueError(f"{attribute.name} must have {sizes} bytes, not {len(value)}")
+            check_bytes(attribute.name, value, low, high)
 
     return validate
 

@@ -7,7 +7,7 @@ from random import Random
 
 import attrs
 
-from rr_async.sim.checks import seconds, some_bytes, whole_number
+from rr_async.checks import check_bytes, check_int, check_seconds
 from rr_async.wire.uid import Uid
 
 _MAX_WAITING = 10_000
@@ -85,15 +85,15 @@ class Injection:
                 raise ValueError(f"{self.fault.name} takes no {name}=, which is for {accepting}")
         for name in ("address", "cmd", "state", "keep"):
             if (value := getattr(self, name)) is not None:
-                whole_number(name, value, 0, 255)
+                check_int(name, value, 0, 255)
         if self.frame is not None:
-            whole_number("frame", self.frame, -1, 65535)
+            check_int("frame", self.frame, -1, 65535)
         if self.offset is not None:
-            whole_number("offset", self.offset, -149, 148)
+            check_int("offset", self.offset, -149, 148)
         if self.data is not None:
-            some_bytes("data", self.data, 1, 4096 if self.fault.startswith("stray") else 144)
+            check_bytes("data", self.data, 1, 4096 if self.fault.startswith("stray") else 144)
         if self.delay is not None:
-            seconds("delay", self.delay)
+            check_seconds("delay", self.delay)
 
     def matches(self, command: bytes) -> bool:
         _, address, cmd, state = command[:4]
@@ -138,7 +138,7 @@ class FaultPlan:
         self._may_vanish = False
 
     def add(self, injection: Injection, times: int) -> None:
-        whole_number("times", times, 1, 10**9)
+        check_int("times", times, 1, 10**9)
         if len(self._waiting) >= _MAX_WAITING:
             raise ValueError(f"{_MAX_WAITING} faults already wait for a command: use times=")
         self._waiting.append((injection, times))
@@ -153,7 +153,7 @@ class FaultPlan:
         chosen = tuple(sorted(map(Fault, [kinds] if isinstance(kinds, str) else kinds)))
         if not chosen:
             raise ValueError("faults is empty: name at least one Fault")
-        self._longest_delay = seconds("delay", longest_delay)
+        self._longest_delay = check_seconds("delay", longest_delay)
         self._rate, self._kinds, self._may_vanish = rate, chosen, may_vanish
         self.is_active = bool(rate or self._waiting)
 

@@ -10,9 +10,9 @@ from random import Random
 from typing import Literal, Unpack, get_args
 from weakref import WeakValueDictionary
 
+from rr_async.checks import check_choice, check_int, check_seconds
 from rr_async.sim import tcp, terminal
 from rr_async.sim.air import Air
-from rr_async.sim.checks import one_of, seconds, whole_number
 from rr_async.sim.faults import TRANSIENT_FAULTS, Fault, Injection
 from rr_async.sim.firmware.state import ReaderOptions
 from rr_async.sim.link import Delivery
@@ -52,9 +52,9 @@ class SimLine:
             raise TypeError(f"timing must be a Timing, not {type(timing).__name__}")
         if not isinstance(air, Air | None):
             raise TypeError(f"air must be an Air, such as Air.TYPICAL, not {type(air).__name__}")
-        self._baudrate = whole_number("baudrate", baudrate, 50, 10_000_000)
+        self._baudrate = check_int("baudrate", baudrate, 50, 10_000_000)
         self._timing = timing
-        whole_number("log_size", log_size, 0, 10**9)
+        check_int("log_size", log_size, 0, 10**9)
         self._traffic = Traffic(timing.bits_per_byte / baudrate, seed, log_size, air)
         self._traffic.lose_port = self._lose_port
         self._readers: list[SimReader] = []
@@ -123,7 +123,7 @@ class SimLine:
 
     def serve_tcp(self, port: int = 0) -> AbstractAsyncContextManager[str]:
         """Serve up to `max_hosts` clients on loopback, and yield the `socket://` URL."""
-        return tcp.serve(self._traffic, whole_number("port", port, 0, 65535))
+        return tcp.serve(self._traffic, check_int("port", port, 0, 65535))
 
     def unplug(self) -> None:
         """Drop the host's connection, and refuse new ones until `plug`."""
@@ -156,7 +156,7 @@ class SimLine:
 
     @echo.setter
     def echo(self, echo: bool | Literal["whole", "split"]) -> None:
-        self._traffic.wire.echo = one_of("echo", echo, (False, True, "whole", "split"))
+        self._traffic.wire.echo = check_choice("echo", echo, (False, True, "whole", "split"))
 
     @property
     def delivery(self) -> Delivery:
@@ -165,7 +165,7 @@ class SimLine:
 
     @delivery.setter
     def delivery(self, delivery: Delivery) -> None:
-        self._traffic.link.delivery = one_of("delivery", delivery, get_args(Delivery))
+        self._traffic.link.delivery = check_choice("delivery", delivery, get_args(Delivery))
 
     @property
     def gap(self) -> float:
@@ -174,7 +174,7 @@ class SimLine:
 
     @gap.setter
     def gap(self, gap: float) -> None:
-        self._traffic.wire.gap = seconds("gap", gap)
+        self._traffic.wire.gap = check_seconds("gap", gap)
 
     @property
     def delay(self) -> float:
@@ -186,7 +186,7 @@ class SimLine:
 
     @delay.setter
     def delay(self, delay: float) -> None:
-        self._traffic.link.delay = seconds("delay", delay)
+        self._traffic.link.delay = check_seconds("delay", delay)
 
     @property
     def max_hosts(self) -> int:
@@ -198,7 +198,7 @@ class SimLine:
 
     @max_hosts.setter
     def max_hosts(self, max_hosts: int) -> None:
-        self._traffic.link.max_hosts = whole_number("max_hosts", max_hosts, 1, 16)
+        self._traffic.link.max_hosts = check_int("max_hosts", max_hosts, 1, 16)
 
     def babble(self, on: bool = True) -> None:
         """Fill the wire with garbage, until `babble(False)` or `clear_faults`."""

@@ -6,7 +6,7 @@ from functools import partial
 from random import Random
 from typing import TypeVar, Unpack
 
-from rr_async.sim import checks
+from rr_async.checks import check_bytes, check_int, check_seconds
 from rr_async.sim.air import check_number
 from rr_async.sim.damage import POWER_ON_BYTES
 from rr_async.sim.firmware.antenna import Antenna
@@ -74,7 +74,7 @@ class SimReader(ReaderState):
             check_number("miss_rate", miss_rate, 1)
         traffic, placement = self._traffic, Placement(tag)
         if seconds is not None:
-            placement.leaves_at = checks.seconds("seconds", seconds) + traffic.now()
+            placement.leaves_at = check_seconds("seconds", seconds) + traffic.now()
         self._catch_up()
         if _identity(tag) in self._tags:
             raise ValueError(f"reader {self._address} already has a tag with the UID {tag.uid}")
@@ -91,7 +91,7 @@ class SimReader(ReaderState):
 
     def add_tags(self, count: int) -> list[Iso15693Tag]:
         """Put `count` new I-Code SLI tags in the field, with UIDs that follow from the seed."""
-        checks.whole_number("count", count, 0, 100_000)
+        check_int("count", count, 0, 100_000)
         return [self.add(Iso15693Tag(self._new_uid())) for _ in range(count)]
 
     def remove(self, tag: Tag) -> None:
@@ -106,7 +106,7 @@ class SimReader(ReaderState):
         is reset, and keeps its UID. A new fade replaces the old, so 0 ends one.
         Call it on the event loop.
         """
-        checks.seconds("seconds", seconds)
+        check_seconds("seconds", seconds)
         now = self._traffic.now()
         self._expect_present(tag)
         self._antenna.fade(tag, now + seconds)
@@ -129,7 +129,7 @@ class SimReader(ReaderState):
         With `stray`, send 4 power-on bytes, or the bytes given.
         """
         if not isinstance(stray, bool):
-            checks.some_bytes("stray", stray, 1, 4096)
+            check_bytes("stray", stray, 1, 4096)
         self.power_off()
         self._firmware.powered = self.rf_on = True
         if stray:

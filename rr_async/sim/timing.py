@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import attrs
 
-from rr_async.sim.checks import seconds, whole_number
+from rr_async.checks import check_int, check_seconds
 
 
 @attrs.frozen(kw_only=True)
@@ -30,9 +30,9 @@ class Timing:
     """Whether scan time, LED and beep patterns, and a card's timeout take their time."""
 
     def __attrs_post_init__(self) -> None:
-        whole_number("bits_per_byte", self.bits_per_byte, 0, 100)
+        check_int("bits_per_byte", self.bits_per_byte, 0, 100)
         for name in ("reader_command", "tag_command", "scan", "renew", "per_tag"):
-            seconds(name, getattr(self, name))
+            check_seconds(name, getattr(self, name))
 
 
 Timing.INSTANT = Timing(

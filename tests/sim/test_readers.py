@@ -123,7 +123,7 @@ async def test_a_removed_reader_falls_silent():
         (lambda line: setattr(line, "delivery", "slow"), "delivery must be one of"),
         (lambda line: line.inject(Fault.LOST_REPLY, delay=1), "LOST_REPLY takes no delay="),
         (lambda line: line.inject_randomly(5), "from 0 to 1"),
-        (lambda line: Timing(scan=-1), "scan must be zero or more"),
+        (lambda line: Timing(scan=-1), "scan must be at least 0 seconds"),
         (lambda line: Iso15693Tag(WIRE_UID), "backwards"),
         (lambda line: Iso15693Tag(UID, "sli"), "'icode-sli'"),
         (lambda line: Iso15693Tag(UID, data=bytes(113)), "0 to 112 bytes"),

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from rr_async.checks import check_choice
 from rr_async.sim.air import Air
-from rr_async.sim.checks import one_of
 from rr_async.sim.firmware.antenna import Antenna, Field
 from rr_async.sim.firmware.inventory import Inventory
 from rr_async.sim.firmware.iso15693 import air_time
@@ -57,7 +57,7 @@ class Firmware:
         self.antenna = antenna
         self.iso15693 = antenna.iso15693
         quirk = reader._quirk
-        self._quirk = None if quirk is None else QUIRKS[one_of("quirk", quirk, QUIRKS)]
+        self._quirk = None if quirk is None else QUIRKS[check_choice("quirk", quirk, QUIRKS)]
         self._timing = timing
         self._byte_time = byte_time
         self._takes_air_time = air is not None and air.air_time and timing.waits

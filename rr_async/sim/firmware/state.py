@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, TypedDict
 
-from rr_async.sim.checks import one_of, seconds, whole_number
+from rr_async.checks import check_choice, check_int, check_seconds
 from rr_async.wire.model import Model
 
 # Version, reader type and protocols.
@@ -60,28 +60,28 @@ class ReaderState:
         pads_mode_error: bool = False,
         quirk: str | None = None,
     ) -> None:
-        self._address = whole_number("address", address, 0, 254)
+        self._address = check_int("address", address, 0, 254)
         self._model = Model(model)
         self._on_new_address = on_new_address
         self.scan_time = scan_time
-        self.foreign_get_info = one_of(
+        self.foreign_get_info = check_choice(
             "foreign_get_info", foreign_get_info, ("refuse", "ignore", "answer")
         )
         usual_version, usual_type, usual_protocols = _IDENTITIES[self._model]
         version = usual_version if version is None else version
         if not isinstance(version, tuple) or len(version) != 2:
             raise TypeError(f"version must be a pair such as (3, 8), not {version!r}")
-        self.version = tuple(whole_number("version", part, 0, 255) for part in version)
-        self.reader_type = whole_number(
+        self.version = tuple(check_int("version", part, 0, 255) for part in version)
+        self.reader_type = check_int(
             "reader_type", usual_type if reader_type is None else reader_type, 0, 255
         )
-        self.protocols = whole_number(
+        self.protocols = check_int(
             "protocols", usual_protocols if protocols is None else protocols, 0, 0xFFFF
         )
-        self.latency = seconds("latency", latency)
-        self.turnaround = seconds("turnaround", turnaround)
+        self.latency = check_seconds("latency", latency)
+        self.turnaround = check_seconds("turnaround", turnaround)
         self._block_limits = (12, 6) if short_reads else (28, 15)
-        self.overflow_status = one_of("overflow_status", overflow_status, (0x00, 0x0B))
+        self.overflow_status = check_choice("overflow_status", overflow_status, (0x00, 0x0B))
         self.answers_from_new_address = answers_from_new_address
         self.pads_mode_error = pads_mode_error
         self._quirk = quirk
@@ -99,7 +99,7 @@ class ReaderState:
 
     @address.setter
     def address(self, address: int) -> None:
-        self._address = whole_number("address", address, 0, 254)
+        self._address = check_int("address", address, 0, 254)
         self._on_new_address()
 
     @property
@@ -109,7 +109,7 @@ class ReaderState:
 
     @scan_time.setter
     def scan_time(self, scan_time: float) -> None:
-        tenths = round(seconds("scan_time", scan_time) * 10)
+        tenths = round(check_seconds("scan_time", scan_time) * 10)
         if not 3 <= tenths <= 255:
             raise ValueError(f"scan_time must be from 0.3 to 25.5 seconds, not {scan_time}")
         self._scan_time = tenths / 10

@@ -4,7 +4,7 @@ from functools import reduce
 from operator import xor
 from typing import Literal, NamedTuple
 
-from rr_async.sim.checks import one_of, some_bytes, whole_number
+from rr_async.checks import check_bytes, check_choice, check_int
 from rr_async.sim.tags.base import Tag
 from rr_async.wire.uid import Uid
 
@@ -68,7 +68,7 @@ class ClassicCard(Tag):
     def __init__(
         self, uid: str | bytes | Uid, chip: Literal["mini", "1k", "plus-2k", "4k"] = "1k"
     ) -> None:
-        self.chip = one_of("chip", chip, _CHIPS)
+        self.chip = check_choice("chip", chip, _CHIPS)
         self.sectors, atqa, self.sak = _CHIPS[chip]
         serial = bytes(Uid(uid))
         is_long = len(serial) > 4
@@ -92,11 +92,11 @@ class ClassicCard(Tag):
 
         In the factory's access bits key B opens nothing. `7F 07 88` makes it a real key.
         """
-        start = _trailer_of(whole_number("sector", sector, 0, self.sectors - 1)) * _BLOCK
+        start = _trailer_of(check_int("sector", sector, 0, self.sectors - 1)) * _BLOCK
         parts = {
-            0: None if key_a is None else some_bytes("key_a", key_a, 6, 6),
-            6: None if access is None else some_bytes("access", access, 3, 4),
-            10: None if key_b is None else some_bytes("key_b", key_b, 6, 6),
+            0: None if key_a is None else check_bytes("key_a", key_a, 6, 6),
+            6: None if access is None else check_bytes("access", access, 3, 4),
+            10: None if key_b is None else check_bytes("key_b", key_b, 6, 6),
         }
         for offset, part in parts.items():
             if part is not None:
@@ -107,7 +107,7 @@ class ClassicCard(Tag):
         self._check_block(block)
         if block in (0, _trailer_of(sector_of(block))):
             raise ValueError(f"block {block} is the maker's or a trailer, and cannot hold a value")
-        whole_number("value", value, _VALUES[0], _VALUES[-1])
+        check_int("value", value, _VALUES[0], _VALUES[-1])
         self.memory[_span(block)] = value_block(value, block)
 
     def value(self, block: int) -> int | None:
@@ -116,7 +116,7 @@ class ClassicCard(Tag):
         return value_in(bytes(self.memory[_span(block)]))
 
     def _check_block(self, block: int) -> None:
-        whole_number("block", block, 0, len(self.memory) // _BLOCK - 1)
+        check_int("block", block, 0, len(self.memory) // _BLOCK - 1)
 
 
 class SectorAccess:

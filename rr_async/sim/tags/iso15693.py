@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from rr_async.sim.checks import one_of, some_bytes, whole_number
+from rr_async.checks import check_bytes, check_choice, check_int
 from rr_async.sim.tags.base import Tag
 from rr_async.wire.uid import Uid, iso15693_uid
 
@@ -74,11 +74,13 @@ class Iso15693Tag(Tag):
         uid = iso15693_uid(uid)
         if chip is None:
             chip = _FIRST_OF_MAKER.get(bytes(uid)[1], "icode-sli")
-        self.chip = one_of("chip", chip, _CHIPS)
+        self.chip = check_choice("chip", chip, _CHIPS)
         usual = _CHIPS[chip]
-        self.blocks = usual.blocks if blocks is None else whole_number("blocks", blocks, 1, 256)
+        self.blocks = usual.blocks if blocks is None else check_int("blocks", blocks, 1, 256)
         self.block_size = (
-            usual.block_size if block_size is None else one_of("block_size", block_size, (4, 8))
+            usual.block_size
+            if block_size is None
+            else check_choice("block_size", block_size, (4, 8))
         )
         if user_blocks is None:
             user_blocks = usual.user_blocks if blocks is None else range(blocks)
@@ -87,24 +89,26 @@ class Iso15693Tag(Tag):
         if user_blocks.step != 1 or not 0 <= user_blocks.start <= user_blocks.stop <= self.blocks:
             raise ValueError(f"user_blocks must be a run of the tag's {self.blocks} blocks")
         self.user_blocks = user_blocks
-        self.write_types = one_of("write_types", write_types or usual.write_types, ("A", "B", "AB"))
+        self.write_types = check_choice(
+            "write_types", write_types or usual.write_types, ("A", "B", "AB")
+        )
         super().__init__(uid, 8, self.blocks * self.block_size)
         self._wire_uid = bytes(uid)[::-1]
 
         start = user_blocks.start * self.block_size
-        data = some_bytes("data", data, 0, len(user_blocks) * self.block_size)
+        data = check_bytes("data", data, 0, len(user_blocks) * self.block_size)
         self.memory[start : start + len(data)] = data
         self.locked_blocks = {*range(user_blocks.start), *range(user_blocks.stop, self.blocks)}
         if not usual.locks_other_blocks:
             self.locked_blocks.clear()
-        self.afi = whole_number("afi", afi, 0, 255)
-        self.dsfid = whole_number("dsfid", dsfid, 0, 255)
+        self.afi = check_int("afi", afi, 0, 255)
+        self.dsfid = check_int("dsfid", dsfid, 0, 255)
         self.afi_locked = self.dsfid_locked = False
         if not isinstance(system_info, bool):
-            whole_number("system_info", system_info, 0, 15)
+            check_int("system_info", system_info, 0, 15)
         # An option that was not given takes the chip's value.
         self.system_info = usual.system_info if system_info is True else system_info
-        whole_number("ic_reference", ic_reference, 0, 255)
+        check_int("ic_reference", ic_reference, 0, 255)
         self.ic_reference = usual.ic_reference if ic_reference == 1 else ic_reference
         self.multi_read = multi_read and usual.multi_read
         self._reported_blocks = blocks or usual.reported_blocks

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Literal
 
-from rr_async.sim.checks import one_of, some_bytes, whole_number
+from rr_async.checks import check_bytes, check_choice, check_int
 from rr_async.sim.tags.base import Tag
 from rr_async.wire.uid import Uid
 
@@ -34,16 +34,16 @@ class SriTag(Tag):
     ) -> None:
         if chip is None:
             chip = "sri512" if bytes(Uid(uid))[2] >> 2 == _SRI512_CODE else "sri4k"
-        self.chip = one_of("chip", chip, _BLOCKS)
+        self.chip = check_choice("chip", chip, _BLOCKS)
         self.blocks = _BLOCKS[chip]
         super().__init__(uid, 8, self.blocks * _BLOCK)
         start = _FIRST_USER * _BLOCK
-        data = some_bytes("data", data, 0, len(self.memory) - start)
+        data = check_bytes("data", data, 0, len(self.memory) - start)
         self.memory[:] = b"\xff" * len(self.memory)
         self.memory[_COUNTERS[0] * _BLOCK] = 0xFE
         self.memory[start : start + len(data)] = data
         self.system = bytearray(b"\xff" * _BLOCK)
-        self.chip_ids = deque(whole_number("a chip id", number, 0, 255) for number in chip_ids)
+        self.chip_ids = deque(check_int("a chip id", number, 0, 255) for number in chip_ids)
 
 
 class BlockAccess:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from rr_async.sim.checks import some_bytes, whole_number
+from rr_async.checks import check_bytes, check_int
 from rr_async.sim.tags.base import Tag
 from rr_async.wire.uid import Uid
 
@@ -32,7 +32,7 @@ class TypeBCard(Tag):
         if not callable(responder):
             raise TypeError(f"responder must be a function, not {type(responder).__name__}")
         self.responder = responder
-        self.application_data = some_bytes("application_data", application_data, 4, 4)
-        self.protocol_info = some_bytes("protocol_info", protocol_info, 3, 3)
-        self.afi = whole_number("afi", afi, 0, 255)
-        self.mbli = whole_number("mbli", mbli, 0, 15)
+        self.application_data = check_bytes("application_data", application_data, 4, 4)
+        self.protocol_info = check_bytes("protocol_info", protocol_info, 3, 3)
+        self.afi = check_int("afi", afi, 0, 255)
+        self.mbli = check_int("mbli", mbli, 0, 15)

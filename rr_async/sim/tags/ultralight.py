@@ -4,7 +4,7 @@ from functools import reduce
 from operator import xor
 from typing import NamedTuple
 
-from rr_async.sim.checks import one_of, some_bytes
+from rr_async.checks import check_bytes, check_choice
 from rr_async.sim.tags.base import Tag
 from rr_async.wire.uid import Uid
 
@@ -63,7 +63,7 @@ class UltralightCard(Tag):
         *,
         data: bytes = b"",
     ) -> None:
-        self.chip = one_of("chip", chip, _CHIPS)
+        self.chip = check_choice("chip", chip, _CHIPS)
         user_end, _, ndef_size, tail = _CHIPS[chip]
         super().__init__(uid, 7, user_end * _PAGE + len(tail))
         self.pages = len(self.memory) // _PAGE
@@ -71,7 +71,7 @@ class UltralightCard(Tag):
         start = (
             bytes((*head, reduce(xor, CASCADE_TAG + head), *rest, reduce(xor, rest), 0x48, 0, 0))
             + (bytes((0xE1, 0x10, ndef_size, 0)) if ndef_size else bytes(4))
-            + some_bytes("data", data, 0, (user_end - _FIRST_USER) * _PAGE)
+            + check_bytes("data", data, 0, (user_end - _FIRST_USER) * _PAGE)
         )
         self.memory[: len(start)] = start
         self.memory[user_end * _PAGE :] = tail
