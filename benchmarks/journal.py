@@ -54,7 +54,7 @@ async def _started(site: Site, path: Path, max_mb: int = 100_000) -> AsyncIterat
 
 
 async def _fill(path: Path, count: int) -> str:
-    """Make a journal of the resting tags' arrivals and `count` other events. Give their run."""
+    """Make a journal of the resting tags' arrivals and `count` other events. Return their run."""
     async with _started(site := _site(), path) as feed:
         for number in range(READERS * RESTING):
             reader = site.reader(f"bus-{number % READERS}")
@@ -108,7 +108,7 @@ async def _compare(journals: dict[int, tuple[Path, str]], rounds: int) -> list[s
 
 
 async def _load(site: Site, feed: Feed, rate: float, seconds: float) -> tuple[float, str]:
-    """Post visits to a subscriber. Give the events a second that it got, and the delays."""
+    """Post visits to a subscriber. Return the events a second that it got, and the delays."""
     readers, draw = list(site.readers.values()), random.Random(1)
     subscription, total = feed.subscribe(4096, str(feed.newest)), int(rate * seconds) // 2 * 2
     posted: list[float] = []

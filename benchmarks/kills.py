@@ -85,7 +85,7 @@ class SseClient:
         self.connections = 0
         self._url = f"http://127.0.0.1:{port}/api/events"
 
-    async def read_after(self) -> None:
+    async def follow(self) -> None:
         async with httpx.AsyncClient(timeout=TIMEOUT, trust_env=False) as client:
             while True:
                 resume = {"Last-Event-ID": self.events[-1]["id"] if self.events else "start"}
@@ -156,7 +156,7 @@ def _stored(path: Path) -> list[Record]:
 
 
 def _state_after(events: list[Record]) -> tuple[set[tuple[str, str]], int]:
-    """Give where the tags are, and how often one arrived twice or left without being there."""
+    """Return where the tags are, and how often one arrived twice or left without being there."""
     present, wrong = set(), 0
     for event in events:
         if event["uid"]:
@@ -167,7 +167,7 @@ def _state_after(events: list[Record]) -> tuple[set[tuple[str, str]], int]:
 
 
 async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[str, bool]]:
-    """Give what happened, and whether each promise was kept."""
+    """Return what happened, and whether each promise was kept."""
     mosquitto = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if mosquitto is None:
         raise SystemExit("this benchmark needs Mosquitto")
@@ -198,7 +198,7 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
 
     async with world.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
         site.write_text(_SITE.format(url=url, port=mqtt_port))
-        mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.read_after())
+        mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.follow())
         with _subscriber(mqtt_port, heard) as subscribed:
             # The broker is restarted too, after each 20 kills.
             for done in range(0, kills, 20):

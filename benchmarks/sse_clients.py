@@ -66,7 +66,7 @@ async def _until(condition) -> None:
 
 
 async def _move_tags(site: Site, readers: list[SimReader], waves: int) -> int:
-    """Have waves of tags arrive and leave, and give the number of events that this makes."""
+    """Make waves of tags arrive and leave, and return the number of events."""
 
     def present() -> int:
         return sum(map(len, site.monitor.snapshot().values()))

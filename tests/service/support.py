@@ -71,13 +71,14 @@ class Rig:
             ]
             [monitor]
             interval = 0.02
+            leave_after = 0.02
             {more}
             """
         )
         return Site.from_file(self._path)
 
 
-async def settled(gateway):
+async def wait_until_ready(gateway):
     """Wait until the rig's readers and its tag are known."""
     async with asyncio.timeout(TIMEOUT):
         while True:
@@ -102,12 +103,12 @@ async def served(site, *, token=None, port=0, origins=(), **options):
     gateway = Gateway(site, **options)
     app = make_app(context_of(gateway), token and Token(token), origins=origins)
     async with gateway.lifespan(), serving(app, gateway, port) as client:
-        await settled(gateway)
+        await wait_until_ready(gateway)
         client.gateway = gateway
         yield client
 
 
-class Events:
+class SseReader:
     def __init__(self, response):
         self.lines = response.aiter_lines()
 
@@ -130,7 +131,7 @@ async def following(client, last_id=None, path="/api/events"):
     async with client.stream("GET", path, headers=headers) as response:
         assert response.status_code == 200
         assert response.headers["content-type"].startswith("text/event-stream")
-        events = Events(response)
+        events = SseReader(response)
         try:
             yield events
         finally:
@@ -147,8 +148,8 @@ async def metrics(client):
     return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
 
 
-async def come_and_go(client, rig, times):
-    """Have the crate visit the desk."""
+async def visit_desk(client, rig, times):
+    """Put the crate on the desk and take it away again, `times` times."""
     for _ in range(times):
         crate = rig.desk.add(Iso15693Tag(CRATE))
         await until(lambda: client.gateway._context.feed.readers["desk"].tags)
@@ -156,15 +157,15 @@ async def come_and_go(client, rig, times):
         await until(lambda: not client.gateway._context.feed.readers["desk"].tags)
 
 
-def brief(events):
+def types_and_subjects(events):
     return [(event["type"], event["uid"] or event["reader"]) for event in events]
 
 
 def wait_for(find):
-    """Call `find` until it gives something, in a test with no event loop."""
+    """Call `find` until it returns something, in a test with no event loop."""
     deadline = time.monotonic() + TIMEOUT
     while not (found := find()):
-        assert time.monotonic() < deadline, "waited in vain"
+        assert time.monotonic() < deadline, "the condition was not met in time"
         time.sleep(0.02)
     return found
 

@@ -117,7 +117,7 @@ async def test_each_event_is_booked_once_however_the_app_is_killed(tmp_path, rig
         with http(program.url) as client:
             assert client.get("/bookings").json()[0]["id"] in booked()
 
-    async def come_and_go():
+    async def visit_desk():
         while True:
             rig.desk.add_tags(2)
             await asyncio.sleep(0.1)
@@ -127,7 +127,7 @@ async def test_each_event_is_booked_once_however_the_app_is_killed(tmp_path, rig
     async with rig.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
         bus = f"[[bus]]\nname = 'dock'\nurl = '{url}'\nreaders = [1, 2]\ntimeout = 5\n"
         site.write_text(f"{bus}[monitor]\ninterval = 0.02\n[journal]\npath = 'journal.db'")
-        mover = tasks.create_task(come_and_go())
+        mover = tasks.create_task(visit_desk())
         for then in (kill_with_a_backlog, kill_as_it_books, kill_with_a_backlog, catch_up):
             await asyncio.to_thread(live, then)
         mover.cancel()

@@ -2,6 +2,8 @@ import os
 import signal
 import socket
 import sys
+import tempfile
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,6 +16,8 @@ from tests.service.support import SECRET, free_port, http, serve_command, wait_f
 BUS = "[[bus]]\nname = 'a'\nurl = 'sim://'\nreaders = [1]\n"
 MQTT = "[mqtt]\nhost = '127.0.0.1'\ngateway = 'hall'"
 
+needs_sigterm = pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
+
 
 def refused(*arguments, token=None):
     result = CliRunner().invoke(main, ["serve", *arguments], env={"RR_ASYNC_TOKEN": token})
@@ -21,7 +25,7 @@ def refused(*arguments, token=None):
     return result.exit_code, result.output
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
+@needs_sigterm
 def test_sigterm_ends_it_cleanly_with_a_stream_open(tmp_path):
     command = serve_command(tmp_path / "log", "--demo", "--port", 0, RR_ASYNC_TOKEN=SECRET)
     with command as program, http(program.url, Authorization=f"Bearer {SECRET}") as client:
@@ -81,61 +85,81 @@ def test_wrong_arguments(arguments, words):
     assert words in output
 
 
-@pytest.mark.parametrize(("package", "extra"), [("fastapi", "web"), ("paho", "mqtt")])
-def test_a_missing_extra_gives_the_install_command(tmp_path, package, extra):
+@pytest.mark.parametrize(
+    ("package", "extra", "option"), [("fastapi", "web", "--port=0"), ("paho", "mqtt", "--no-http")]
+)
+def test_a_missing_extra_gives_the_install_command(tmp_path, package, extra, option):
     site = tmp_path / "site.toml"
     site.write_text(BUS + MQTT)
-    with serve_command(tmp_path / "log", site, "--port", 0, without=(package,)) as program:
+    with serve_command(tmp_path / "log", site, option, without=(package,)) as program:
         program.says(rf'pip install "\.\[{extra}\]"')
         assert program.process.wait() == 1
     assert "Traceback" not in program.output
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
-def test_the_demo_has_a_journal_until_it_ends(tmp_path):
-    (folder := tmp_path / "tmp").mkdir()
-    arguments = "--demo", "--port", 0, "--allow-origin", "https://App.example/"
-    arguments += "--record", tmp_path / "capture.jsonl"
-    command = serve_command(tmp_path / "log", *arguments, TMPDIR=str(folder))
-    with command as program, http(program.url, Origin="https://app.example") as client:
-        assert client.get("/api/history").json()["journal"]
-        assert wait_for(lambda: client.get("/api/tags").json())
-        assert list(folder.glob("*/journal.db"))
-        assert program.stop() == 0
-    assert not list(folder.iterdir())
-    assert len((tmp_path / "capture.jsonl").read_text().splitlines()) > 2
+def serve_and_ask(ask, *arguments):
+    """Run `serve` in this process until `ask(client)` returns. Return its result and the log."""
 
+    def is_listening():
+        assert not ended.is_set(), "serve ended before it listened"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
 
-def test_a_journal_outlasts_the_gateway(tmp_path):
-    firsts = []
-    for _ in range(2):
-        command = serve_command(
-            tmp_path / "log", "--demo", "--port", 0, "--journal", tmp_path / "j"
-        )
-        with command as program, http(program.url) as client:
-            firsts += wait_for(lambda: client.get("/api/history?limit=1").json()["events"])
-    assert firsts[0] == firsts[1]
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
-def test_the_journal_option_wins_over_the_site_file(tmp_path):
     def ask_and_stop():
+        wait_for(is_listening)
         with http(f"http://127.0.0.1:{port}") as client:
-            wait_for((tmp_path / "mine.db").exists)
+            # Once it answers, it also handles signals.
+            client.get("/healthz")
             try:
-                return client.get("/api/history").json()
+                return ask(client)
             finally:
                 os.kill(os.getpid(), signal.SIGTERM)
 
-    site, port = tmp_path / "site.toml", free_port()
-    site.write_text(f"{BUS}[journal]\npath = 'theirs.db'")
-    arguments = ["serve", str(site), "--port", str(port), "--journal", str(tmp_path / "mine.db")]
+    port, ended = free_port(), threading.Event()
+    command = ["serve", "--port", str(port), *map(str, arguments)]
     with ThreadPoolExecutor(1) as thread:
         asking = thread.submit(ask_and_stop)
-        result = CliRunner().invoke(main, arguments, env={"RR_ASYNC_TOKEN": None})
-    assert (result.exit_code, asking.result()["journal"]) == (0, True)
-    assert "for this machine only" in result.output
-    assert not (tmp_path / "theirs.db").exists()
+        result = CliRunner().invoke(main, command, env={"RR_ASYNC_TOKEN": None})
+        ended.set()
+    assert result.exit_code == 0, result.output
+    return asking.result(), result.output
+
+
+@needs_sigterm
+def test_the_demo_has_a_journal_until_it_ends(tmp_path, monkeypatch):
+    def ask(client):
+        client.headers["Origin"] = "https://app.example"
+        assert client.get("/api/history").json()["journal"]
+        assert wait_for(lambda: client.get("/api/tags").json())
+        assert list(folder.glob("*/journal.db"))
+
+    (folder := tmp_path / "tmp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    capture = tmp_path / "capture.jsonl"
+    serve_and_ask(ask, "--demo", "--allow-origin", "https://App.example/", "--record", capture)
+    assert not list(folder.iterdir())
+    assert len(capture.read_text().splitlines()) > 2
+
+
+@needs_sigterm
+def test_a_journal_outlasts_the_gateway(tmp_path):
+    def first_event(client):
+        return wait_for(lambda: client.get("/api/history?limit=1").json()["events"])
+
+    before, _ = serve_and_ask(first_event, "--demo", "--journal", tmp_path / "j")
+    after, _ = serve_and_ask(first_event, "--demo", "--journal", tmp_path / "j")
+    assert before == after
+
+
+@needs_sigterm
+def test_the_journal_option_wins_over_the_site_file(tmp_path):
+    (site := tmp_path / "site.toml").write_text(f"{BUS}[journal]\npath = 'theirs.db'")
+    history, output = serve_and_ask(
+        lambda client: client.get("/api/history").json(), site, "--journal", tmp_path / "mine.db"
+    )
+    assert history["journal"]
+    assert "for this machine only" in output
+    assert [path.name for path in tmp_path.glob("*.db")] == ["mine.db"]
 
 
 @pytest.mark.parametrize("options", [[], ["--no-http"], ["--port", "0"]])

@@ -17,18 +17,18 @@ UIDS = [rr.Uid(f"E00401500000000{number}") for number in range(6)]
 def test_a_subscriber_ends_with_the_true_state_however_it_lags_and_reconnects(steps):
     site = Site.demo()
     reader, feed = site.reader("shelf"), Feed(site, history=4)
-    present, believed, ids = set(), set(), []
+    present, known, ids = set(), set(), []
 
     def learn(messages):
         for record in (message.record for message in messages):
             ids.append(record["id"])
             if record["type"] == "events_lost":
-                believed.clear()
+                known.clear()
             elif record["type"] == "tag_left":
-                believed.remove(record["uid"])
+                known.remove(record["uid"])
             else:
-                assert record["uid"] not in believed
-                believed.add(record["uid"])
+                assert record["uid"] not in known
+                known.add(record["uid"])
 
     async def play():
         subscription = feed.subscribe(limit=3)
@@ -47,7 +47,7 @@ def test_a_subscriber_ends_with_the_true_state_however_it_lags_and_reconnects(st
             learn(batch)
 
     asyncio.run(play())
-    assert believed == set(map(str, present))
+    assert known == set(map(str, present))
     assert len(set(ids)) == len(ids)
 
 

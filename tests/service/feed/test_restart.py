@@ -1,7 +1,7 @@
 """A whole gateway, stopped and started while its site changes."""
 
 import asyncio
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 
 import pytest
 
@@ -10,7 +10,7 @@ from rr_async.service import Gateway, Site
 from rr_async.service.events.query import Query
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, Timing
 from tests.contents.images import basic
-from tests.service.journal.support import believed, item, running, sql, story, uid
+from tests.service.journal.support import item, present_tags, running, sql, story, uid
 from tests.service.support import TIMEOUT
 from tests.support import sent, until
 
@@ -18,7 +18,7 @@ GET_INPUT = 0x06
 READERS = "{ address = 1, name = 'door' }, { address = 2, name = 'desk' }"
 
 
-class Place:
+class RestartRig:
     """Tags 1 and 2 lie at the door, and none at the desk."""
 
     def __init__(self, folder):
@@ -29,10 +29,11 @@ class Place:
         self.door.add(self.tags[2])
         self.file, self.events = folder / "site.toml", []
 
-    def site(self, readers=READERS, bus="dock", monitor=""):
+    def site(self, readers=READERS, bus="dock", monitor="", probe_timeout=0.5):
         self.file.write_text(
             f"[[bus]]\nname = '{bus}'\nurl = '{self.line.url}'\nreaders = [{readers}]\n"
-            f"probe_timeout = 0.5\n[monitor]\ninterval = 0.01\nleave_after = 0.05\n{monitor}\n"
+            f"probe_timeout = {probe_timeout}\n"
+            f"[monitor]\ninterval = 0.01\nleave_after = 0.05\n{monitor}\n"
             "[journal]\npath = 'journal.db'"
         )
         return Site.from_file(self.file)
@@ -48,8 +49,8 @@ class Place:
             yield gateway
         assert feed.newest.position == feed.journal.position
 
-    async def news(self, **settings):
-        """Run a gateway until it has looked, and give its events."""
+    async def run_and_get_events(self, **settings):
+        """Run a gateway until it has looked, and return its new events."""
         async with self.gateway(**settings) as gateway:
             # The input is read apart from the look.
             reads = len(sent(self.line, GET_INPUT))
@@ -61,7 +62,7 @@ class Place:
             known = len(self.events)
             self.events = (await self.feed.history(Query.parse(limit=1000))).events
             self.state = [event async for event in state_of(gateway)]
-        assert believed(self.events) == believed(self.state)
+        assert present_tags(self.events) == present_tags(self.state)
         return self.events[known:]
 
 
@@ -78,31 +79,33 @@ def of_tags(events):
 
 @pytest.fixture
 async def place(tmp_path):
-    place = Place(tmp_path)
-    assert of_tags(await place.news()) == ["=1", "=2"]
+    place = RestartRig(tmp_path)
+    assert of_tags(await place.run_and_get_events()) == ["=1", "=2"]
     return place
 
 
 async def test_what_stayed_gives_no_event(place):
-    assert await place.news() == []
+    assert await place.run_and_get_events() == []
     assert {str(tag) for tags in place.snapshot.values() for tag in tags} == {uid(1), uid(2)}
 
 
 async def test_what_came_or_went_meanwhile_gives_one_ordinary_event_with_a_reason(place):
     place.door.remove(place.tags[2])
     place.desk.add(place.tags[3])
-    news = await place.news()
+    news = await place.run_and_get_events()
     assert (len(news), of_tags(news)) == (2, ["+3", "-2"])
     assert all("notic" in event["reason"] for event in news)
-    assert await place.news() == []
+    assert await place.run_and_get_events() == []
 
 
 async def test_an_offline_readers_tags_stay_until_it_returns(place):
     place.door.power_off()
     place.door.remove(place.tags[2])
-    async with place.gateway() as gateway:
-        door, events = gateway._context.feed.readers["door"], gateway.events(place.events[-1]["id"])
-        async with asyncio.timeout(TIMEOUT):
+    async with place.gateway(probe_timeout=0.05) as gateway:
+        door = gateway._context.feed.readers["door"]
+        # On a busy machine, so short a timeout may make the other reader seem offline.
+        events = (e async for e in gateway.events(place.events[-1]["id"]) if e["reader"] == "door")
+        async with asyncio.timeout(TIMEOUT), aclosing(events):
             assert (await anext(events))["type"] == "reader_offline"
             assert (len(door.tags), door.stale, door.looked) == (2, True, True)
             place.door.power_on()
@@ -112,18 +115,18 @@ async def test_an_offline_readers_tags_stay_until_it_returns(place):
 
 
 async def test_a_reader_that_is_taken_out_gets_its_departures_once(place):
-    news = await place.news(readers="{ address = 2, name = 'desk' }")
+    news = await place.run_and_get_events(readers="{ address = 2, name = 'desk' }")
     assert (of_tags(news), news[-1]["type"]) == (["-1", "-2"], "reader_offline")
     assert {event["reason"] for event in news} == {"the reader was taken out of the site"}
     assert {event["reader"] for event in place.state} == {"desk"}
-    assert await place.news(readers="{ address = 2, name = 'desk' }") == []
-    assert of_tags(await place.news()) == ["=1", "=2"]
+    assert await place.run_and_get_events(readers="{ address = 2, name = 'desk' }") == []
+    assert of_tags(await place.run_and_get_events()) == ["=1", "=2"]
 
 
 @pytest.mark.parametrize("bus", ["dock", "hall"])
 async def test_a_renamed_reader_takes_its_tags_over(place, bus):
     place.door.add(place.tags[3])
-    news = await place.news(readers=READERS.replace("door", "gate"), bus=bus)
+    news = await place.run_and_get_events(readers=READERS.replace("door", "gate"), bus=bus)
     old, new = ([event for event in news if event["reader"] == name] for name in ("door", "gate"))
     assert (of_tags(old), of_tags(new)) == (["-1", "-2"], ["+1", "+2", "+3"])
     assert old[0]["reason"] == "the reader was renamed to 'gate'"
@@ -137,24 +140,24 @@ async def test_a_reader_at_a_new_address_keeps_its_tags(place):
     for tag in list(place.door.tags):
         place.door.remove(tag)
         other.add(tag)
-    assert story(await place.news(readers=READERS.replace("1", "7"))) == "online"
+    assert story(await place.run_and_get_events(readers=READERS.replace("1", "7"))) == "online"
     assert {event["address"] for event in place.state if event["reader"] == "door"} == {7}
 
 
 async def test_tags_that_the_options_no_longer_cover_leave(place):
-    assert story(await place.news(monitor="afi = 1")) == "-2"
-    assert story(await place.news()) == "+2"
+    assert story(await place.run_and_get_events(monitor="afi = 1")) == "-2"
+    assert story(await place.run_and_get_events()) == "+2"
 
 
 async def test_a_first_look_that_was_cut_short_goes_on_as_one(tmp_path):
-    place = Place(tmp_path)
+    place = RestartRig(tmp_path)
     async with running(tmp_path / "journal.db", place.site()) as run:
         run.arrive(1, at="door", initial=True, dsfid=0)
-    assert of_tags(await place.news()) == ["=1", "=2"]
+    assert of_tags(await place.run_and_get_events()) == ["=1", "=2"]
 
 
 async def test_the_monitor_gets_back_what_was_read_from_each_tag(tmp_path):
-    place = Place(tmp_path)
+    place = RestartRig(tmp_path)
     async with running(tmp_path / "journal.db", place.site()) as run:
         run.arrive(1, at="door", dsfid=0, data=b"\x01", contents=item("A1"))
         run.arrive(2, at="door", dsfid=0, error=rr.RRError("it was too faint"), contents=item("B"))
@@ -168,15 +171,15 @@ async def test_the_monitor_gets_back_what_was_read_from_each_tag(tmp_path):
 
 async def test_what_a_tag_holds_is_read_stored_and_replayed(place):
     place.desk.add(Iso15693Tag(uid(8), data=basic(b"4711", b"XXTown"), dsfid=0x3E))
-    [arrival] = await place.news(monitor="contents = true")
+    [arrival] = await place.run_and_get_events(monitor="contents = true")
     assert arrival["contents"]["item"]["id"] == "4711"
-    assert await place.news(monitor="contents = true") == []
+    assert await place.run_and_get_events(monitor="contents = true") == []
     assert arrival["contents"] in [event["contents"] for event in place.state]
 
 
 async def test_an_inputs_level_is_stored_and_replayed(place):
     async def levels(**settings):
-        news = await place.news(**settings)
+        news = await place.run_and_get_events(**settings)
         return [(event["high"], event["initial"], bool(event["reason"])) for event in news]
 
     def state():
@@ -194,7 +197,7 @@ async def test_an_inputs_level_is_stored_and_replayed(place):
 async def test_the_monitors_own_buffer_cannot_make_the_gateway_lose_events(place):
     async with place.gateway(monitor="buffer_size = 1") as gateway:
         gateway.site.monitor.remove(gateway.site.reader("door"))
-    assert of_tags(await place.news()) == ["+1", "+2", "-1", "-2"]
+    assert of_tags(await place.run_and_get_events()) == ["+1", "+2", "-1", "-2"]
 
 
 async def test_a_reader_on_a_bus_of_the_programs_own_is_left_out(place, line):
@@ -202,7 +205,7 @@ async def test_a_reader_on_a_bus_of_the_programs_own_is_left_out(place, line):
     async with rr.Bus(line.url) as bus, place.gateway() as gateway:
         gateway.site.monitor.add(reader := bus.reader(1))
         await until(lambda: gateway.site.monitor.snapshot()[reader])
-    assert await place.news() == []
+    assert await place.run_and_get_events() == []
 
 
 async def test_events_in_process(place):
@@ -236,10 +239,10 @@ async def test_a_phone_and_a_card_that_stayed_give_no_event(place):
     gate.add(phone)
     gate.add(ClassicCard("11223344"))
     readers = READERS + ", { address = 3, name = 'gate', cards = true }"
-    _, *news = await place.news(readers=readers)
+    _, *news = await place.run_and_get_events(readers=readers)
     arrivals = {event["uid"][:2]: event["uid"] for event in news}
     assert arrivals.keys() == {"08", "11"}
-    assert await place.news(readers=readers) == []
+    assert await place.run_and_get_events(readers=readers) == []
     gate.remove(phone)
-    [event] = await place.news(readers=readers)
+    [event] = await place.run_and_get_events(readers=readers)
     assert (event["type"], event["uid"]) == ("tag_left", arrivals["08"])

@@ -1,4 +1,4 @@
-"""A feed with a real journal, which the tests tell what a monitor would."""
+"""A feed with a real journal, to which the tests post a monitor's events."""
 
 import asyncio
 import shutil
@@ -17,7 +17,6 @@ from rr_async.service.feed.restart import apply_site_changes
 from rr_async.service.journal.journal import open_journal
 from rr_async.service.journal.writing import Writer
 from tests.service.support import TIMEOUT
-from tests.support import until
 
 NOON = datetime(2030, 1, 2, 12, tzinfo=UTC)
 
@@ -48,12 +47,14 @@ class Run:
             self.leave(number, **where)
 
     async def sent(self):
-        """Wait until all that was posted has been sent, and give the newest id."""
-        await until(lambda: not self.journal or self.feed.newest.position == self.journal.position)
+        """Wait until all that was posted has been sent, and return the newest id."""
+        async with asyncio.timeout(TIMEOUT):
+            while self.journal and self.feed.newest.position != self.journal.position:
+                await self.feed.changed.wait()
         return str(self.feed.newest)
 
     async def after(self, last_id):
-        """Give all that a subscriber with this id gets."""
+        """Return all events that a subscriber with this id gets."""
         await self.sent()
         return await drain(self.feed.subscribe(10, last_id))
 
@@ -101,8 +102,8 @@ def sql(path, statement):
         return db.execute(statement).fetchall()
 
 
-def believed(events):
-    """Apply events as the docs say, and insist that arrivals and departures alternate."""
+def present_tags(events):
+    """Return the tags present after these events. Arrivals and departures must alternate."""
     present = set()
     for event in events:
         place = event["reader"], event["uid"]
@@ -117,6 +118,7 @@ def believed(events):
 
 
 def story(events):
+    """Abbreviate events: +7 is the arrival of tag 7, -7 its departure, =7 an initial arrival."""
     signs = {"tag_arrived": "+", "tag_left": "-"}
     return " ".join(
         f"{'=' if event['initial'] else signs[event['type']]}{int(event['uid'][4:], 16)}"

@@ -13,7 +13,7 @@ from rr_async.service.journal import journal, reading
 from rr_async.service.journal.writing import Writer
 from rr_async.sim import Iso15693Tag
 from tests.service.journal.support import copy_as_if_killed, drain, running, sql, story, uid
-from tests.service.support import CRATE, brief, following, python, served
+from tests.service.support import CRATE, following, python, served, types_and_subjects
 from tests.support import until
 
 
@@ -42,7 +42,7 @@ async def test_a_gateway_on_a_full_disk_is_degraded_and_goes_on(path, disk, rig)
         await stream.take(3)
         disk.full = True
         rig.desk.add(Iso15693Tag(CRATE))
-        assert brief(await stream.take(1)) == [("tag_arrived", CRATE)]
+        assert types_and_subjects(await stream.take(1)) == [("tag_arrived", CRATE)]
         assert (await client.get("/healthz")).json()["status"] == "degraded"
         disk.full = False
         await until(lambda: not client.gateway._context.feed.journal.problem)
@@ -170,7 +170,7 @@ def another_programs(path):
     sql(path, "CREATE TABLE events (name)")
 
 
-def spoil(path, start, end):
+def corrupt(path, start, end):
     data = bytearray(path.read_bytes())
     data[start:end] = b"\x55" * len(data[start:end])
     path.write_bytes(data)
@@ -183,8 +183,8 @@ def spoil(path, start, end):
         (lambda path: sql(path, "PRAGMA user_version = 2"), "format 2, and this release reads"),
         (lambda path: path.write_text("[[bus]]\n" * 100), "not a SQLite database"),
         (lambda path: path.write_text("x"), "not a SQLite database"),
-        (lambda path: spoil(path, 0, 100), "not a SQLite database"),
-        (lambda path: spoil(path, -9000, -1000), "is damaged"),
+        (lambda path: corrupt(path, 0, 100), "not a SQLite database"),
+        (lambda path: corrupt(path, -9000, -1000), "is damaged"),
         (lambda path: os.truncate(path, path.stat().st_size // 2), "is damaged"),
         (lambda path: sql(path, "DROP TABLE notes"), "is damaged"),
         (lambda path: sql(path, "UPDATE events SET details = '{'"), "is damaged"),
@@ -252,7 +252,7 @@ async def test_a_long_read_by_another_program_holds_up_no_event(path):
 
 
 async def long_journal(path, monkeypatch):
-    """Give the offsets of the pages of its oldest, a middle and its newest event."""
+    """Return the offsets of the pages of its oldest, a middle and its newest event."""
     async with running(path) as run:
         run.visit(*range(3000))
     monkeypatch.setattr(reading, "_MAX_FULL_CHECK_BYTES", 0)
@@ -265,7 +265,7 @@ async def long_journal(path, monkeypatch):
 @pytest.mark.parametrize("end", [0, -1])
 async def test_a_large_file_that_is_damaged_at_an_end_is_refused(path, monkeypatch, end):
     page = (await long_journal(path, monkeypatch))[end]
-    spoil(path, page, page + 4096)
+    corrupt(path, page, page + 4096)
     before = path.read_bytes()
     with pytest.raises(JournalError, match="is damaged"):
         await running(path).__aenter__()
@@ -274,7 +274,7 @@ async def test_a_large_file_that_is_damaged_at_an_end_is_refused(path, monkeypat
 
 async def test_damage_deep_in_a_large_file_is_found_though_no_one_asks(path, monkeypatch, caplog):
     _, page, _ = await long_journal(path, monkeypatch)
-    spoil(path, page, page + 4096)
+    corrupt(path, page, page + 4096)
     monkeypatch.setattr(journal, "_INTEGRITY_CHECK_DELAY", 0)
     async with running(path) as run:
         await until(lambda: run.journal.problem)

@@ -7,9 +7,9 @@ import pytest
 from rr_async.service.journal import journal
 from rr_async.service.journal.writing import Writer
 from tests.service.journal.support import (
-    believed,
     copy_as_if_killed,
     drain,
+    present_tags,
     running,
     sql,
     story,
@@ -182,7 +182,7 @@ async def test_a_subscriber_misses_nothing_untold(path, disk, monkeypatch, seed)
             present = {("shelf", tag) for tag in run.feed.readers["shelf"].tags}
             if life == 5:
                 got += await drain(subscription)
-                assert believed(got) == present
+                assert present_tags(got) == present
                 assert not is_gentle or got == await run.history()
             folder = path.parent / "next"
             killed = await run.journal._on_writing_thread(copy_as_if_killed, path, folder)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from rr_async.service.journal import reading, writing
-from tests.service.journal.support import NOON, believed, drain, running, sql, story, uid
+from tests.service.journal.support import NOON, drain, present_tags, running, sql, story, uid
 from tests.support import until
 
 DAY = 86_400
@@ -98,7 +98,7 @@ async def test_the_size_is_kept_and_a_subscriber_that_is_overtaken_is_told(path)
         await run.journal.flush()
         events = await drain(subscription)
         assert story(events[:4]) == "+0 +1 lost =0"
-        assert believed(events) == {("shelf", uid(0))}
+        assert present_tags(events) == {("shelf", uid(0))}
         kept = [event for event in events[3:] if not event["initial"]]
         assert len(kept) > 3000
         assert 2 + events[2]["count"] + len(kept) == 16_001

@@ -18,12 +18,12 @@ from tests.service.support import (
     SECRET,
     TIMEOUT,
     Rig,
-    brief,
     find_program,
     following,
     serve_command,
     served,
-    settled,
+    types_and_subjects,
+    wait_until_ready,
 )
 from tests.support import both_loops, until
 
@@ -85,7 +85,7 @@ async def test_two_gateways_lose_nothing_over_a_broker_restart(broker, tmp_path)
     async with gateways[0].lifespan(), gateways[1].lifespan():
         async with heard.connected():
             for gateway in gateways:
-                await settled(gateway)
+                await wait_until_ready(gateway)
                 await until(lambda gateway=gateway: is_idle(gateway))
         broker.stop()
         for (name, rig), gateway in zip(rigs.items(), gateways, strict=True):
@@ -106,7 +106,7 @@ async def test_a_broker_that_forgot_gets_the_state_again_though_nothing_happens(
     broker.start()
     gateway = Gateway(rig.site(broker.table()))
     async with gateway.lifespan():
-        await settled(gateway)
+        await wait_until_ready(gateway)
         await until(lambda: is_idle(gateway))
         broker.stop()
         broker.forget()
@@ -132,12 +132,12 @@ async def test_an_overflow_is_announced_and_the_state_follows(broker, rig):
     lost, *state = heard.events()[6:]
     assert (lost["type"], lost["count"]) == ("events_lost", 8)
     assert all(event["initial"] for event in state)
-    assert {("tag_arrived", str(tag.uid)) for tag in rig.desk.tags} < set(brief(state))
+    assert {("tag_arrived", str(tag.uid)) for tag in rig.desk.tags} < set(types_and_subjects(state))
 
 
 @pytest.fixture
 def secured(broker, tmp_path):
-    """Start the broker with TLS, client certificates and passwords; give a client's options."""
+    """Start the broker with TLS, client certificates and passwords. Return a client's options."""
     authority, passwords = trustme.CA(), tmp_path / "passwords"
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     trustme.CA().cert_pem.write_to_path(tmp_path / "other.pem")
@@ -169,7 +169,7 @@ async def test_tls_and_credentials(broker, secured, rig, monkeypatch, caplog):
     monkeypatch.setenv("BROKER_PASSWORD", SECRET)
     gateway = Gateway(rig.site(broker.table(more=tls())))
     async with Subscriber(broker, **secured).connected() as heard, gateway.lifespan():
-        await heard.until(lambda: ("tag_arrived", PALLET) in brief(heard.events()))
+        await heard.until(lambda: ("tag_arrived", PALLET) in types_and_subjects(heard.events()))
     assert "publishing to" in caplog.text
     assert SECRET not in caplog.text
 
@@ -191,7 +191,7 @@ async def test_a_refusal_is_logged_and_polling_goes_on(
     gateway = Gateway(rig.site(broker.table(more=settings)))
     async with gateway.lifespan():
         await until(lambda: cause in "".join(warnings(caplog)))
-        await settled(gateway)
+        await wait_until_ready(gateway)
     assert "events that the broker did not get" in warnings(caplog)[-1]
     assert SECRET not in caplog.text
 
@@ -275,13 +275,13 @@ async def test_a_broker_that_was_never_reached_gets_all_from_the_first_run_on(br
         pass
     broker.stop()
     async with (gateway := Gateway(rig.site(f"{broker.table()}\n{JOURNAL}"))).lifespan():
-        await settled(gateway)
+        await wait_until_ready(gateway)
         rig.door.remove(rig.pallet)
         await until(lambda: not gateway._context.feed.readers["door"].tags)
     broker.start()
     async with heard.connected(), Gateway(rig.site(f"{broker.table()}\n{JOURNAL}")).lifespan():
         await heard.until(lambda: len(heard.events()) == 5)
-    told = [kind for kind, _ in brief(heard.events()) if kind != "reader_online"]
+    told = [kind for kind, _ in types_and_subjects(heard.events()) if kind != "reader_online"]
     assert told == ["events_lost", "tag_arrived", "tag_left"]
 
 
@@ -313,7 +313,7 @@ async def test_a_loop_like_that_of_windows_needs_no_add_reader(broker, rig):
 
     async def publish():
         async with (gateway := Gateway(rig.site(broker.table()))).lifespan():
-            await settled(gateway)
+            await wait_until_ready(gateway)
             await until(lambda: is_idle(gateway))
 
     def run():
@@ -323,7 +323,7 @@ async def test_a_loop_like_that_of_windows_needs_no_add_reader(broker, rig):
     broker.start()
     async with Subscriber(broker).connected() as heard:
         await asyncio.to_thread(run)
-        await heard.until(lambda: ("tag_arrived", PALLET) in brief(heard.events()))
+        await heard.until(lambda: ("tag_arrived", PALLET) in types_and_subjects(heard.events()))
 
 
 @pytest.mark.parametrize(

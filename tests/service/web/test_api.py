@@ -15,12 +15,12 @@ from tests.service.support import (
     CRATE,
     PALLET,
     TIMEOUT,
-    come_and_go,
     failure,
     following,
     metrics,
     served,
     serving,
+    visit_desk,
 )
 from tests.support import sent, until
 
@@ -76,14 +76,14 @@ async def test_relay_outputs_and_beep(client, rig):
 
 
 async def test_a_pulse_is_answered_once_the_relay_is_released(client, rig):
-    pulse = asyncio.create_task(client.post(PULSE, json={"seconds": 0.5}))
+    pulse = asyncio.create_task(client.post(PULSE, json={"seconds": 0.3}))
     await until(lambda: rig.door.relay)
     assert (await pulse).status_code == 204
     assert not rig.door.relay
 
 
 async def test_a_pulse_ends_though_its_client_hangs_up(client, rig):
-    body = b'{"seconds": 0.5}'
+    body = b'{"seconds": 0.3}'
     _, writer = await raw_request(client, "POST", PULSE, len(body), body)
     await until(lambda: rig.door.relay)
     writer.transport.abort()
@@ -273,7 +273,7 @@ async def test_a_slow_reply_shows_in_the_histogram_and_as_a_late_look(rig):
         before = await metrics(client)
         rig.line.inject(Fault.LATE_REPLY, address=1, delay=0.5)
         await until(lambda: rig.line.injected)
-        await come_and_go(client, rig, 1)
+        await visit_desk(client, rig, 1)
         after = await metrics(client)
     late = "rr_async_reader_late_looks_total", "dock", "door"
     assert after[late] > before[late]
@@ -287,7 +287,7 @@ async def test_a_failing_journal_degrades_the_health(rig, tmp_path, monkeypatch)
         assert (await client.get("/healthz")).json() == {"status": "ok"}
         assert (await metrics(client))["rr_async_journal_size_bytes",] > 0
         monkeypatch.setattr(Writer, "commit", Mock(side_effect=JournalError("the disk is full")))
-        await come_and_go(client, rig, 1)
+        await visit_desk(client, rig, 1)
         assert (await client.get("/healthz")).json() == {"status": "degraded"}
         assert (await metrics(client))["rr_async_journal_ok",] == 0
 

@@ -1,8 +1,8 @@
 import re
-from contextlib import asynccontextmanager
 from datetime import UTC, datetime
 
 import pytest
+import pytest_asyncio
 from fastapi import FastAPI
 from playwright.async_api import async_playwright, expect
 
@@ -17,37 +17,38 @@ from tests.service.support import (
     PALLET,
     SECRET,
     TIMEOUT,
-    come_and_go,
     find_program,
     served,
     serving,
+    visit_desk,
 )
 from tests.support import until
 
-pytestmark = pytest.mark.slow
+# All tests share one browser, and so one event loop.
+pytestmark = [pytest.mark.slow, pytest.mark.asyncio(loop_scope="module")]
 
 MARKUP = "<img src=x onerror=alert(1)>/#?"
 
 expect.set_options(timeout=TIMEOUT * 1000)
 
 
-@pytest.fixture
-async def page():
-    program = find_program("chromium", "chromium-browser", "google-chrome")
-    async with _page_of(program) as page:
-        errors = []
+@pytest_asyncio.fixture(loop_scope="module")
+async def page(browser):
+    async with await browser.new_context(viewport={"width": 360, "height": 740}) as context:
+        page, errors = await context.new_page(), []
         page.on("pageerror", lambda error: errors.append(error))
         yield page
         assert not errors
 
 
-@asynccontextmanager
-async def _page_of(program):
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    program = find_program("chromium", "chromium-browser", "google-chrome")
     async with async_playwright() as playwright:
         flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
         browser = await playwright.chromium.launch(executable_path=program, args=flags)
         try:
-            yield await browser.new_page(viewport={"width": 360, "height": 740})
+            yield browser
         finally:
             await browser.close()
 
@@ -131,7 +132,7 @@ async def test_a_large_site_is_short_and_can_be_searched(page):
 
 async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp_path):
     async with served(rig.site(), journal=tmp_path / "journal.db") as client:
-        await come_and_go(client, rig, 1)
+        await visit_desk(client, rig, 1)
         feed, desk = client.gateway._context.feed, client.gateway.site.reader("desk")
         for _ in range(300):
             feed.post(rr.ReaderOffline(desk, datetime.now(UTC), reason="a loose plug"))

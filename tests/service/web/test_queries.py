@@ -16,15 +16,15 @@ from rr_async.sim import Iso15693Tag
 from tests.service.support import (
     CRATE,
     PALLET,
-    brief,
-    come_and_go,
     failure,
     free_port,
     http,
     python,
     served,
     serving,
-    settled,
+    types_and_subjects,
+    visit_desk,
+    wait_until_ready,
 )
 from tests.support import until
 
@@ -44,9 +44,9 @@ async def history(client, **filters):
 
 
 async def test_the_history_is_filtered_and_paged(client, rig):
-    await come_and_go(client, rig, 2)
+    await visit_desk(client, rig, 2)
     visits = (await history(client, uid=bytes.fromhex(CRATE).hex(":")))["events"]
-    assert brief(visits) == VISIT * 2
+    assert types_and_subjects(visits) == VISIT * 2
     for filters, expected in [
         ({"type": "tag_left"}, visits[1::2]),
         ({"reader": "desk", "type": "tag_arrived"}, visits[::2]),
@@ -101,7 +101,7 @@ async def test_where_a_tag_is_or_was(client, rig):
         return [found[key] for key in ("present", "reader", "readers", "since", "last_seen")]
 
     assert failure(await client.get(f"/api/tags/{CRATE}")) == (404, "unknown_tag")
-    await come_and_go(client, rig, 1)
+    await visit_desk(client, rig, 1)
     _, left = (await history(client, uid=CRATE))["events"]
     assert await whereabouts(CRATE) == [False, "desk", [], None, left["time"]]
 
@@ -112,7 +112,7 @@ async def test_where_a_tag_is_or_was(client, rig):
 
 
 async def test_uids_are_found_by_a_part(client, rig, monkeypatch):
-    await come_and_go(client, rig, 2)
+    await visit_desk(client, rig, 2)
     for part, expected in [("e00401", [PALLET, CRATE]), ("002", [CRATE]), ("FF", [])]:
         assert (await client.get("/api/uids", params={"part": part})).json() == expected
     monkeypatch.setattr("rr_async.service.web.routes.history.MAX_UIDS", 1)
@@ -188,6 +188,8 @@ async def test_a_worker_that_cannot_have_the_port_says_so_under_plain_uvicorn(ri
     (tmp_path / "worker.py").write_text(
         "from fastapi import FastAPI\n"
         "from rr_async.service import Gateway, Site\n"
+        "from rr_async.service.web import lookup\n"
+        "lookup.FIRST_LOOK_SECONDS = 0.01\n"
         f"gateway = Gateway(Site.from_file({str(tmp_path / 'site.toml')!r}))\n"
         "app = FastAPI(lifespan=gateway.lifespan)\n"
         "app.include_router(gateway.router())\n"
@@ -195,7 +197,7 @@ async def test_a_worker_that_cannot_have_the_port_says_so_under_plain_uvicorn(ri
     async with rig.line.serve_pty() as path:
         first = Gateway(rig.site(url=path))
         async with first.lifespan():
-            await settled(first)
+            await wait_until_ready(first)
             responses = await asyncio.to_thread(ask_second_worker)
     for response in responses:
         assert failure(response) == (503, "not_looked_yet")

@@ -5,7 +5,15 @@ from datetime import UTC, datetime
 import rr_async as rr
 from benchmarks import sse_clients
 from rr_async.service.web import server, stream
-from tests.service.support import CRATE, PALLET, TIMEOUT, brief, come_and_go, following, served
+from tests.service.support import (
+    CRATE,
+    PALLET,
+    TIMEOUT,
+    following,
+    served,
+    types_and_subjects,
+    visit_desk,
+)
 from tests.support import both_loops, until
 
 STATE = [("reader_online", "door"), ("tag_arrived", PALLET), ("reader_online", "desk")]
@@ -15,11 +23,11 @@ STATE = [("reader_online", "door"), ("tag_arrived", PALLET), ("reader_online", "
 async def test_the_state_comes_first_and_then_the_changes(client, rig):
     async with following(client) as one, following(client) as other:
         state = await one.take(3)
-        assert brief(state) == STATE
+        assert types_and_subjects(state) == STATE
         assert all(event["initial"] for event in state)
-        await come_and_go(client, rig, 1)
+        await visit_desk(client, rig, 1)
         changes = await one.take(2)
-        assert brief(changes) == [("tag_arrived", CRATE), ("tag_left", CRATE)]
+        assert types_and_subjects(changes) == [("tag_arrived", CRATE), ("tag_left", CRATE)]
         assert not any(event["initial"] for event in changes)
         assert (await other.take(5))[3:] == changes
 
@@ -27,10 +35,10 @@ async def test_the_state_comes_first_and_then_the_changes(client, rig):
 async def test_a_client_resumes_where_it_left_off(client, rig):
     async with following(client) as events:
         state = await events.take(3)
-    await come_and_go(client, rig, 2)
+    await visit_desk(client, rig, 2)
     async with following(client, state[-1]["id"]) as events:
         missed = await events.take(4)
-    assert brief(missed) == [("tag_arrived", CRATE), ("tag_left", CRATE)] * 2
+    assert types_and_subjects(missed) == [("tag_arrived", CRATE), ("tag_left", CRATE)] * 2
     async with following(client, missed[0]["id"]) as events:
         assert await events.take(3) == missed[1:]
 
@@ -41,12 +49,12 @@ async def test_a_client_that_cannot_resume_is_told_and_gets_the_state(rig):
     async with served(rig.site(), history=3) as client:
         async with following(client) as events:
             half_way, _, whole = (event["id"] for event in await events.take(3))
-        await come_and_go(client, rig, 2)
+        await visit_desk(client, rig, 2)
         for last_id, count in [(whole, 4), (half_way, None), (of_last_run, None), ("?", None)]:
             async with following(client, last_id) as events:
                 lost, *state = await events.take(4)
             assert (lost["type"], lost["count"]) == ("events_lost", count)
-            assert brief(state) == STATE
+            assert types_and_subjects(state) == STATE
 
 
 async def test_an_idle_stream_gets_keep_alives(client, monkeypatch):
@@ -66,7 +74,7 @@ async def test_subscribers_are_limited_and_a_leaver_frees_its_place(rig):
         await until(lambda: not client.gateway._context.streams)
         assert not client.gateway._context.feed._subscriptions
         async with following(client) as events:
-            assert brief(await events.take(3)) == STATE
+            assert types_and_subjects(await events.take(3)) == STATE
 
 
 async def test_a_stalled_client_holds_little_and_costs_the_others_nothing():
