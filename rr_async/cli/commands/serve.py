@@ -129,7 +129,7 @@ def _prepare_http(
         ) from None
     except UnicodeError:
         raise click.UsageError(f"--host takes a name or an IP address, not {host!r}") from None
-    app = make_app(context_of(gateway), token, own_name=host, origins=allowed)
+    app = make_app(context_of(gateway), token, own_host=host, origins=allowed)
 
     def start() -> AbstractAsyncContextManager[None]:
         access = "for this machine only" if token is None else "with a token"

@@ -18,19 +18,21 @@ from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
 VERSION = 1
-_LONGEST_NAME = 120
+_MAX_NAME_LENGTH = 120
 
 
-def _name(_: object, attribute: "Attribute[Any]", name: str) -> None:
-    if not name.strip() or len(name) > _LONGEST_NAME:
-        raise ValueError(f"a name must have 1 to {_LONGEST_NAME} characters, and not only spaces")
+def _check_name(_: object, attribute: "Attribute[Any]", name: str) -> None:
+    if not name.strip() or len(name) > _MAX_NAME_LENGTH:
+        raise ValueError(
+            f"a name must have 1 to {_MAX_NAME_LENGTH} characters, and not only spaces"
+        )
     if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name):
         raise ValueError(f"the name {name!r} has a control character: leave that out")
     if name in (".", ".."):
         raise ValueError(f"the name {name!r} cannot be part of a URL: choose another")
 
 
-def _host(_: object, attribute: "Attribute[Any]", value: str) -> None:
+def _check_host(_: object, attribute: "Attribute[Any]", value: str) -> None:
     # The value is not quoted, as a URL may hold a password.
     is_name = re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", value)
     is_ipv6 = value.count(":") > 1 and re.fullmatch(r"[0-9a-fA-F:.]+(%\w+)?", value)
@@ -41,7 +43,7 @@ def _host(_: object, attribute: "Attribute[Any]", value: str) -> None:
         )
 
 
-def _topic_prefix(_: object, attribute: "Attribute[Any]", value: str) -> None:
+def _check_topic_prefix(_: object, attribute: "Attribute[Any]", value: str) -> None:
     is_plain = value.isprintable() and not re.search(r"[+#]|^\$", value)
     if not (is_plain and all(value.split("/")) and len(value) <= 200):
         raise ValueError(
@@ -50,19 +52,19 @@ def _topic_prefix(_: object, attribute: "Attribute[Any]", value: str) -> None:
         )
 
 
-def _file_path(_: object, attribute: "Attribute[Any]", value: str) -> None:
+def _check_file_path(_: object, attribute: "Attribute[Any]", value: str) -> None:
     if not value.strip() or "\0" in value:
         raise ValueError('path must name a file, as in "journal.db"')
     if any(character < " " for character in value):
         raise ValueError("path has a control character: put text with backslashes in single quotes")
 
 
-def _days(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def _check_days(_: object, attribute: "Attribute[Any]", value: float) -> None:
     if not 0 < value <= 36_500:
         raise ValueError(f"{attribute.name} must be above 0 and at most 36500, not {value}")
 
 
-def _keys_set(entry: Any, *left_out: str) -> dict[str, Any]:
+def _keys_with_values(entry: Any, *left_out: str) -> dict[str, Any]:
     values = asdict(entry, recurse=False).items()
     return {key: value for key, value in values if value is not None and key not in left_out}
 
@@ -104,7 +106,7 @@ class _MonitorKeys(_OptionKeys):
 
     def options(self) -> dict[str, Any]:
         """Return the keys that are set, as keyword arguments of `Monitor` or its `add`."""
-        options = _keys_set(self, "address", "name", "model")
+        options = _keys_with_values(self, "address", "name", "model")
         for option in fields(Options):
             value = options.get(option.name)
             if isinstance(value, ReadEntry):
@@ -122,13 +124,13 @@ class MonitorEntry(_MonitorKeys):
 @frozen(kw_only=True)
 class ReaderEntry(_MonitorKeys):
     address: int = field(validator=int_in(0, BROADCAST))
-    name: str | None = field(default=None, validator=optional(_name))
+    name: str | None = field(default=None, validator=optional(_check_name))
     model: Model | None = None
 
 
 @frozen(kw_only=True)
 class BusEntry:
-    name: str = field(validator=_name)
+    name: str = field(validator=_check_name)
     url: str
     readers: list[ReaderEntry]
     baudrate: int | None = None
@@ -143,22 +145,22 @@ class BusEntry:
 
     def options(self) -> dict[str, Any]:
         """Return the keys that are set, with the URL, as keyword arguments of `Bus`."""
-        return _keys_set(self, "name", "readers")
+        return _keys_with_values(self, "name", "readers")
 
 
 @frozen(kw_only=True)
 class JournalEntry:
-    path: str = field(validator=_file_path)
-    keep_days: float = field(default=90, validator=_days)
+    path: str = field(validator=_check_file_path)
+    keep_days: float = field(default=90, validator=_check_days)
     max_mb: int = field(default=500, validator=int_in(1, 1_000_000))
 
 
 @frozen(kw_only=True)
 class MqttEntry:
-    host: str = field(validator=_host)
-    gateway: str = field(validator=_name)
+    host: str = field(validator=_check_host)
+    gateway: str = field(validator=_check_name)
     port: int | None = field(default=None, validator=optional(int_in(1, 65535)))
-    topic_prefix: str = field(default="rr-async", validator=_topic_prefix)
+    topic_prefix: str = field(default="rr-async", validator=_check_topic_prefix)
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     password_env: str | None = field(default=None, repr=False)

@@ -40,10 +40,10 @@ from rr_async.wire.model import Model
 DEMO_URL = "sim://"
 
 # A range makes many readers from few bytes, so the size of the file does not bound them.
-_MOST_READERS_FROM_RANGES = 32_768
+_MAX_READERS_FROM_RANGES = 32_768
 _Hook = Callable[[Any, Any], Any]
 _FALSE = Literal[False]
-_KINDS: dict[type, str] = {
+_TYPE_NAMES: dict[type, str] = {
     bool: "true or false",
     int: "a whole number",
     float: "a number",
@@ -51,7 +51,7 @@ _KINDS: dict[type, str] = {
     list: "a list",
     dict: "a table",
 }
-_TABLES: dict[type, str] = {
+_TABLE_LOCATIONS: dict[type, str] = {
     SiteEntry: "at the top of the file",
     BusEntry: "under [[bus]]",
     ReaderEntry: "in a reader's { }",
@@ -61,7 +61,7 @@ _TABLES: dict[type, str] = {
     MqttEntry: "under [mqtt]",
 }
 # What other programs call our keys. These go before a key of the same name in another table.
-_OTHER_NAMES: dict[type, dict[str, str]] = {
+_KEY_SYNONYMS: dict[type, dict[str, str]] = {
     BusEntry: dict.fromkeys(("port", "host", "path", "device"), "url")
     | dict.fromkeys(("address", "addresses"), "readers"),
     JournalEntry: {"url": "path", "file": "path", "name": "path"},
@@ -96,7 +96,7 @@ def _errors_at(place: str, hint: str = "") -> Iterator[None]:
 
 
 @attrs.frozen(kw_only=True)
-class _Range(ReaderEntry):
+class _AddressRange(ReaderEntry):
     """A placeholder among a bus's readers, until `checked` gives each of its addresses an entry."""
 
     addresses: str
@@ -172,15 +172,15 @@ def _usable_url(entry: BusEntry, taken: set[str]) -> str:
     Spaces once made a URL the name of a missing port. A file that opened so must still open, and
     keeps them if it would be refused without.
     """
-    bare = entry.url.strip()
-    as_bare = attrs.evolve(entry, url=bare).options()
-    if bare != entry.url:
-        if bare == DEMO_URL or bare not in taken:
+    stripped = entry.url.strip()
+    stripped_options = attrs.evolve(entry, url=stripped).options()
+    if stripped != entry.url:
+        if stripped == DEMO_URL or stripped not in taken:
             with suppress(ValueError):
-                return Bus(**as_bare).url
+                return Bus(**stripped_options).url
         with suppress(ValueError):
             return Bus(**entry.options()).url
-    return Bus(**as_bare).url
+    return Bus(**stripped_options).url
 
 
 def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str, ReaderEntry]]:
@@ -191,10 +191,10 @@ def _each_reader(bus: BusEntry, place: str, earlier: int) -> Iterator[tuple[str,
     seen: set[int] = set()
     for number, entry in enumerate(bus.readers, 1):
         here, readers = place and f"{place}, readers #{number}", [entry]
-        if isinstance(entry, _Range):
+        if isinstance(entry, _AddressRange):
             readers = entry.readers(here)
-            if earlier + len(seen) + len(readers) > _MOST_READERS_FROM_RANGES:
-                raise site_error(here, f"the site has over {_MOST_READERS_FROM_RANGES} readers")
+            if earlier + len(seen) + len(readers) > _MAX_READERS_FROM_RANGES:
+                raise site_error(here, f"the site has over {_MAX_READERS_FROM_RANGES} readers")
         with _errors_at(here):
             Options(**readers[0].options())
         for reader in readers:
@@ -216,10 +216,10 @@ def _structure(path: Path, tables: dict[str, Any]) -> SiteEntry:
     try:
         return _CONVERTER.structure(tables, SiteEntry)
     except BaseValidationError as group:
-        faults = list(_faults(group, ()))
+        errors = list(_flatten_errors(group, ()))
     # A misspelt key is also a missing one, and the misspelling is the more useful error.
-    keys, fault = min(faults, key=lambda found: not isinstance(found[1], ForbiddenExtraKeysError))
-    raise _explain(path, keys, fault)
+    keys, error = min(errors, key=lambda found: not isinstance(found[1], ForbiddenExtraKeysError))
+    raise _explain(path, keys, error)
 
 
 def _expect(kind: type, value: Any) -> Any:
@@ -227,7 +227,9 @@ def _expect(kind: type, value: Any) -> Any:
     if type(value) is kind or (kind is float and type(value) is int):
         return value
     # The value is not quoted, as it may be a password.
-    raise TypeError(f"expected {_KINDS[kind]}, but found {_KINDS.get(type(value), 'a date')}")
+    raise TypeError(
+        f"expected {_TYPE_NAMES[kind]}, but found {_TYPE_NAMES.get(type(value), 'a date')}"
+    )
 
 
 def _make_converter() -> Converter:
@@ -241,7 +243,7 @@ def _make_converter() -> Converter:
         return lambda value, _: structure(_expect(dict, value), entry)
 
     def structure_list(value: Any, kind: Any) -> list[Any]:
-        """Stop at the first fault. cattrs would keep them all, at kilobytes each."""
+        """Stop at the first error. cattrs would keep them all, at kilobytes each."""
         items: list[Any] = []
         for item in _expect(list, value):
             try:
@@ -266,7 +268,9 @@ def _make_converter() -> Converter:
         table = value if isinstance(value, dict) else {"address": value}
         if not isinstance(text := table.get("address"), str):
             return reader_table(table, kind)
-        return _Range(address=0, addresses=text, each=reader_table(table | {"address": 0}, kind))
+        return _AddressRange(
+            address=0, addresses=text, each=reader_table(table | {"address": 0}, kind)
+        )
 
     converter.register_structure_hook(ReaderEntry, reader)
     converter.register_structure_hook_func(
@@ -281,7 +285,7 @@ _CONVERTER = _make_converter()
 _Keys = tuple[str | int, ...]
 
 
-def _faults(error: BaseException, keys: _Keys) -> Iterator[tuple[_Keys, BaseException]]:
+def _flatten_errors(error: BaseException, keys: _Keys) -> Iterator[tuple[_Keys, BaseException]]:
     for note in getattr(error, "__notes__", ()):
         if isinstance(note, AttributeValidationNote):
             keys = (*keys, note.name)
@@ -289,30 +293,32 @@ def _faults(error: BaseException, keys: _Keys) -> Iterator[tuple[_Keys, BaseExce
             keys = (*keys, note.index)
     if isinstance(error, BaseValidationError):
         for inner in error.exceptions:
-            yield from _faults(inner, keys)
+            yield from _flatten_errors(inner, keys)
     else:
         yield keys, error
 
 
-def _explain(path: Path, keys: _Keys, fault: BaseException) -> SiteError:
+def _explain(path: Path, keys: _Keys, error: BaseException) -> SiteError:
     hint = _EXAMPLES.get(str(keys[-1]), "") if keys else ""
-    if isinstance(fault, ForbiddenExtraKeysError):
-        key = min(fault.extra_fields)
-        problem, hint = f"unknown key {key!r}", _suggest_key(key, fault.cl)
-    elif isinstance(fault, KeyError):
+    if isinstance(error, ForbiddenExtraKeysError):
+        key = min(error.extra_fields)
+        problem, hint = f"unknown key {key!r}", _suggest_key(key, error.cl)
+    elif isinstance(error, KeyError):
         problem, keys, hint = f"the key {keys[-1]!r} is missing", keys[:-1], hint or "Add it."
     else:
-        problem = str(fault)
+        problem = str(error)
     steps = "".join(f" #{key + 1}" if isinstance(key, int) else f", {key}" for key in keys)
     return site_error(f"{path}{steps}", problem, hint)
 
 
 def _suggest_key(key: str, entry: type) -> str:
     known = list(attrs.fields_dict(entry))
-    if ours := _OTHER_NAMES.get(entry, {}).get(key.lower()):
+    if ours := _KEY_SYNONYMS.get(entry, {}).get(key.lower()):
         return f"Did you mean {ours!r}? {_EXAMPLES.get(ours, '')}".rstrip()
-    if homes := [place for other, place in _TABLES.items() if key in attrs.fields_dict(other)]:
-        return f"It belongs {' or '.join(homes)}."
+    if tables := [
+        place for other, place in _TABLE_LOCATIONS.items() if key in attrs.fields_dict(other)
+    ]:
+        return f"It belongs {' or '.join(tables)}."
     if close := difflib.get_close_matches(key.lower(), known, n=1):
         return f"Did you mean {close[0]!r}?"
     return f"The keys here are {', '.join(known)}."

@@ -13,7 +13,6 @@ from rr_async.service.events.records import ALL_TYPES, Record, format_time, item
 from rr_async.wire.uid import Uid
 
 MAX_EVENTS = 1000
-MOST_EVENTS = MAX_EVENTS  # TEMP-ALIAS
 UNKNOWN_AFTER_MESSAGE = (
     "after must be the id of an event in this history, such as the last answer's next"
 )

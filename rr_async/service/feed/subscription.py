@@ -114,7 +114,7 @@ class FeedSubscription:
             self.dropped += 1
 
     async def take(self, limit: int) -> list[EncodedEvent]:
-        """Wait for events, and return at limit `limit`. Return [] when closed and empty."""
+        """Wait for events, and return at most `limit`. Return [] when closed and empty."""
         while not self:
             if self._unreported_drops:
                 reason = "more events waited than the buffer holds"

@@ -54,7 +54,7 @@ CREATE TRIGGER item_left AFTER UPDATE OF ended ON events WHEN new.item IS NOT NU
     UPDATE events SET item = new.item WHERE position = new.ended AND uid = new.uid;
 END;
 
--- Where the events of each hour lie. Times need not rise with positions, as a clock may step.
+-- The positions of each hour. Times need not rise with positions, as a clock may be set back.
 CREATE TABLE hours (
     hour TEXT PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL
 ) WITHOUT ROWID;

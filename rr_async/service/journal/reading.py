@@ -25,7 +25,7 @@ CHANGES_PER_READ = 256
 # Checking every page of a larger file would make a start as slow as the journal is long.
 _MAX_FULL_CHECK_BYTES = 32_000_000
 # For a larger file, a start reads this many rows at each end of the events and of their indexes.
-_EDGE_ROWS = 2000
+_ROWS_AT_EACH_END = 2000
 
 
 @frozen
@@ -62,7 +62,7 @@ def load(path: Path) -> StartingPoint:
         if db is None:
             return StartingPoint()
         is_small = path.stat().st_size <= _MAX_FULL_CHECK_BYTES
-        (_check_whole if is_small else _check_edges)(db, path)
+        (_check_whole if is_small else _check_both_ends)(db, path)
         if not (head := db.execute("SELECT position, age, clock FROM journal").fetchone()):
             raise damage_error(path, "its position is missing")
         position, age, clock = head
@@ -167,18 +167,18 @@ def _check_whole(db: sqlite3.Connection, path: Path) -> None:
         raise damage_error(path, result.splitlines()[-1])
 
 
-def _check_edges(db: sqlite3.Connection, path: Path) -> None:
+def _check_both_ends(db: sqlite3.Connection, path: Path) -> None:
     """Read the small tables, and the pages that the next commits and trims will need."""
     for table in ("hours", "runs", "gaps"):
         db.execute(f"SELECT count(*) FROM {table} NOT INDEXED").fetchone()
     for order in ("ASC", "DESC"):
         for column in ("position", "ended", "uid", "item", "reader"):
-            edge = f"SELECT {column} FROM events WHERE {column} NOTNULL ORDER BY 1 {order} LIMIT ?"
-            db.execute(f"SELECT count(*) FROM ({edge})", [_EDGE_ROWS]).fetchone()
+            rows = f"SELECT {column} FROM events WHERE {column} NOTNULL ORDER BY 1 {order} LIMIT ?"
+            db.execute(f"SELECT count(*) FROM ({rows})", [_ROWS_AT_EACH_END]).fetchone()
 
 
 def _index_clause(query: Query) -> str:
-    """Choose the limit selective index. Without statistics, SQLite might choose any of them."""
+    """Choose the most selective index. Without statistics, SQLite might choose any of them."""
     if query.uid is not None:
         return "INDEXED BY by_uid WHERE"
     if query.item is not None:

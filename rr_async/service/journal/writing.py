@@ -27,7 +27,7 @@ PRAGMA fullfsync = ON;  -- macOS syncs no further than the disk's cache without 
 PRAGMA journal_size_limit = 8000000;
 PRAGMA cache_size = -32000;
 """
-# With no rollback file, a crash cannot leave one that only a writer could clear up.
+# A new file is set up with no rollback file. After a crash, only a writer could remove that.
 _NEW_FILE = "PRAGMA journal_mode = OFF; PRAGMA auto_vacuum = INCREMENTAL;"
 # A commit that seemed to fail may have been stored, so each statement can be repeated.
 _INSERT = "INSERT INTO events {} ON CONFLICT (position) DO UPDATE SET ended = excluded.ended"
@@ -71,7 +71,7 @@ class Writer:
         self._db: sqlite3.Connection | None = None
         self._file: os.stat_result | None = None
         self._stored_position = 0
-        self._changes = 0
+        self._total_changes = 0
         self._age_origin = 0.0
 
     def open(self) -> reading.StartingPoint:
@@ -103,7 +103,7 @@ class Writer:
                 self._store(db, pending, age)
                 more = self._trim(db, age, steps=5 + 2 * len(pending.records) // _EVENTS_PER_TRIM)
                 # A gateway with nothing to store leaves the disk alone.
-                if db.total_changes != self._changes:
+                if db.total_changes != self._total_changes:
                     head = pending.position, age, time.time()
                     db.execute("UPDATE journal SET position = ?, age = ?, clock = ?", head)
             try:
@@ -112,7 +112,7 @@ class Writer:
                 # SQLite finds the -wal file by name, and would apply it to a new file at this path.
                 db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
                 raise
-            self._stored_position, self._changes = pending.position, db.total_changes
+            self._stored_position, self._total_changes = pending.position, db.total_changes
             return more
 
     def check_not_moved(self) -> None:
@@ -134,7 +134,7 @@ class Writer:
             except BaseException:
                 db.close()
                 raise
-            self._db, self._changes = db, db.total_changes
+            self._db, self._total_changes = db, db.total_changes
         return self._db
 
     def _store(self, db: sqlite3.Connection, pending: PendingWrites, age: float) -> None:
@@ -170,7 +170,9 @@ class Writer:
         [floor] = db.execute("SELECT floor FROM journal").fetchone()
         for _ in range(steps):
             too_old = (
-                NOT_ENDED if self._measure(db) > self._max_bytes else age - self._keep_seconds - 1
+                NOT_ENDED
+                if self._update_size(db) > self._max_bytes
+                else age - self._keep_seconds - 1
             )
             limits = floor, self._stored_position, _EVENTS_PER_TRIM, too_old
             [floor] = db.execute(_NEXT_FLOOR, limits).fetchone()
@@ -183,7 +185,7 @@ class Writer:
             db.execute(_DROP_OLD_RUNS, [floor, _MAX_TRIMMED_RUNS])
         return True
 
-    def _measure(self, db: sqlite3.Connection) -> int:
+    def _update_size(self, db: sqlite3.Connection) -> int:
         """Update `size`, and return how many of the file's bytes are in use."""
         size, pages, free = (
             int(db.execute(f"PRAGMA {name}").fetchone()[0])
@@ -199,7 +201,7 @@ class Writer:
             if before <= self._max_bytes:
                 return False
             db.execute("PRAGMA incremental_vacuum(1)").fetchall()
-            self._measure(db)
+            self._update_size(db)
             if self.size == before:
                 return False
         return True

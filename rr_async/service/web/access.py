@@ -63,14 +63,14 @@ class AccessControl:
         *,
         token: Token | None,
         public: Container[str],
-        own_name: str,
+        own_host: str,
         origins: Container[str],
     ) -> None:
         self._app = app
         self._token = token
         self._public = public
         self._origins = origins
-        self._own_names = {"localhost", own_name.lower()}
+        self._own_hosts = {"localhost", own_host.lower()}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = None if scope["type"] == "lifespan" else self._refusal(scope)
@@ -108,4 +108,4 @@ class AccessControl:
             return False
         name = parts.hostname or ""
         is_plain = parts.netloc == host and "@" not in host
-        return is_plain and (name in self._own_names or is_loopback(name))
+        return is_plain and (name in self._own_hosts or is_loopback(name))

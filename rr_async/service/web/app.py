@@ -45,13 +45,12 @@ class Health(BaseModel):
 
 
 def make_app(
-    gateway: GatewayContext | Any,  # TEMP-ALIAS
+    gateway: GatewayContext,
     token: Token | None,
-    own_name: str = "localhost",
+    own_host: str = "localhost",
     origins: Sequence[str] = (),
 ) -> FastAPI:
     """Create the app for a gateway that the caller runs. This reads the page's files."""
-    gateway = getattr(gateway, "_context", gateway)  # TEMP-ALIAS
     # FastAPI's own documentation pages load scripts from the internet.
     app = FastAPI(
         title="rr-async gateway",
@@ -61,7 +60,7 @@ def make_app(
     )
     public = {*_PAGE_FILES, "/healthz"}
     app.add_middleware(
-        AccessControl, token=token, public=public, own_name=own_name, origins=origins
+        AccessControl, token=token, public=public, own_host=own_host, origins=origins
     )
     if origins:
         # Added last to run first: a preflight has no token, and a page must be able to read a 401.

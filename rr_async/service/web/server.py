@@ -5,7 +5,6 @@ import os
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from typing import Any
 
 import anyio
 import uvicorn
@@ -98,12 +97,9 @@ def _answer_cancelled_requests(app: ASGIApp) -> ASGIApp:
 
 @asynccontextmanager
 async def serving(
-    app: ASGIApp,
-    gateway: GatewayContext | Any,  # TEMP-ALIAS
-    listener: socket.socket,
+    app: ASGIApp, gateway: GatewayContext, listener: socket.socket
 ) -> AsyncIterator[None]:
     """Serve while the block runs. The block must be inside the gateway's lifespan."""
-    gateway = getattr(gateway, "_context", gateway)  # TEMP-ALIAS
     server = _Server(
         uvicorn.Config(
             _answer_cancelled_requests(app),

@@ -169,6 +169,16 @@ async def test_the_monitor_gets_back_what_was_read_from_each_tag(tmp_path):
     assert "not understood" in two.contents.error
 
 
+@pytest.mark.parametrize("names", [("door", "desk"), ("desk", "door")])
+async def test_after_a_restart_a_tag_at_two_readers_is_where_it_arrived_last(tmp_path, names):
+    place = RestartRig(tmp_path)
+    async with running(tmp_path / "journal.db", place.site()) as run:
+        for name in names:
+            run.arrive(1, at=name, dsfid=0)
+    async with (gateway := Gateway(site := place.site())).lifespan():
+        assert gateway.site.monitor.where(uid(1)) is site.reader(names[-1])
+
+
 async def test_what_a_tag_holds_is_read_stored_and_replayed(place):
     place.desk.add(Iso15693Tag(uid(8), data=basic(b"4711", b"XXTown"), dsfid=0x3E))
     [arrival] = await place.run_and_get_events(monitor="contents = true")

@@ -72,12 +72,12 @@ async def running(path, site=None, **limits):
         yield Run(site, Feed(site, 10, journal))
 
 
-async def drain(subscription, most=1_000_000):
+async def drain(subscription, limit=1_000_000):
     """Take what a subscriber can get without a new event."""
     records = []
     async with asyncio.timeout(TIMEOUT):
-        while len(records) < most and not is_idle(subscription):
-            taking = asyncio.ensure_future(subscription.take(min(500, most - len(records))))
+        while len(records) < limit and not is_idle(subscription):
+            taking = asyncio.ensure_future(subscription.take(min(500, limit - len(records))))
             while not (taking.done() or is_idle(subscription)):
                 await asyncio.wait([taking], timeout=0.002)
             if not taking.cancel():

@@ -256,7 +256,7 @@ async def long_journal(path, monkeypatch):
     async with running(path) as run:
         run.visit(*range(3000))
     monkeypatch.setattr(reading, "_MAX_FULL_CHECK_BYTES", 0)
-    monkeypatch.setattr(reading, "_EDGE_ROWS", 500)
+    monkeypatch.setattr(reading, "_ROWS_AT_EACH_END", 500)
     data, run_id = path.read_bytes(), run.journal.run
     rows = (f"{run_id}-{position}tag_left".encode() for position in (200, 3000, 5800))
     return [data.rindex(row) // 4096 * 4096 for row in rows]

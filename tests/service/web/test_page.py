@@ -125,7 +125,7 @@ async def test_a_large_site_is_short_and_can_be_searched(page):
         await page.locator("#query").fill("SHELF-42")
         await expect(page.locator(".reader .count")).to_have_text(["21 tags"])
         await page.get_by_role("button", name="All 21 tags").click()
-        await expect(page.locator("#held .tag")).to_have_count(21)
+        await expect(page.locator("#reader-tags .tag")).to_have_count(21)
         await page.go_back()
         await expect(page.locator("#details")).to_be_hidden()
 
@@ -147,7 +147,7 @@ async def test_a_tag_that_left_long_ago_is_found_with_its_history(page, rig, tmp
         await expect(page.locator("#history b")).to_have_text(["Left", "Arrived"])
 
         rig.door.add(Iso15693Tag(CRATE))
-        await expect(page.locator("#history .who")).to_have_text(["door", "desk", "desk"])
+        await expect(page.locator("#history .reader-name")).to_have_text(["door", "desk", "desk"])
         await page.reload()
         await expect(page.locator("#about")).to_contain_text("At door since")
         await page.locator("#history button").last.click()
@@ -180,7 +180,7 @@ async def test_an_open_page_lists_a_first_look_and_admits_what_it_cannot_see(pag
     async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
         await page.goto(str(client.base_url.join(f"/#tag={PALLET}")))
         await expect(page.locator("#connection")).to_have_text("Live")
-        await expect(page.locator("#warning")).to_have_text("2 readers cannot see now.")
+        await expect(page.locator("#warning")).to_have_text("2 readers offline or starting.")
         await expect(page.locator("#about")).to_contain_text("No reader has it")
         rig.line.plug()
         await expect(page.locator("#history b")).to_have_text(["Found"])

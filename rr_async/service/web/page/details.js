@@ -55,7 +55,7 @@ function drawTag(uid) {
     about = `At ${places.join(", and at ")}`;
   }
   let warning = current.length ? "" : staleWarning();
-  if (stale.length) warning = `${stale[0].reader} cannot see now, so it may have left.`;
+  if (stale.length) warning = `${stale[0].reader} is offline or starting, so the tag may have left.`;
   setTexts(document, { "#title": uid, "#about": about, "#warning": warning });
   const contents = shown.contents ?? [...current, ...events].find((each) => each.contents)?.contents;
   const fields = [...fieldsOf(contents), ...(contents?.error ? [["Problem", contents.error]] : [])];
@@ -82,7 +82,7 @@ function drawReader(name) {
     "#about": facts?.filter(Boolean).join(" · ") ?? "The site has no reader of this name now",
     "#warning": reader?.reason ? `Offline: ${reader.reason}` : "",
   });
-  renderTags($("held"), [...(reader?.tags.values() ?? [])]);
+  renderTags($("reader-tags"), [...(reader?.tags.values() ?? [])]);
 }
 
 function hexDump(hex) {
@@ -104,7 +104,7 @@ async function readTag({ uid, reader }) {
   const path = `readers/${encodeURIComponent(reader)}/tags/${uid}`;
   Object.assign(view, { note: `Reading at ${reader}…`, dump: "" });
   drawDetails();
-  // A tag whose contents cannot be read may still give its bytes.
+  // A tag whose contents cannot be read may still have readable memory.
   view.contents = await get(`${path}/contents`, READ_SECONDS).catch(({ message }) => ({
     error: message,
   }));

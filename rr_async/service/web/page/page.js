@@ -6,7 +6,7 @@ import {
   $, describeDeparture, describeReader, formatTime, historyNote, inputText, openDetails, pluralize,
   renderEvents, renderList, renderTags, setTexts, staleWarning, summarize,
 } from "./widgets.js";
-import { apply, arrivals, recent, refresh, Search, site } from "./site.js";
+import { applyEvent, arrivals, recent, refresh, Search, site } from "./site.js";
 
 const FEED_LENGTH = 50;
 const MAX_MATCHES = 30;
@@ -124,7 +124,7 @@ function draw() {
   drawDetails();
 }
 
-// A large site's state comes as thousands of events, which get one drawing.
+// A large site's state comes as thousands of events, so they are drawn together.
 function drawSoon() {
   redraw ??= setTimeout(() => {
     redraw = null;
@@ -146,14 +146,14 @@ async function connect() {
   await follow({
     onOpen: async () => {
       await refresh();
-      // After a break, the stream itself gives what was missed.
+      // After a break, the stream itself sends what was missed.
       if (!recent.isLoaded) await recent.loadMore();
       if (!$("details").open) showDetailsFromUrl();
       setConnectionState("live");
       runSearch();
     },
     onEvent: (event) => {
-      apply(event);
+      applyEvent(event);
       addEventToDetails(event);
       drawSoon();
     },

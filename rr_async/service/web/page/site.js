@@ -7,7 +7,7 @@ const MAX_EVENTS = 2000;
 const IGNORED_LABELS = new Set(["Record", "part", "parts", "usage", "format"]);
 const SEARCH_SECONDS = 30;
 
-// Readers are by name, as /api/readers gives them, but each one's `tags` maps a UID to its arrival.
+// Readers are by name, as /api/readers returns them, but each one's `tags` maps a UID to its arrival.
 export const site = { buses: [], readers: new Map(), hasJournal: true };
 
 // Events that pass a filter, newest first: pages from the gateway, and then what comes live.
@@ -55,7 +55,7 @@ export async function refresh() {
   site.readers = new Map(readers.map((each) => [each.name, { ...each, tags: tagsOf(each.name) }]));
 }
 
-export function apply(event) {
+export function applyEvent(event) {
   recent.addLive(event);
   if (event.type === "events_lost") for (const { tags } of site.readers.values()) tags.clear();
   const reader = site.readers.get(event.reader);

@@ -3,7 +3,7 @@
 import { fieldsOf, site } from "./site.js";
 
 const MODELS = { rr9001: "RR9001", lite: "RR9001 Lite", rr3036: "RR3036" };
-const EVENTS = {
+const EVENT_LABELS = {
   tag_arrived: "Arrived",
   tag_left: "Left",
   reader_online: "Online",
@@ -38,17 +38,17 @@ export function setTexts(element, texts) {
 }
 
 // Renders a child of `parent` for each item. They change in place, so that no click or focus is lost.
-export function renderList(parent, template, items, keyOf, show) {
+export function renderList(parent, template, items, keyOf, update) {
   const wanted = new Map(items.map((item) => [keyOf(item), item]));
   const kept = new Map([...parent.children].map((child) => [child.dataset.key, child]));
   for (const [key, child] of kept) if (!wanted.has(key)) child.remove();
-  let place = parent.firstElementChild;
+  let next = parent.firstElementChild;
   for (const [key, item] of wanted) {
     const child = kept.get(key) ?? $(`${template}-template`).content.firstElementChild.cloneNode(true);
     child.dataset.key = key;
-    show(child, item);
-    if (child === place) place = place.nextElementSibling;
-    else parent.insertBefore(child, place);
+    update(child, item);
+    if (child === next) next = next.nextElementSibling;
+    else parent.insertBefore(child, next);
   }
 }
 
@@ -68,7 +68,7 @@ export const describeDeparture = ({ type, reader, time, reason }) => [
 
 export function staleWarning() {
   const count = [...site.readers.values()].filter(({ stale }) => stale).length;
-  return count ? `${pluralize(count, "reader")} cannot see now.` : "";
+  return count ? `${pluralize(count, "reader")} offline or starting.` : "";
 }
 
 export const describeReader = (reader) =>
@@ -93,12 +93,12 @@ export function renderEvents(parent, events, filter = {}) {
     const subject = event.uid && !filter.uid ? { tag: event.uid } : { reader: event.reader };
     row.dataset.type = event.type;
     setTexts(row, {
-      b: isFirstLook ? "Found" : (EVENTS[event.type] ?? event.type),
-      ".who": event.reader ?? "Events were missed",
+      b: isFirstLook ? "Found" : (EVENT_LABELS[event.type] ?? event.type),
+      ".reader-name": event.reader ?? "Events were missed",
       time: formatTime(event.time),
       code: filter.uid ? "" : (event.uid ?? ""),
       ".text": summarize(event.contents),
-      ".why": event.reason ?? input,
+      ".event-reason": event.reason ?? input,
     });
     row.firstElementChild.disabled = !event.reader;
     row.firstElementChild.onclick = () => openDetails(subject);

@@ -93,7 +93,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             kept = "in the journal" if feed.journal else "among the latest events of this run"
             reason = f"no reader has {uid}, and it is not {kept}"
             if stale_count := sum(state.stale for state in feed.readers.values()):
-                reason += f". But {stale_count} of the readers cannot tell at present"
+                reason += f". But {stale_count} of the readers are offline or starting"
             raise RefusalError(404, "unknown_tag", reason)
         is_present = event["type"] == "tag_arrived"
         return models.Whereabouts(
