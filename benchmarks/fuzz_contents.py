@@ -20,7 +20,7 @@ from attrs import evolve
 from benchmarks.report import at_most
 from rr_async.contents import Contents, library, mad, ndef, summary, tlv
 from rr_async.contents.image import Image
-from rr_async.contents.library.forms import plan_item
+from rr_async.contents.library.detection import plan_item
 from rr_async.errors import BadContentError, NoContentError
 
 RUNS = 50_000

@@ -33,7 +33,7 @@ class Effect(Enum):
 class Command(Generic[R_co]):
     """A frozen value that `Reader.execute` turns into its result type.
 
-    A command's arguments are public. The members below are the line's, and may change. Subclasses
+    A command's arguments are public. The members below are internal, and may change. Subclasses
     give each as a plain class attribute where its value is fixed, and else as a property.
     """
 
@@ -58,7 +58,7 @@ class Command(Generic[R_co]):
 
     @property
     def effect(self) -> Effect:
-        # The safe default: forgetting to say must never cause a repeat.
+        # The safe default: a command that omits this must never be repeated.
         return Effect.ACTS
 
     @property
@@ -75,7 +75,7 @@ class Command(Generic[R_co]):
         raise NotImplementedError
 
     def fits(self, data: bytes) -> bool:
-        """Tell whether `data` has the shape of this command's successful reply."""
+        """Return whether `data` has the shape of this command's successful reply."""
         return len(data) == self.reply_size
 
     def decode(self, reply: Reply) -> R_co:
@@ -83,5 +83,5 @@ class Command(Generic[R_co]):
         return cast("R_co", None)
 
     def was_done(self, refusal: Reply) -> bool:
-        """Tell whether this refusal of a repeat shows that the first attempt worked."""
+        """Return whether this refusal of a repeat shows that the first attempt worked."""
         return False

@@ -73,7 +73,7 @@ def _int32(value: int) -> bytes:
 
 @frozen
 class Request(TypeACommand[int]):
-    """Wake the cards in the field, and give their ATQA."""
+    """Wake the cards in the field, and return their ATQA."""
 
     include_halted: bool = field(default=False, validator=flag)
 
@@ -128,7 +128,7 @@ class UltralightAnticoll(_Anticollision):
 
 @frozen
 class Select(TypeACommand[int]):
-    """Select a card, and give its SAK."""
+    """Select a card, and return its SAK."""
 
     uid: Uid = field(converter=short_uid)
 
@@ -144,7 +144,7 @@ class Select(TypeACommand[int]):
 
 @frozen
 class Halt(TypeACommand[None]):
-    """Put the selected card to sleep, until a request that includes halted cards."""
+    """Halt the selected card, until a request that includes halted cards."""
 
     _cmd = 0x45
 
@@ -183,7 +183,7 @@ class Write(TypeACommand[None]):
     def __attrs_post_init__(self) -> None:
         # The card could be an Ultralight, but those lose nothing: they have a write of their own.
         bits = self.data[mifare.ACCESS_BITS]
-        if mifare.is_trailer(self.block) and not mifare.access_bits_are_sound(bits):
+        if mifare.is_trailer(self.block) and not mifare.access_bits_are_valid(bits):
             raise ValueError(
                 f"block {self.block} is a sector trailer, and these access bits (bytes 6 to 8) are "
                 "malformed: they would ruin the sector. For an Ultralight, use UltralightWrite"

@@ -134,7 +134,7 @@ class Select(_TypeBCommand[Selection]):
 
 @frozen
 class Halt(_TypeBCommand[None]):
-    """Put the card with this PUPI to sleep, until a request that includes halted cards."""
+    """Halt the card with this PUPI, until a request that includes halted cards."""
 
     pupi: bytes = field(converter=as_bytes, validator=size_in(4, 4))
 
@@ -162,7 +162,7 @@ class Transparent(_TypeBCommand[bytes]):
         return (m << n) / CARRIER_HZ
 
     def _timer(self) -> tuple[int, int]:
-        """Give the finest M and N for which M * 2**N carrier periods cover the timeout."""
+        """Return the finest M and N for which M * 2**N carrier periods cover the timeout."""
         periods = round(self.timeout * CARRIER_HZ)
         n = next(n for n in range(22) if periods <= 255 << n)
         return math.ceil(periods / (1 << n)), n

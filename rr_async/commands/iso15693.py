@@ -41,7 +41,7 @@ __all__ = [
     "WriteDsfid",
 ]
 
-MOST_BLOCKS: Final = {4: 28, 8: 15}  # In one read, by block size.
+MAX_BLOCKS: Final = {4: 28, 8: 15}  # In one read, by block size.
 
 _NO_UID, _TYPE_B = 1, 8  # Bits of State.
 _SIZE_BITS = {4: 0, 8: 4}  # Its bit for each block size.
@@ -98,15 +98,15 @@ def _uid_or_all(uid: Uid | str | bytes | Literal[_Target.ALL]) -> Uid | _Target:
 
 
 def check_block_size(size: int) -> int:
-    if type(size) is int and size in MOST_BLOCKS:
+    if type(size) is int and size in MAX_BLOCKS:
         return size
-    if check_int("block_size", size, 1, 32) not in MOST_BLOCKS:
+    if check_int("block_size", size, 1, 32) not in MAX_BLOCKS:
         raise ValueError(f"block_size must be 4 or 8, not {size}")
     return size
 
 
 def _block_data(data: bytes | bytearray | memoryview) -> bytes:
-    if len(data := as_bytes(data)) not in MOST_BLOCKS:
+    if len(data := as_bytes(data)) not in MAX_BLOCKS:
         raise ValueError(f"data must have 4 or 8 bytes, not {len(data)}")
     return data
 
@@ -234,7 +234,7 @@ class ReadBlocks(_TagCommand[tuple[Block, ...]]):
     effect = Effect.READS
 
     def __attrs_post_init__(self) -> None:
-        check_int("count", self.count, 1, MOST_BLOCKS[self.block_size])
+        check_int("count", self.count, 1, MAX_BLOCKS[self.block_size])
         if self.first + self.count > 256:
             raise ValueError(f"{self.count} blocks from block {self.first} run past block 255")
 

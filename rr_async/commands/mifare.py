@@ -44,14 +44,14 @@ def is_trailer(block: int) -> bool:
     return block == blocks_of(sector_of(block))[-1]
 
 
-def access_bits_are_sound(bits: bytes) -> bool:
-    """Tell whether each of the three nibbles C1, C2 and C3 comes with its inverse."""
+def access_bits_are_valid(bits: bytes) -> bool:
+    """Return whether each of the three nibbles C1, C2 and C3 comes with its inverse."""
     plain = bits[1] >> 4 | bits[2] << 4
     inverted = bits[0] | (bits[1] & 0x0F) << 8
     return plain ^ inverted == 0xFFF
 
 
 def key_b_is_readable(bits: bytes) -> bool:
-    """Tell whether key B is plain data under these access bits, and so opens nothing."""
+    """Return whether key B is plain data under these access bits, and so opens nothing."""
     c1, c2, c3 = bits[1] >> 7, bits[2] >> 3 & 1, bits[2] >> 7
     return not (c1 or (c2 and c3))

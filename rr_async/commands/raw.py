@@ -18,7 +18,7 @@ class RawReply:
 
 @frozen
 class Raw(Command[RawReply]):
-    """Assume the worst: it acts, holds a key, and silences tags."""
+    """It is never repeated or logged, and is assumed to send tags Quiet."""
 
     cmd: int = field(validator=byte)
     state: int = field(validator=byte)

@@ -41,7 +41,7 @@ _MODE_NUMBERS = {Mode.ISO14443A: 0x05, Mode.ISO15693: 0x06, Mode.ISO14443B: 0x09
 
 @frozen
 class ReaderInfo:
-    """Who a reader is. `version` is (major, minor), and `scan_time` is in seconds."""
+    """A reader's identity. `version` is (major, minor), and `scan_time` is in seconds."""
 
     address: int
     model: Model

@@ -27,7 +27,7 @@ class _SriCommand(FamilyCommand[R_co]):
     needs_mode = Mode.ISO14443B
 
 
-class _GivesChipId(_SriCommand[int]):
+class _ReturnsChipId(_SriCommand[int]):
     __slots__ = ()
     reply_size = 1
 
@@ -36,14 +36,14 @@ class _GivesChipId(_SriCommand[int]):
 
 
 @frozen
-class Initiate(_GivesChipId):
-    """Have every tag draw a random chip id, and give it if there is one tag."""
+class Initiate(_ReturnsChipId):
+    """Have every tag draw a random chip id, and return it if there is one tag."""
 
     _cmd = 0x01
 
 
 @frozen
-class Select(_GivesChipId):
+class Select(_ReturnsChipId):
     """Select the tag that drew this chip id. Any other leaves its selected state."""
 
     chip_id: int = field(validator=byte)
@@ -114,15 +114,15 @@ class ResetToInventory(_SriCommand[None]):
 
 
 @frozen
-class PCall16(_GivesChipId):
-    """Have every tag draw one of 16 slots, and give the chip id of the tag in slot 0."""
+class PCall16(_ReturnsChipId):
+    """Have every tag draw one of 16 slots, and return the chip id of the tag in slot 0."""
 
     _cmd = 0x0A
 
 
 @frozen
-class SlotMarker(_GivesChipId):
-    """Give the chip id of the tag that drew `slot`."""
+class SlotMarker(_ReturnsChipId):
+    """Return the chip id of the tag that drew `slot`."""
 
     slot: int = field(validator=int_in(0, 15))
 

@@ -22,16 +22,16 @@ class Meaning(NamedTuple):
     error: type[errors.StatusError] = errors.StatusError
 
 
-_CLOSER = "Bring it closer to the antenna, and keep it still."
-_RIGHTS = "Check that the sector is authenticated, and that its access bits allow this."
+_MOVE_CLOSER = "Bring it closer to the antenna, and keep it still."
+_CHECK_ACCESS = "Check that the sector is authenticated, and that its access bits allow this."
 _ONE_CARD = "Keep one card in the field, or try again."
-_LONGER = "Try again, or raise the reader's scan time."
+_RAISE_SCAN_TIME = "Try again, or raise the reader's scan time."
 _MODEL = "Check the reader's model."
 _TAG_SHEET = "Check the block size and the write type against the chip's data sheet."
 
 
 def _no_tag(kind: str) -> Meaning:
-    return Meaning("no_tag", f"no {kind} answered", _CLOSER, errors.NoTagError)
+    return Meaning("no_tag", f"no {kind} answered", _MOVE_CLOSER, errors.NoTagError)
 
 
 def _collision(name: str, problem: str) -> Meaning:
@@ -50,20 +50,20 @@ STATUSES = {
     0x06: Meaning("eeprom_failed", "the reader could not use its EEPROM",
                   "Check its power supply, and try again."),
     0x0A: Meaning("nothing_decoded", "a tag is there, but time ran out before it was read",
-                  _LONGER),
-    0x0B: Meaning("scan_unfinished", "time ran out before all tags were read", _LONGER),
+                  _RAISE_SCAN_TIME),
+    0x0B: Meaning("scan_unfinished", "time ran out before all tags were read", _RAISE_SCAN_TIME),
     0x0C: Meaning("bad_tag_reply", "a tag's answer broke the rules of ISO15693", _TAG_SHEET),
     0x0E: _no_tag("tag"),
     0x0F: Meaning("iso15693_error", "the tag refused", "See the chip's data sheet."),
-    0x10: Meaning("iso14443a_error", "an ISO14443A operation failed", _CLOSER),
-    0x11: Meaning("sri_error", "an SRI operation failed", _CLOSER),
-    0x1B: Meaning("iso14443b_error", "an ISO14443B operation failed", _CLOSER),
+    0x10: Meaning("iso14443a_error", "an ISO14443A operation failed", _MOVE_CLOSER),
+    0x11: Meaning("sri_error", "an SRI operation failed", _MOVE_CLOSER),
+    0x1B: Meaning("iso14443b_error", "an ISO14443B operation failed", _MOVE_CLOSER),
     0x1F: Meaning("wrong_mode", "the reader is set to another air protocol",
                   "Check its power supply: it forgets its mode when it restarts."),
 }
 
 _HALT_FAILED = Meaning("halt_failed", "the card could not be halted", "Select it first.")
-_SELECT_FAILED = Meaning("select_failed", "the card could not be selected", _CLOSER)
+_SELECT_FAILED = Meaning("select_failed", "the card could not be selected", _MOVE_CLOSER)
 
 # The statuses that are followed by one byte of error code.
 ERROR_CODES = {
@@ -77,8 +77,8 @@ ERROR_CODES = {
                       errors.LockedError),
         0x12: Meaning("locked", "it is locked and cannot change", "A lock is for good.",
                       errors.LockedError),
-        0x13: Meaning("write_failed", "the tag could not store the data", _CLOSER),
-        0x14: Meaning("lock_failed", "the tag could not set the lock", _CLOSER),
+        0x13: Meaning("write_failed", "the tag could not store the data", _MOVE_CLOSER),
+        0x14: Meaning("lock_failed", "the tag could not set the lock", _MOVE_CLOSER),
         **dict.fromkeys(range(0xA0, 0xE0), Meaning(
             "maker_error", "the tag gave an error of its maker's own", "See its data sheet.")),
     },
@@ -89,19 +89,19 @@ ERROR_CODES = {
         0x21: _SELECT_FAILED,
         0x22: Meaning("authentication_failed", "the card did not accept the key",
                       "Check the key and its type.", errors.AuthenticationError),
-        0x23: Meaning("read_failed", "the block could not be read", _RIGHTS),
-        0x24: Meaning("write_failed", "the block could not be written", _RIGHTS),
-        0x25: Meaning("init_value_failed", "the value block could not be set up", _RIGHTS),
+        0x23: Meaning("read_failed", "the block could not be read", _CHECK_ACCESS),
+        0x24: Meaning("write_failed", "the block could not be written", _CHECK_ACCESS),
+        0x25: Meaning("init_value_failed", "the value block could not be set up", _CHECK_ACCESS),
         0x26: Meaning("read_value_failed", "no value could be read from the block",
                       "Check that it is a value block, and that its sector is authenticated."),
-        0x27: Meaning("change_value_failed", "the value could not be changed", _RIGHTS),
-        0x28: Meaning("transfer_failed", "the card's register could not be stored", _RIGHTS),
+        0x27: Meaning("change_value_failed", "the value could not be changed", _CHECK_ACCESS),
+        0x28: Meaning("transfer_failed", "the card's register could not be stored", _CHECK_ACCESS),
         0x29: Meaning("eeprom_failed", "the reader could not use its EEPROM", "Check the range."),
         0x2A: Meaning("load_key_failed", "the reader could not store the key", "Try again."),
         0x2B: Meaning("check_failed", "the block could not be compared",
                       "Check the key that the reader holds for this sector."),
         0x2C: Meaning("check_differs", "the block holds other data", "Write it again."),
-        0x2D: Meaning("value_failed", "the value operation failed", _RIGHTS),
+        0x2D: Meaning("value_failed", "the value operation failed", _CHECK_ACCESS),
         0x2E: Meaning("page_write_failed", "the page could not be written",
                       "Check that it exists and is not locked."),
         0x30: _collision("anticollision_failed", "no single card could be picked out"),
@@ -137,7 +137,7 @@ def is_listed(status: int) -> bool:
 
 
 def is_refusal(status: int, data_size: int) -> bool:
-    """Tell whether a reply has the status and the size of a refusal."""
+    """Return whether a reply has the status and the size of a refusal."""
     if status in ERROR_CODES:
         return data_size == 1
     if status == WRONG_MODE:

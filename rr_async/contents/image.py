@@ -1,4 +1,4 @@
-"""A tag's memory as the formats see it: read only in part, and changed in a safe order."""
+"""A memory image that is read on demand, and changes that are written in a safe order."""
 
 from collections.abc import Mapping
 
@@ -21,7 +21,7 @@ class Image:
     locked: set[int] = field(factory=set)
 
     def take(self, start: int, stop: int) -> bytes:
-        """Give a slice, which is short only where the memory ends."""
+        """Return a slice, which is short only where the memory ends."""
         stop = min(stop, self.size)
         if stop > len(self.data):
             raise NotReadYet(stop)
@@ -30,13 +30,17 @@ class Image:
 
 @frozen
 class Change:
-    """New bytes by offset. While a byte of `gates` has its value there, readers stop at it."""
+    """New bytes by offset, and the stop marks that protect an interrupted write.
+
+    A stop mark is a temporary byte at which decoders stop, so that they never see a mix of old and
+    new bytes. It is written first and replaced last.
+    """
 
     new: Mapping[int, int]
-    gates: Mapping[int, int]  # Each in a block of its own.
+    stop_marks: Mapping[int, int]  # Each in a block of its own.
 
     def steps(self, old: bytes, block_size: int) -> list[dict[int, bytes]]:
-        """Give the blocks to write, in steps: shut the gates, change the rest, open them."""
+        """Return the blocks to write, in steps: set the stop marks, write the rest, clear them."""
 
         def block(number: int, changes: Mapping[int, int]) -> bytes:
             offsets = range(number * block_size, (number + 1) * block_size)
@@ -46,19 +50,19 @@ class Change:
         changed = {number: block(number, self.new) for number in numbers}
         if len(changed) <= 1:  # A tag stores one block whole, or not at all.
             return [changed]
-        shutting, opening = [], []
-        for gate, value in self.gates.items():
-            number = gate // block_size
-            before_gate = {at: new for at, new in self.new.items() if at < gate}
-            shut, opened = block(number, {**before_gate, gate: value}), block(number, self.new)
+        setting, clearing = [], []
+        for mark, value in self.stop_marks.items():
+            number = mark // block_size
+            before_mark = {at: new for at, new in self.new.items() if at < mark}
+            marked, final = block(number, {**before_mark, mark: value}), block(number, self.new)
             changed.pop(number, None)
-            shutting.append({} if shut == block(number, {}) else {number: shut})
-            opening.append({} if shut == opened else {number: opened})
-        return [*shutting, changed, *reversed(opening)]
+            setting.append({} if marked == block(number, {}) else {number: marked})
+            clearing.append({} if marked == final else {number: final})
+        return [*setting, changed, *reversed(clearing)]
 
 
 def is_blank(data: bytes) -> bool:
-    """Tell whether there is only a maker's filling, such as 00, 55 or FF, or an empty message."""
+    """Return whether there are only factory fill bytes, such as 00, 55 or FF, or an empty message."""
     groups = (data[start : start + 4] for start in range(0, len(data), 4))
     return all(len(set(group)) == 1 or group == EMPTY_MESSAGE for group in groups)
 

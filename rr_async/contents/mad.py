@@ -18,7 +18,7 @@ class Part:
     listed: range
 
     def decode(self, data: bytes) -> dict[int, int]:
-        """Give the application id of each listed sector."""
+        """Return the application id of each listed sector."""
         if data[0] != (right := crc(data[1:])):
             raise BadContentError(
                 f"the directory in sector {self.sector} has the CRC {data[0]:02X}, not {right:02X}"
@@ -43,7 +43,7 @@ PARTS = (Part(0, range(1, 3), range(1, 16)), Part(16, range(64, 67), range(17, 4
 
 
 def version(mark: int) -> int:
-    """Give the number of parts that byte 9 of sector 0's trailer announces, or 0."""
+    """Return the number of parts that byte 9 of sector 0's trailer announces, or 0."""
     return mark & 0x03 if mark & 0x80 and mark & 0x03 <= len(PARTS) else 0
 
 

@@ -78,7 +78,7 @@ AnyRecord = Uri | Text | Record
 
 
 def encode(records: Iterable[AnyRecord]) -> bytes:
-    """Give the message that holds `records`, in its shortest form. No records give no bytes."""
+    """Return the message that holds `records`, in its shortest form. No records make no bytes."""
     if isinstance(records, AnyRecord | str | bytes):
         raise TypeError(f"records must be a list, such as [Uri(...)], not {type(records).__name__}")
     plain = [_as_plain(record) for record in records]
@@ -107,7 +107,7 @@ def _as_plain(record: AnyRecord) -> Record:
 
 
 def decode(message: bytes) -> list[AnyRecord]:
-    """Give the records of a message, or raise `BadContentError` if it is cut or malformed."""
+    """Return the records of a message, or raise `BadContentError` if it is cut or malformed."""
     records: list[AnyRecord] = []
     chunks: list[_Chunk] = []
     for chunk in _chunks(as_bytes(message)):

@@ -12,7 +12,7 @@ from rr_async.wire.hexadecimal import parse_hex, spaced_hex
 T = TypeVar("T")
 
 # A large tag has room for a thousand empty records, and an event must stay small.
-MOST_RECORDS = 64
+MAX_RECORDS = 64
 
 # What to write: a message, or the fields of an item that are to change.
 Update = tuple[AnyRecord, ...] | Mapping[str, Any]
@@ -34,12 +34,12 @@ class Contents:
 
 
 def to_json(contents: Contents) -> dict[str, Any]:
-    """Give plain values. Their text is valid Unicode, and otherwise as the tag has it."""
+    """Return plain values. Their text is valid Unicode, and otherwise as the tag has it."""
     records, error = contents.ndef, contents.error
-    if records and len(records) > MOST_RECORDS:
-        error = f"only the first {MOST_RECORDS} of {len(records)} records are given"
+    if records and len(records) > MAX_RECORDS:
+        error = f"only the first {MAX_RECORDS} of {len(records)} records are given"
     return {
-        "ndef": None if records is None else [*map(_record_to_json, records[:MOST_RECORDS])],
+        "ndef": None if records is None else [*map(_record_to_json, records[:MAX_RECORDS])],
         "item": contents.item and _item_to_json(contents.item),
         "error": error and error.encode(errors="replace").decode(),
     }
@@ -140,7 +140,7 @@ def _item_fields(value: object) -> dict[str, Any]:
 
 
 def describe(contents: Mapping[str, Any]) -> str:
-    """Sum up the JSON form for a table or a log. The text is the tag's, so escape it."""
+    """Summarize the JSON form for a table or a log. The text is the tag's, so escape it."""
     said = []
     if item := contents["item"]:
         owner = f" of {item['owner']}" if item["owner"] else ""
@@ -162,7 +162,7 @@ def _describe_record(record: Mapping[str, Any]) -> str:
 
 
 def describe_fully(contents: Contents) -> list[tuple[str, str]]:
-    """Give a name and a value for each record or field. The text is the tag's, so escape it."""
+    """Return a name and a value for each record or field. The text is the tag's, so escape it."""
     if item := contents.item:
         named = {**held_fields(item), "format": item.format, "problem": item.problem}
         rows = [(name, str(value)) for name, value in named.items() if value is not None]

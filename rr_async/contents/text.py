@@ -12,5 +12,5 @@ def unicode_text(_: object, attribute: "Attribute[Any]", value: object) -> None:
         value.encode()
     except UnicodeEncodeError as error:
         raise ValueError(
-            f"{attribute.name} is no valid Unicode: character {error.start} is a lone surrogate"
+            f"{attribute.name} is not valid Unicode: character {error.start} is a lone surrogate"
         ) from None

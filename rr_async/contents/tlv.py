@@ -68,13 +68,13 @@ def type2_container(user_bytes: int) -> bytes:
 
 
 class _Walk:
-    """A pass over an area, which steps around the bytes that control TLVs reserve."""
+    """A pass over an area, which skips the bytes that control TLVs reserve."""
 
     def __init__(self, image: Image, area: Area) -> None:
         self._image, self._area = image, area
         self._reserved: set[int] = set()
         self._ahead = self.offsets_from(area.start)
-        self.start = area.start  # Of the TLV in hand; at the end, of the room for another.
+        self.start = area.start  # Of the current TLV; at the end, of the room for another.
         self.after_controls = area.start
 
     def offsets_from(self, start: int) -> Iterator[int]:
@@ -103,7 +103,7 @@ class _Walk:
         return False
 
     def value(self) -> tuple[bytes, int]:
-        """Give the value of the TLV in hand, and the offset after it."""
+        """Return the value of the current TLV, and the offset after it."""
         (size,), stop = self._take(1)
         if size == _LONG:
             long_size, stop = self._take(2)
@@ -137,14 +137,14 @@ def has_message(image: Image, area: Area) -> bool:
 
 
 def message_offsets(image: Image, area: Area) -> list[int]:
-    """Give the offsets that a message's TLV may fill. The TLVs before it keep theirs."""
+    """Return the offsets that a message's TLV may fill. The TLVs before it keep theirs."""
     walk = _Walk(image, area)
     walk.find_message()
     return list(walk.offsets_from(walk.start))
 
 
 def fresh_offsets(image: Image, area: Area) -> list[int]:
-    """Give the offsets after the control TLVs, which describe the chip and so always stay."""
+    """Return the offsets after the control TLVs, which describe the chip and so always stay."""
     walk = _Walk(image, area)
     with suppress(NoContentError):
         walk.find_message()
@@ -152,7 +152,7 @@ def fresh_offsets(image: Image, area: Area) -> list[int]:
 
 
 def capacity(room: int) -> int:
-    """Give the longest message that fits in `room` bytes, with its type and length."""
+    """Return the longest message that fits in `room` bytes, with its type and length."""
     return max(min(room - 2, _LONG - 1), room - 4)
 
 
@@ -170,4 +170,4 @@ def place_message(message: bytes, offsets: list[int]) -> Change:
     length = bytes([size]) if size < _LONG else bytes([_LONG]) + size.to_bytes(2)
     tlvs = bytes([_MESSAGE]) + length + message + bytes([_END])
     # The end mark is left out if the message fills the area.
-    return Change(dict(zip(offsets, tlvs, strict=False)), gates={offsets[1]: 0})
+    return Change(dict(zip(offsets, tlvs, strict=False)), stop_marks={offsets[1]: 0})

@@ -1,4 +1,4 @@
-"""A reader as tag objects see it: its commands, its field, and who is selected in it."""
+"""The part of a reader that tag objects use: its commands, its field and its selected card."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -16,7 +16,7 @@ from rr_async.errors import (
     StatusError,
     UnsupportedError,
 )
-from rr_async.tags.lessons import Lessons
+from rr_async.tags.capabilities import CapabilityCache
 from rr_async.wire.model import Model
 
 R = TypeVar("R")
@@ -24,7 +24,7 @@ E = TypeVar("E", bound=RRError)
 
 ATTEMPTS = 3
 
-# The statuses by which a reader passes on a card's failure, rather than its own.
+# The statuses that report a failure of the card, and not of the reader.
 TYPE_A_FAILED, SRI_FAILED, TYPE_B_FAILED = 0x10, 0x11, 0x1B
 
 
@@ -32,7 +32,7 @@ def is_card_failure(error: StatusError) -> bool:
     return error.status in (TYPE_A_FAILED, SRI_FAILED, TYPE_B_FAILED)
 
 
-def _beyond_the_model(command: Command[R]) -> UnsupportedError:
+def _unsupported_by_model(command: Command[R]) -> UnsupportedError:
     if Model.RR9001 in command.models:
         hint = "Use an RR9001, an RR9201 or an RR3036."
         return UnsupportedError("a Lite only scans, and cannot read or write tags", hint=hint)
@@ -57,13 +57,13 @@ class CommandRunner(Protocol):
 class Antenna:
     """The state that one reader's tag objects share.
 
-    `generation` gives a number that changes whenever the reader may have been swapped for another.
+    `generation` returns a number that changes whenever the reader may have been replaced.
     """
 
     def __init__(self, reader: CommandRunner, generation: Callable[[], int]) -> None:
         self._reader = reader
-        self.lessons = Lessons(generation)
-        self._field_owed = False
+        self.capabilities = CapabilityCache(generation)
+        self._must_reopen_field = False
         # The object whose card is selected. Card commands carry no UID, so only it may send them.
         self.selected: object | None = None
         # Whether an ISO14443A request may have been heard since the field last seemed empty.
@@ -78,9 +78,9 @@ class Antenna:
 
     @asynccontextmanager
     async def hold(self) -> AsyncIterator[None]:
-        """Hold the reader, and first finish a field cycle that a failure cut short."""
+        """Hold the reader. If a failed field cycle left the field off, switch it on first."""
         async with self.exclusive():
-            if self._field_owed:
+            if self._must_reopen_field:
                 await self._open_field()
             yield
 
@@ -90,11 +90,11 @@ class Antenna:
         try:
             return await self._reader.execute(command)
         except UnsupportedError:
-            # The caller asked for a tag or a card, and has never heard of this command.
-            raise self.locate(_beyond_the_model(command)) from None
+            # The caller used a tag object, so the command's name would not help.
+            raise self.locate(_unsupported_by_model(command)) from None
 
-    async def attempt(self, command: Command[R]) -> R | None:
-        """Run a command, and give `None` if the cards failed it."""
+    async def try_execute(self, command: Command[R]) -> R | None:
+        """Run a command. Return `None` if the reader reports that the card failed."""
         try:
             return await self.execute(command)
         except StatusError as error:
@@ -102,7 +102,7 @@ class Antenna:
                 raise
             return None
 
-    async def persist(self, sequence: Callable[[], Awaitable[R]]) -> R:
+    async def retry_on_lost_reply(self, sequence: Callable[[], Awaitable[R]]) -> R:
         """Run a sequence that stores nothing, from its start again if a reply is lost.
 
         Its commands may not be repeated alone, since each moves a card to another state.
@@ -132,7 +132,7 @@ class Antenna:
         cycle.result()
 
     async def _close_and_open(self) -> None:
-        self._field_owed = True
+        self._must_reopen_field = True
         try:
             await self.execute(CloseRf())
         finally:
@@ -140,4 +140,4 @@ class Antenna:
 
     async def _open_field(self) -> None:
         await self.execute(OpenRf())
-        self._field_owed = False
+        self._must_reopen_field = False

@@ -13,13 +13,13 @@ from rr_async.tags.selected import Selected
 class Card(Selected, NdefMemory):
     """A selected ISO14443A card. Get one from `Reader.card`.
 
-    It is a `ClassicCard` or an `UltralightCard` if it can be. Of any other, the reader can tell
+    It is a `ClassicCard` or an `UltralightCard` if it can be. Of any other, the reader reports
     only `uid`, `atqa` and `sak`.
 
     Attributes:
         uid: The card's 4 or 7 bytes.
-        sak: Its answer to being selected, which tells its kind. `None` with a UID of 7 bytes.
-        atqa: The answer to the wake-up call, with the bits of any other card in the field.
+        sak: Its answer to Select, which identifies its type. `None` with a UID of 7 bytes.
+        atqa: The answer to Request, with the bits of any other card in the field.
     """
 
     def __init__(self, antenna: Antenna, seen: CardSighting, atqa: int) -> None:
@@ -34,7 +34,7 @@ class Card(Selected, NdefMemory):
     async def _select(self) -> None:
         await search_a.select(self._antenna, self.uid)
 
-    def _farewell(self) -> Command[None]:
+    def _deselect_command(self) -> Command[None]:
         return iso14443a.Halt()
 
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
@@ -47,5 +47,7 @@ class Card(Selected, NdefMemory):
         raise self._no_memory()
 
     def _no_memory(self) -> UnsupportedError:
-        problem = f"{self!r} is no Classic, Ultralight or NTAG, so the reader cannot use its memory"
+        problem = (
+            f"{self!r} is not a Classic, Ultralight or NTAG, so the reader cannot use its memory"
+        )
         return self._antenna.locate(UnsupportedError(problem))

@@ -10,7 +10,7 @@ from rr_async.errors import IncompleteScanError, NoTagError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.selected import Selected, using
 
-MOST_CARDS = 16
+MAX_CARDS = 16
 
 
 class CardB(Selected):
@@ -21,7 +21,7 @@ class CardB(Selected):
         application_data: The 4 bytes by which the card says what it is for.
         protocol_info: The bytes by which it gives its bit rates, frame size and waiting time.
         cid: The number that the card took for this session.
-        mbli: The code for the size of its buffer, or 0 if it does not tell.
+        mbli: The code for the size of its buffer, or 0 if it does not report one.
     """
 
     def __init__(
@@ -42,10 +42,10 @@ class CardB(Selected):
     async def exchange(
         self, data: bytes, response_length: int = 100, *, timeout: float = 0.1
     ) -> bytes:
-        """Send one frame as it is, once, and give the card's answer.
+        """Send one frame as it is, once, and return the card's answer.
 
-        A card that was halted or put aside is selected again first, which starts its own protocol
-        afresh.
+        A card that was halted or deselected is selected again first, which restarts its own
+        protocol.
         """
         command = iso14443b.Transparent(data, response_length, timeout)
         async with self._hold():
@@ -57,7 +57,7 @@ class CardB(Selected):
                 self._antenna.selected = self
 
     async def select(self) -> None:
-        """Select the card afresh."""
+        """Select the card again, which restarts its session."""
         async with self._hold():
             self._antenna.selected = None
             await self._ensure_selected()
@@ -66,12 +66,12 @@ class CardB(Selected):
         """Halt the card now, rather than at the end of the block."""
         async with self._hold():
             if self._is_selected:
-                await self._antenna.execute(self._farewell())
+                await self._antenna.execute(self._deselect_command())
 
     async def _select(self) -> None:
         await _select(self._antenna, self._wake, self.pupi, self._asked_cid)
 
-    def _farewell(self) -> Command[None]:
+    def _deselect_command(self) -> Command[None]:
         return iso14443b.Halt(self.pupi)
 
 
@@ -95,7 +95,7 @@ async def _select(
         info = await _find(antenna, wake, pupi)
         return info, await antenna.execute(iso14443b.Select(info.pupi, cid))
 
-    return await antenna.persist(find_and_select)
+    return await antenna.retry_on_lost_reply(find_and_select)
 
 
 async def _find(antenna: Antenna, wake: Anticoll, pupi: bytes | None) -> CardInfo:
@@ -103,10 +103,10 @@ async def _find(antenna: Antenna, wake: Anticoll, pupi: bytes | None) -> CardInf
     with suppress(NoTagError):
         await antenna.execute(wake)
     await antenna.cycle_field()
-    for _ in range(MOST_CARDS):
+    for _ in range(MAX_CARDS):
         info = await antenna.execute(evolve(wake, include_halted=False))
         if pupi in (None, info.pupi):
             return info
-        await antenna.attempt(iso14443b.Halt(info.pupi))
-    problem = f"the card was not among the first {MOST_CARDS} that answered"
+        await antenna.try_execute(iso14443b.Halt(info.pupi))
+    problem = f"the card was not among the first {MAX_CARDS} that answered"
     raise antenna.locate(IncompleteScanError(problem, hint="Take some cards away."))

@@ -1,4 +1,4 @@
-"""What is known of each chip, and from where. A test holds the table in docs/tags.md to this."""
+"""What is known of each chip, and from where. A test compares docs/tags.md with this."""
 # ruff: noqa: E501
 
 from math import inf
@@ -24,10 +24,10 @@ class Chip:
         user_blocks: Those that may be written freely, except for a Classic's trailers.
         type_a: Whether its ISO15693 writes are of type A.
         reports: A wrong count of blocks that it is known to give.
-        has_more: It gives no size, as it has more blocks than the reader can number.
+        has_more: It reports no size, as it has more blocks than the reader can number.
         unreadable: Its reads need ISO15693's protocol extension flag, which the reader cannot set.
         saks: The answers to Select that a Classic gives.
-        mark: A page, and how it starts, where only that tells the chip from the one before it.
+        mark: A page, and how it starts, if only that distinguishes the chip from the previous one.
         lock_page: The page of its dynamic lock bits, if not the one after the user area.
         per_lock_bit: The pages that one of those bits locks, or 0 if it has none. This is known
             for the chips whose fourth page from the end says where the password's guard starts.
@@ -83,7 +83,7 @@ ISO15693 = (
     Chip("EM, 14 blocks",           "E016",         14, 4, range(3, 12),  _MANUALS, type_a=True),
 )
 
-# By size. Each user area holds those before it, so that too small a guess does no harm.
+# By size. Each user area contains the previous ones, so a guess that is too small is harmless.
 ULTRALIGHT = (
     Chip("Ultralight Nano",            "",    14, 4, range(4, 14),  _PROXMARK),
     Chip("Ultralight",                 "",    16, 4, range(4, 16),  _NXP_SHEET),
@@ -99,7 +99,7 @@ ULTRALIGHT = (
     Chip("ST25TN01K",                  "02",  64, 4, range(4, 44),  _PROXMARK, mark=(45, b"\x90\x90")),
 )
 
-# By size. Of two with one SAK, the smaller holds until a key shows otherwise.
+# By size. Of two with one SAK, the smaller is assumed until a key shows otherwise.
 CLASSIC = (
     Chip("MIFARE Mini",    "",  20, 16, range(1, 20),  _PROXMARK, saks=(0x09,)),
     Chip("Classic 1K",     "",  64, 16, range(1, 64),  _NXP_SHEET, saks=(0x08, 0x28, 0x88)),
@@ -120,7 +120,7 @@ _ST = b"\xe0\x02"
 
 
 def iso15693_chips(uid: Uid, ic_reference: int | None = None) -> list[Chip]:
-    """Give the chips that a tag may be. A product's row goes before those of its maker."""
+    """Return the chips that a tag may be. A product's row overrides those of its maker."""
     fitting = [chip for chip in ISO15693 if chip.fits_uid(bytes(uid))]
     if ic_reference is not None and bytes(uid).startswith(_ST):
         # ST names the product there too, by the same number.
@@ -131,7 +131,7 @@ def iso15693_chips(uid: Uid, ic_reference: int | None = None) -> list[Chip]:
 
 
 def user_area(chips: list[Chip], blocks: int) -> range:
-    """Give the blocks that are safe to write, where the count is that of none of `chips`.
+    """Return the blocks that are safe to write, where the count is that of none of `chips`.
 
     Tags and callers count service blocks in different ways, so the smallest chip that has as many
     blocks sets the bounds. If none has, a maker may have a larger chip, but a product cannot grow.
@@ -144,7 +144,7 @@ def user_area(chips: list[Chip], blocks: int) -> range:
 
 
 def ultralight_chips(uid: Uid) -> tuple[list[Chip], list[Chip]]:
-    """Give the chips that a card is likely to be, and those that it must prove to be, in order."""
+    """Return the chips that a card is likely to be, and those that it must prove to be, in order."""
     fitting = [chip for chip in ULTRALIGHT if chip.fits_uid(bytes(uid))]
     # Another maker's larger user area would take in the service pages of this maker's own chips.
     safe = min((chip.user_blocks.stop for chip in fitting if chip.uid), default=inf)

@@ -37,13 +37,13 @@ class ClassicCard(MadCard):
         self, antenna: Antenna, seen: CardSighting, atqa: int, chips: list[Chip], keys: KeyRing
     ) -> None:
         super().__init__(antenna, seen, atqa)
-        self._take_for(chips[0])
+        self._assume_chip(chips[0])
         self._largest = chips[-1]
         self._keys = keys
         self._opened: tuple[int, AnyKey] | None = None
 
     async def authenticate(self, sector: int, keys: SectorKeys | None = None) -> AnyKey:
-        """Give the first of `keys`, or of the card's, that opens `sector`, and use it from now.
+        """Return the first of `keys`, or of the card's, that opens `sector`, and keep using it.
 
         A Plus 2K answers like a 1K, and counts as one until this has opened its last sector, 31.
         """
@@ -59,7 +59,7 @@ class ClassicCard(MadCard):
         async with self._hold():
             key = await self._try_keys(sector, candidates, open_with)
         if is_last_of_largest:
-            self._take_for(self._largest)
+            self._assume_chip(self._largest)
         return key
 
     async def init_value(self, block: int, value: int) -> None:
@@ -73,7 +73,7 @@ class ClassicCard(MadCard):
             raise self._antenna.locate(IncompleteWriteError(problem, hint="Write it again."))
 
     async def read_value(self, block: int) -> int:
-        """Give a value block's signed number. Any other block is a `StatusError`."""
+        """Return a value block's signed number. Any other block is a `StatusError`."""
         command = iso14443a.ReadValue(self._value_block(block))
         async with self._hold():
             return await self._in_sector(block, command)
@@ -94,7 +94,7 @@ class ClassicCard(MadCard):
             await self._load(iso14443a.Restore(block), block)
             await self._send(iso14443a.Transfer(target))
 
-    def _take_for(self, chip: Chip) -> None:
+    def _assume_chip(self, chip: Chip) -> None:
         self.sectors = sector_of(chip.blocks - 1) + 1
         user_blocks = frozenset(block for block in chip.user_blocks if not is_trailer(block))
         self._memory = Layout(chip.blocks, chip.block_size, user_blocks)
@@ -108,7 +108,7 @@ class ClassicCard(MadCard):
 
     async def _load(self, command: Command[None], block: int) -> None:
         # Not the reader's `Value`: apart, this first step stores nothing and may be tried again.
-        await self._antenna.persist(lambda: self._in_sector(block, command))
+        await self._antenna.retry_on_lost_reply(lambda: self._in_sector(block, command))
 
     async def _change(self, command: Command[None], block: int) -> None:
         async with self._hold():
@@ -133,7 +133,9 @@ class ClassicCard(MadCard):
 
     async def _open(self, sector: int, key: AnyKey) -> None:
         if not (self._is_selected and self._opened == (sector, key)):
-            await self._antenna.persist(lambda: self._send(key._opener(sector)))
+            await self._antenna.retry_on_lost_reply(
+                lambda: self._send(key._authenticate_command(sector))
+            )
             self._opened = sector, key
 
     async def _in_sector(self, block: int, command: Command[R]) -> R:
@@ -149,10 +151,10 @@ class ClassicCard(MadCard):
         self, sector: int, keys: list[AnyKey], use: Callable[[AnyKey], Awaitable[R]]
     ) -> R:
         """Go on to the next key when one is wrong, or lacks the right to do this."""
-        # If the card was restarted unseen, the first key fails through no fault of its own.
-        second_chance = keys[:1] if self._is_selected else []
+        # If the card was restarted unseen, the first key fails even if it is right.
+        retry_keys = keys[:1] if self._is_selected else []
         refusals: list[StatusError] = []
-        for key in keys + second_chance:
+        for key in keys + retry_keys:
             await self._ensure_selected()
             try:
                 result = await use(key)
@@ -163,9 +165,9 @@ class ClassicCard(MadCard):
             else:
                 self._keys.prefer(sector, key)
                 return result
-        # Blame no key for a card that has left.
+        # If the card has left, report that and not a wrong key.
         await self._ensure_selected()
-        refusals = refusals[len(second_chance) :]
+        refusals = refusals[len(retry_keys) :]
         refusal = next((e for e in refusals if not isinstance(e, AuthenticationError)), refusals[0])
         refusal.problem = f"in sector {sector}, {refusal.problem}"
         raise refusal

@@ -19,7 +19,7 @@ from rr_async.tags.iso15693 import Tag
 
 
 async def read_contents(tag: Tag | Card) -> Contents:
-    """Read each block at most once. What a second try could not mend goes in `error`."""
+    """Read each block at most once. An error that a retry would not fix is put in `error`."""
     try:
         async with tag._hold():
             if isinstance(tag, Card):
@@ -43,7 +43,7 @@ async def read_contents(tag: Tag | Card) -> Contents:
 async def write_contents(
     tag: Tag | Card, update: Update, *, overwrite: bool = False, allow_special: bool = False
 ) -> Contents:
-    """Write a message, formatting if need be, or change an item's fields. Give what is stored."""
+    """Write a message, formatting if need be, or change an item's fields. Return what is stored."""
     async with tag._hold():
         if isinstance(update, tuple):
             await tag._prepare(ndef.encode(update), allow_special, overwrite, keeps_message=True)

@@ -1,4 +1,4 @@
-"""Tell which kind of ISO14443A card was selected."""
+"""Identify the type of the selected ISO14443A card."""
 
 from contextlib import AbstractAsyncContextManager
 
@@ -32,7 +32,7 @@ async def _identify(antenna: Antenna, uid: Uid | None, keys: KeyRing) -> Card:
     if (sak := seen.sak) is None:
         # A long UID comes with no SAK. Only an Ultralight lets itself be read without a key.
         for _ in range(2):
-            if head := await antenna.attempt(iso14443a.Read(0)):
+            if head := await antenna.try_execute(iso14443a.Read(0)):
                 return UltralightCard(antenna, seen, atqa, head)
             await search_a.select(antenna, seen.uid)
         if not atqa & _ATQA_OF_OTHER_CHIPS:

@@ -53,7 +53,7 @@ class Tag(ItemTag):
         uid: The tag's 8 bytes, which start with E0.
     """
 
-    _special_blocks_read_true = True
+    _special_blocks_are_readable = True
 
     def __init__(
         self,
@@ -78,29 +78,33 @@ class Tag(ItemTag):
     async def info(self) -> TagInfo:
         """Ask the tag about itself, and add what the chip table and the caller know."""
         async with self._hold():
-            told = await self._fallbacks.system_info()
+            reported = await self._fallbacks.system_info()
             blocks, block_size, user_blocks, chip = self._geometry()
-            learnt = self._fallbacks.learnt
-            notes = [learnt.why_no_system_info, learnt.why_single_reads, learnt.why_other_type]
-            if block_size in iso15693.MOST_BLOCKS:
+            capabilities = self._fallbacks.capabilities
+            notes = [
+                capabilities.why_no_system_info,
+                capabilities.why_single_reads,
+                capabilities.why_other_type,
+            ]
+            if block_size in iso15693.MAX_BLOCKS:
                 notes.append(self._fallbacks.limit(block_size).why)
         return TagInfo(
             uid=self.uid,
-            dsfid=told.dsfid if told else None,
-            afi=told.afi if told else None,
+            dsfid=reported.dsfid if reported else None,
+            afi=reported.afi if reported else None,
             blocks=blocks,
             block_size=block_size,
-            ic_reference=told.ic_reference if told else None,
+            ic_reference=reported.ic_reference if reported else None,
             user_blocks=user_blocks,
             chip=chip.name if chip else None,
             notes=tuple(filter(None, notes)),
         )
 
     async def locked_blocks(self) -> list[int]:
-        """Give the numbers of the blocks that are read-only. This reads the whole tag."""
+        """Return the numbers of the blocks that are read-only. This reads the whole tag."""
         async with self._hold():
             layout = await self._layout()
-            span = range(layout.sure_blocks or layout.blocks)
+            span = range(layout.readable_blocks or layout.blocks)
             blocks = await self._fallbacks.read(span, layout.block_size)
         return [number for number, block in enumerate(blocks) if block.locked]
 
@@ -146,7 +150,7 @@ class Tag(ItemTag):
         check_int(name, value, 0, 255)
         async with self._hold():
             await self._change(make)
-            if self._fallbacks.learnt.why_no_system_info:
+            if self._fallbacks.capabilities.why_no_system_info:
                 return
             stored = getattr(await self._fallbacks.system_info(), name, None)
         if stored not in (None, value):
@@ -157,18 +161,21 @@ class Tag(ItemTag):
         return self._antenna.hold()
 
     def _chips(self, blocks: int | None = None, block_size: int | None = None) -> list[Chip]:
-        """Give the chips that agree with what is known. Some leave service blocks uncounted."""
+        """Return the chips that agree with what is known. Some leave service blocks uncounted."""
         return [
             chip
-            for chip in iso15693_chips(self.uid, self._fallbacks.learnt.ic_reference)
+            for chip in iso15693_chips(self.uid, self._fallbacks.capabilities.ic_reference)
             if blocks in (None, chip.blocks, chip.user_blocks.stop, chip.reports)
             and block_size in (None, chip.block_size)
         ]
 
     def _geometry(self) -> tuple[int | None, int | None, range | None, Chip | None]:
-        """Join what the caller, the tag and the table say: blocks, their size, user area, chip."""
-        learnt = self._fallbacks.learnt
-        blocks, block_size = self._blocks or learnt.blocks, self._block_size or learnt.block_size
+        """Return blocks, block size, user area and chip, from the caller, the tag and the table."""
+        capabilities = self._fallbacks.capabilities
+        blocks, block_size = (
+            self._blocks or capabilities.blocks,
+            self._block_size or capabilities.block_size,
+        )
         match self._chips(blocks, block_size):
             case [chip] if chip.unreadable:
                 return None, None, None, chip
@@ -181,15 +188,17 @@ class Tag(ItemTag):
                 return blocks, block_size, user_blocks, None
 
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
-        learnt = self._fallbacks.learnt
-        if not ((self._blocks and self._block_size) or learnt.asked):
+        capabilities = self._fallbacks.capabilities
+        if not ((self._blocks and self._block_size) or capabilities.asked):
             self._refuse_unreadable()  # Such a chip may not even answer.
             await self._fallbacks.system_info()
         layout = self._known_layout()
         end = end if block is None else (block + 1) * layout.block_size
-        is_beyond = layout.sure_blocks and (end or 0) > layout.sure_blocks * layout.block_size
-        if is_beyond and learnt.reads_until_recheck is not None:
-            # The tag's silence may have been bad luck, and the tag larger than the table's chip.
+        is_beyond = (
+            layout.readable_blocks and (end or 0) > layout.readable_blocks * layout.block_size
+        )
+        if is_beyond and capabilities.reads_until_recheck is not None:
+            # The tag may only have missed the command, and be larger than the table's chip.
             await self._fallbacks.system_info()
             layout = self._known_layout()
         *_, chip = self._geometry()
@@ -211,14 +220,14 @@ class Tag(ItemTag):
         self._refuse_unreadable()
         blocks, block_size, user_blocks, _ = self._geometry()
         if blocks is None or block_size is None or user_blocks is None:
-            # Ask again next time: no wrong lesson should outlive the error that it caused.
-            self._fallbacks.learnt.asked = False
+            # Ask again next time, in case the cached answer is wrong.
+            self._fallbacks.capabilities.asked = False
             raise self._antenna.locate(self._unknown_geometry(blocks, block_size))
-        if block_size not in iso15693.MOST_BLOCKS:
+        if block_size not in iso15693.MAX_BLOCKS:
             problem = f"{self!r} has blocks of {block_size} bytes, and these readers take 4 or 8"
             raise self._antenna.locate(UnsupportedError(problem))
         # The table counts service blocks, which a chip may give no address.
-        from_table = not (self._blocks or self._fallbacks.learnt.blocks)
+        from_table = not (self._blocks or self._fallbacks.capabilities.blocks)
         return Layout(blocks, block_size, user_blocks, user_blocks.stop if from_table else None)
 
     def _unknown_geometry(self, blocks: int | None, block_size: int | None) -> UnknownGeometryError:

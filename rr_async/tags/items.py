@@ -5,7 +5,7 @@ from abc import abstractmethod
 from rr_async.checks import check_int
 from rr_async.contents import tlv
 from rr_async.contents.image import Image
-from rr_async.contents.library import Item, forms
+from rr_async.contents.library import Item, detection
 from rr_async.errors import (
     BadContentError,
     LockedError,
@@ -43,35 +43,35 @@ class ItemTag(Type5Tag):
     async def write_dsfid(self, dsfid: int) -> None: ...
 
     async def read_item(self) -> Item:
-        """Give the library item, in ISO 28560-3, the Danish model, ISO 28560-2 or 3M's layout.
+        """Return the library item, in ISO 28560-3, the Danish model, ISO 28560-2 or 3M's layout.
 
         A tag that is blank or of another format raises `NoContentError`, and a wrong CRC
-        `BadContentError`. Damage after a sound id is told in the item's `problem`.
+        `BadContentError`. Damage after a valid id is reported in the item's `problem`.
         """
         async with self._hold():
             return await self._read_item(await self._user_area())
 
     async def write_item(self, item: Item, *, overwrite: bool = False) -> None:
-        """Store `item` in its ISO form, with that form's DSFID, and read it back.
+        """Store `item` in its ISO format, with that format's DSFID, and read it back.
 
         The tag's unknown fields stay, and so do its locked ones. A change to a locked block is a
         `LockedError`, and an item that does not fit a `ValueError`, both before any write.
-        `overwrite` is consent to lose unknown or damaged fields, or an NDEF message.
+        `overwrite` allows the loss of unknown or damaged fields, or an NDEF message.
         """
         check_overwrite(overwrite)
         async with self._hold():
             window = await self._user_area()
             if not overwrite and await window.parse(_holds_a_message):
                 raise ValueError("the tag holds an NDEF message: pass overwrite=True to lose it")
-            told = await self._fallbacks.system_info()
-            old_dsfid = told.dsfid if told else None
+            reported = await self._fallbacks.system_info()
+            old_dsfid = reported.dsfid if reported else None
             plan = await window.parse(
-                lambda image: forms.plan_item(item, image, old_dsfid, overwrite)
+                lambda image: detection.plan_item(item, image, old_dsfid, overwrite)
             )
             steps = await window.plan(plan.change)
             await self._check_writable(window, steps)
             # First, so that a DSFID that is locked to another format leaves the tag as it was.
-            if plan.dsfid != old_dsfid and (told is None or old_dsfid is not None):
+            if plan.dsfid != old_dsfid and (reported is None or old_dsfid is not None):
                 await self._set_dsfid(plan)
             await window.store(steps, "Until then the tag may read as blank or damaged.")
 
@@ -85,32 +85,32 @@ class ItemTag(Type5Tag):
         await self.write_afi(_check_afis(afis)[not secured])
 
     async def is_secured(self, *, afis: tuple[int, int] = _ISO_AFIS) -> bool | None:
-        """Give `True` if the AFI is the first of `afis`, `False` if the second, and else `None`.
+        """Return `True` if the AFI is the first of `afis`, `False` if the second, and else `None`.
 
         A tag that does not tell its AFI raises `UnsupportedError`.
         """
         secured, on_loan = _check_afis(afis)
         async with self._hold():
-            told = await self._fallbacks.system_info()
-        if told is None or told.afi is None:
+            reported = await self._fallbacks.system_info()
+        if reported is None or reported.afi is None:
             hint = "See whether a scan for the secured AFI finds it."
             raise self._antenna.locate(
                 UnsupportedError(f"{self!r} does not tell its AFI", hint=hint)
             )
-        return {secured: True, on_loan: False}.get(told.afi)
+        return {secured: True, on_loan: False}.get(reported.afi)
 
     async def _read_item(self, window: Window) -> Item:
         dsfid = None
-        if await window.parse(forms.needs_dsfid):
-            told = await self._fallbacks.system_info()
-            dsfid = told.dsfid if told else None
-        return await window.parse(lambda image: forms.read_item(image, dsfid))
+        if await window.parse(detection.needs_dsfid):
+            reported = await self._fallbacks.system_info()
+            dsfid = reported.dsfid if reported else None
+        return await window.parse(lambda image: detection.read_item(image, dsfid))
 
-    async def _set_dsfid(self, plan: forms.Plan) -> None:
+    async def _set_dsfid(self, plan: detection.Plan) -> None:
         try:
             await self.write_dsfid(plan.dsfid)
         except StatusError as error:
             # Some chips have no DSFID, and older Danish tags have it locked at zero.
-            was_read_so = plan.keeps_form and isinstance(error, LockedError)
-            if not (was_read_so or error.name == "tag_lacks_command"):
+            is_readable_without = plan.keeps_format and isinstance(error, LockedError)
+            if not (is_readable_without or error.name == "tag_lacks_command"):
                 raise

@@ -27,7 +27,7 @@ class Key:
     key: bytes = field(converter=_key_bytes, validator=size_in(6, 6), repr=size_only)
     key_type: KeyType = field(default=KeyType.A, converter=as_key_type)
 
-    def _opener(self, sector: int) -> Command[None]:
+    def _authenticate_command(self, sector: int) -> Command[None]:
         return iso14443a.AuthenticateKey(self.key_type, sector, self.key)
 
 
@@ -43,7 +43,7 @@ class StoredKey:
     slot: int = field(validator=int_in(0, 15))
     key_type: KeyType = field(default=KeyType.A, converter=as_key_type)
 
-    def _opener(self, sector: int) -> Command[None]:
+    def _authenticate_command(self, sector: int) -> Command[None]:
         return iso14443a.Authenticate2(self.key_type, sector, self.slot)
 
 

@@ -56,7 +56,7 @@ class MadCard(Card):
         return [part for part in mad.PARTS if part.sector < self.sectors]
 
     async def _directory(self) -> dict[mad.Part, bytes]:
-        """Give the bytes of each part of the directory. A card without one has no parts."""
+        """Return the bytes of each part of the directory. A card without one has no parts."""
         for part in mad.PARTS:
             self._keys.prefer(part.sector, _DIRECTORY_KEY)
         version = mad.version((await self._trailer(0))[_MARK])
@@ -99,11 +99,11 @@ class MadCard(Card):
             if trailer[_MARK] & 0xF0 == _NDEF_MARK and trailer[_MARK] & _WRITE_ACCESS == 0x03:
                 return f"sector {sector} is marked read-only"
             its_blocks = [block for block in blocks if sector_of(block) == sector]
-            if why := await self._why_closed(trailer, its_blocks):
+            if why := await self._why_no_key_may_write(trailer, its_blocks):
                 return why
         return None
 
-    async def _why_closed(self, trailer: bytes, blocks: list[int]) -> str | None:
+    async def _why_no_key_may_write(self, trailer: bytes, blocks: list[int]) -> str | None:
         """Make sure that some key may write these blocks of one sector."""
         sector, writers = sector_of(blocks[0]), [_writers(trailer, block) for block in blocks]
         if "" in writers:
@@ -169,7 +169,7 @@ class MadCard(Card):
     async def _new_trailer(
         self, sector: int, key_a: Key, access: bytes, mark: int
     ) -> dict[int, bytes]:
-        """Give the write that sets all but key B, which must be known in order to be kept."""
+        """Return the write that sets all but key B, which must be known in order to be kept."""
         old = await self._trailer(sector)
         keys = [key_a, *self._keys.keys_for(sector)]
         is_marked = old[ACCESS_BITS] == access and old[_MARK] == mark
@@ -186,7 +186,7 @@ class MadCard(Card):
     async def _write_format(self, writes: dict[int, bytes], allow_special: bool) -> None:
         for sector in dict.fromkeys(map(sector_of, writes)):
             blocks = [block for block in writes if sector_of(block) == sector]
-            if why := await self._why_closed(await self._trailer(sector), blocks):
+            if why := await self._why_no_key_may_write(await self._trailer(sector), blocks):
                 raise self._antenna.locate(read_only(f"{self!r} cannot be formatted: {why}"))
         if not allow_special:
             raise ValueError(

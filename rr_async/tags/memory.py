@@ -12,7 +12,7 @@ from rr_async.errors import IncompleteWriteError, OutcomeUnknownError, RRError, 
 from rr_async.tags.antenna import Antenna
 
 # An ISO15693 tag's answer was missed or garbled, which says nothing about its write.
-_UNHEARD = (0x0C, 0x0E)
+_NO_ANSWER = (0x0C, 0x0E)
 
 
 @frozen
@@ -20,14 +20,14 @@ class Layout:
     blocks: int
     block_size: int
     user_blocks: Container[int]
-    sure_blocks: int | None = None  # Where an open-ended read stops, if before the end.
+    readable_blocks: int | None = None  # Where an open-ended read stops, if before the end.
 
     @property
     def size(self) -> int:
         return self.blocks * self.block_size
 
     def span(self, offset: int, length: int) -> range:
-        """Give the blocks that a byte range touches."""
+        """Return the blocks that a byte range touches."""
         if offset + length > self.size:
             raise ValueError(
                 f"{length} bytes from offset {offset} run past the end: there are {self.size} bytes"
@@ -41,7 +41,7 @@ class Layout:
 
 
 def check_opt_in(allow_special: object) -> None:
-    # Truthiness would take the text "no" for consent.
+    # The text "no" is truthy, and must not count as permission.
     if not isinstance(allow_special, bool):
         raise TypeError(f"allow_special must be True or False, not {type(allow_special).__name__}")
 
@@ -64,14 +64,14 @@ class Memory(ABC):
     _antenna: Antenna
 
     # Keys and passwords read as zeros, so filling up such a block from a read would wipe them.
-    _special_blocks_read_true = False
+    _special_blocks_are_readable = False
 
     @abstractmethod
     def _hold(self) -> AbstractAsyncContextManager[None]: ...
 
     @abstractmethod
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
-        """Give the layout; at least as far as `block` or the offset `end`, if one is given."""
+        """Return the layout; at least as far as `block` or the offset `end`, if one is given."""
 
     @abstractmethod
     async def _read_blocks(self, layout: Layout, blocks: range) -> list[bytes]: ...
@@ -92,7 +92,7 @@ class Memory(ABC):
         return next((i for i, data in enumerate(wanted) if data != stored[i]), len(wanted))
 
     async def size(self) -> int:
-        """Give the size of the memory in bytes, with the blocks outside the user area."""
+        """Return the size of the memory in bytes, with the blocks outside the user area."""
         async with self._hold():
             return (await self._layout()).size
 
@@ -104,7 +104,9 @@ class Memory(ABC):
         async with self._hold():
             layout = await self._layout(end=None if length is None else offset + length)
             if length is None:
-                length = max((layout.sure_blocks or layout.blocks) * layout.block_size - offset, 0)
+                length = max(
+                    (layout.readable_blocks or layout.blocks) * layout.block_size - offset, 0
+                )
             data = b"".join(await self._read_blocks(layout, layout.span(offset, length)))
         start = offset % layout.block_size
         return data[start : start + length]
@@ -153,18 +155,18 @@ class Memory(ABC):
             if block not in layout.user_blocks:
                 if not allow_special:
                     raise outside_user_area(block)
-                if not (whole or self._special_blocks_read_true):
+                if not (whole or self._special_blocks_are_readable):
                     raise ValueError(f"block {block} is outside the user area: write all of it")
             self._check_write(block, data[start : start + size] if whole else None)
 
-        image = await self._fill_up(layout, span, offset, data)
+        image = await self._pad_to_blocks(layout, span, offset, data)
         blocks = [image[start : start + size] for start in range(0, len(image), size)]
         safe, failure = await self._store(layout, span.start, blocks)
         if safe < len(blocks):
             written = max(safe * size - offset % size, 0)
             raise self._incomplete(written, len(data), span[safe], failure) from failure
 
-    async def _fill_up(self, layout: Layout, span: range, offset: int, data: bytes) -> bytes:
+    async def _pad_to_blocks(self, layout: Layout, span: range, offset: int, data: bytes) -> bytes:
         """Add the bytes that share the first and the last block with `data`."""
         before, after = offset % layout.block_size, -(offset + len(data)) % layout.block_size
         if before and after and len(span) <= self._blocks_per_read(layout):
@@ -177,7 +179,7 @@ class Memory(ABC):
     async def _store(
         self, layout: Layout, first: int, blocks: list[bytes]
     ) -> tuple[int, RRError | None]:
-        """Write and verify, a read's worth at a time. Give the count of safe blocks, and why."""
+        """Write and verify, a read's worth at a time. Return the count of safe blocks, and why."""
         safe = sent = 0
         try:
             while safe == sent < len(blocks):
@@ -198,7 +200,7 @@ class Memory(ABC):
         try:
             await self._write_block(layout, block, data)
         except (OutcomeUnknownError, StatusError) as error:
-            is_refusal = isinstance(error, StatusError) and error.status not in _UNHEARD
+            is_refusal = isinstance(error, StatusError) and error.status not in _NO_ANSWER
             if block in layout.user_blocks and not is_refusal:
                 with suppress(RRError):
                     if await self._count_stored(layout, block, [data]):

@@ -9,7 +9,7 @@ from rr_async.errors import BadContentError, NoContentError, UnsupportedError
 from rr_async.tags.memory import Memory, check_opt_in
 from rr_async.tags.window import Steps, Window, read_only
 
-NO_MIX = "The tag holds the old message, an empty one or the new one."
+_AFTER_CUT_WRITE = "The tag holds the old message, an empty one or the new one."
 NOT_FORMATTED_YET = "The tag may not be formatted yet."
 
 
@@ -28,7 +28,9 @@ class NdefMemory(Memory):
 
     async def _ndef_area(self, *, to_write: bool) -> tuple[Window, tlv.Area]:
         """Find the TLVs, or raise `NoContentError`."""
-        problem = f"{self!r} is no Classic, Ultralight or NTAG, so the reader cannot reach its NDEF"
+        problem = (
+            f"{self!r} is not a Classic, Ultralight or NTAG, so the reader cannot reach its NDEF"
+        )
         raise self._antenna.locate(UnsupportedError(problem))
 
     async def _why_unwritable(self, window: Window, steps: Steps) -> str | None:
@@ -39,10 +41,10 @@ class NdefMemory(Memory):
         raise NotImplementedError
 
     async def read_ndef(self) -> list[AnyRecord]:
-        """Give the records of the NDEF message, reading only as far as it goes.
+        """Return the records of the NDEF message, reading only as far as it goes.
 
         A tag that is blank or of another format raises `NoContentError`, and a cut or malformed
-        message `BadContentError`. An empty message gives an empty list.
+        message `BadContentError`. For an empty message, the list is empty.
         """
         async with self._hold():
             return await self._read_records(*await self._ndef_area(to_write=False))
@@ -99,7 +101,7 @@ class NdefMemory(Memory):
         if not area.is_read_only:
             steps = await window.plan(tlv.place_message(message, offsets))
             if not (why := await self._why_unwritable(window, steps)):
-                await window.store(steps, NO_MIX)
+                await window.store(steps, _AFTER_CUT_WRITE)
                 return
         room = max(tlv.capacity(len(offsets)), 0)
         sizes = f"a message of {len(message)} bytes in its room for {room}"

@@ -13,10 +13,10 @@ from rr_async.errors import IncompleteScanError, NoTagError, RRError, StatusErro
 from rr_async.tags.antenna import ATTEMPTS, TYPE_A_FAILED, Antenna, is_card_failure
 from rr_async.wire.uid import Uid
 
-MOST_CARDS = 64
+MAX_CARDS = 64
 
 _CASCADE_TAG = 0x88  # Starts the first four bytes of a longer UID.
-_UID_GOES_ON = 0x04  # In the SAK.
+_UID_INCOMPLETE = 0x04  # In the SAK.
 _SEVERAL = ("several_cards", "mixed_cards")
 
 
@@ -26,7 +26,7 @@ class CardSighting:
 
     Attributes:
         uid: The card's 4 or 7 bytes.
-        sak: Its answer to being selected, which tells its kind. `None` with a UID of 7 bytes.
+        sak: Its answer to being selected, which identifies its type. `None` with a UID of 7 bytes.
     """
 
     uid: Uid
@@ -42,13 +42,13 @@ async def list_cards(antenna: Antenna) -> list[CardSighting]:
         return [card for card, _ in await _walk(antenna, until=None)]
 
     async with antenna.hold():
-        return sorted(await antenna.persist(walk_if_any), key=lambda card: card.uid)
+        return sorted(await antenna.retry_on_lost_reply(walk_if_any), key=lambda card: card.uid)
 
 
 async def next_card(antenna: Antenna, *, include_halted: bool) -> Uid | None:
     """Wake the cards with one request, and halt one of them. The field is not cycled.
 
-    This is the quickest look, and no proof: `None` may also be a card that missed the request.
+    This is the quickest check, but not a proof: `None` may also be a card that missed the request.
     """
     async with antenna.hold():
         antenna.cards_may_be_awake = True
@@ -63,10 +63,10 @@ async def next_card(antenna: Antenna, *, include_halted: bool) -> Uid | None:
 
 
 async def select(antenna: Antenna, uid: Uid | None) -> tuple[CardSighting, int]:
-    """Select the card with `uid`, or the only one. Also give the ATQA of the cards that woke."""
+    """Select the card with `uid`, or the only one. Also return the ATQA of the cards that woke."""
     if uid is None:
-        return await antenna.persist(lambda: _select_only(antenna))
-    return await antenna.persist(lambda: _select_by_uid(antenna, uid))
+        return await antenna.retry_on_lost_reply(lambda: _select_only(antenna))
+    return await antenna.retry_on_lost_reply(lambda: _select_by_uid(antenna, uid))
 
 
 async def _select_only(antenna: Antenna) -> tuple[CardSighting, int]:
@@ -121,7 +121,7 @@ async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool)
             raise
         # The manual does not say what this command makes of a long UID: it may refuse.
         await _wake(antenna, include_halted=include_halted)
-        if long_uid := await antenna.attempt(iso14443a.UltralightAnticoll()):
+        if long_uid := await antenna.try_execute(iso14443a.UltralightAnticoll()):
             return CardSighting(long_uid, None)
         raise
     if bytes(uid)[0] != _CASCADE_TAG:
@@ -140,7 +140,7 @@ async def _pick_cascaded(antenna: Antenna, head: Uid, *, include_halted: bool) -
         if await antenna.execute(iso14443a.Anticoll2()) != head:
             raise
         # Only the SAK is proof: a card with a long UID may just have missed the command.
-        if (sak := await antenna.execute(iso14443a.Select(head))) & _UID_GOES_ON:
+        if (sak := await antenna.execute(iso14443a.Select(head))) & _UID_INCOMPLETE:
             raise
         return CardSighting(head, sak)
 
@@ -150,8 +150,8 @@ async def _walk(antenna: Antenna, until: Uid | None) -> list[tuple[CardSighting,
     await antenna.cycle_field()
     found: dict[Uid, tuple[CardSighting, int]] = {}
     failure: StatusError | None = None
-    setbacks = 0
-    while setbacks < ATTEMPTS and len(found) <= MOST_CARDS:
+    failures = 0
+    while failures < ATTEMPTS and len(found) <= MAX_CARDS:
         try:
             atqa = await _wake(antenna, include_halted=False)
         except NoTagError:
@@ -162,13 +162,13 @@ async def _walk(antenna: Antenna, until: Uid | None) -> list[tuple[CardSighting,
             if not is_card_failure(error):
                 raise
             failure = error
-            setbacks += 1
+            failures += 1
             continue
-        setbacks += card.uid in found
+        failures += card.uid in found
         found[card.uid] = card, atqa
         if card.uid == until:
             return list(found.values())
-        await antenna.attempt(iso14443a.Halt())
-    problem = f"the cards in the field could not all be told apart ({len(found)} were)"
+        await antenna.try_execute(iso14443a.Halt())
+    problem = f"the cards in the field could not all be distinguished ({len(found)} were)"
     hint = "Keep them still, or take some away."
     raise antenna.locate(IncompleteScanError(problem, hint=hint)) from failure

@@ -10,19 +10,19 @@ from rr_async.errors import IncompleteScanError, NoTagError, OutcomeUnknownError
 from rr_async.tags.antenna import SRI_FAILED, Antenna
 from rr_async.wire.uid import Uid
 
-MOST_ROUNDS = 32
+MAX_ROUNDS = 32
 
 
 async def list_tags(antenna: Antenna) -> list[Uid]:
     async with antenna.hold():
-        return sorted(await antenna.persist(lambda: _walk(antenna, until=None)))
+        return sorted(await antenna.retry_on_lost_reply(lambda: _walk(antenna, until=None)))
 
 
 async def select(antenna: Antenna, uid: Uid | None) -> Uid:
     """Select the tag with `uid`, or the only one."""
     if uid is None:
-        return await antenna.persist(lambda: _select_only(antenna))
-    if uid in await antenna.persist(lambda: _walk(antenna, until=uid)):
+        return await antenna.retry_on_lost_reply(lambda: _select_only(antenna))
+    if uid in await antenna.retry_on_lost_reply(lambda: _walk(antenna, until=uid)):
         return uid
     problem, hint = f"SRI tag {uid} is not in the field", "Bring it closer to the antenna."
     raise antenna.locate(
@@ -31,7 +31,7 @@ async def select(antenna: Antenna, uid: Uid | None) -> Uid:
 
 
 async def _restart_tags(antenna: Antenna) -> None:
-    await antenna.attempt(sri.Initiate())  # Fails if the field is off, which it must then stay.
+    await antenna.try_execute(sri.Initiate())  # Fails if the field is off, which it must then stay.
     await antenna.cycle_field()
 
 
@@ -57,7 +57,7 @@ async def _call_slots(antenna: Antenna) -> list[int]:
     for call in (sri.PCall16(), *map(sri.SlotMarker, range(1, 16))):
         # A tag whose answer is lost stays in the search, and the next round finds it.
         with suppress(OutcomeUnknownError):
-            if (chip_id := await antenna.attempt(call)) is not None:
+            if (chip_id := await antenna.try_execute(call)) is not None:
                 chip_ids.append(chip_id)
     return chip_ids
 
@@ -67,27 +67,27 @@ async def _walk(antenna: Antenna, until: Uid | None) -> set[Uid]:
     await _restart_tags(antenna)
     found: set[Uid] = set()
     # A tag that misses its reset stays out of the search, and answers only to its chip id.
-    strays: set[int] = set()
-    for _ in range(MOST_ROUNDS):
+    missed_reset: set[int] = set()
+    for _ in range(MAX_ROUNDS):
         try:
             chip_ids = [await _initiate(antenna)]
         except NoTagError:
-            if not strays:
+            if not missed_reset:
                 return found
-            chip_ids, strays = sorted(strays), set()
+            chip_ids, missed_reset = sorted(missed_reset), set()
         except TagCollisionError:
             chip_ids = await _call_slots(antenna)
         for chip_id in chip_ids:
-            answered = await antenna.attempt(sri.Select(chip_id)) is not None
-            if (uid := await antenna.attempt(sri.GetUid())) is None:
+            answered = await antenna.try_execute(sri.Select(chip_id)) is not None
+            if (uid := await antenna.try_execute(sri.GetUid())) is None:
                 # Two tags drew the same chip id, and must draw again.
-                await antenna.attempt(sri.ResetToInventory())
+                await antenna.try_execute(sri.ResetToInventory())
                 if answered:
-                    strays.add(chip_id)
+                    missed_reset.add(chip_id)
                 continue
             found.add(uid)
             if uid == until:
                 return found
-            await antenna.attempt(sri.Completion())
-    problem = f"the SRI tags in the field could not all be told apart ({len(found)} were)"
+            await antenna.try_execute(sri.Completion())
+    problem = f"the SRI tags in the field could not all be distinguished ({len(found)} were)"
     raise antenna.locate(IncompleteScanError(problem, hint="Keep them still, or take some away."))

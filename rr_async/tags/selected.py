@@ -1,4 +1,4 @@
-"""The life of a card that is selected for one `async with` block."""
+"""A card that stays selected for one `async with` block."""
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -19,15 +19,15 @@ class Selected(ABC):
 
     def __init__(self, antenna: Antenna) -> None:
         self._antenna = antenna
-        self._takes_calls = True
+        self._accepts_calls = True
         self._has_reader = True
 
     @abstractmethod
     async def _select(self) -> None: ...
 
     @abstractmethod
-    def _farewell(self) -> Command[None]:
-        """The command that leaves the card ready for whoever comes next."""
+    def _deselect_command(self) -> Command[None]:
+        """Return the command that leaves the card ready for its next user."""
 
     @property
     def _is_selected(self) -> bool:
@@ -35,10 +35,10 @@ class Selected(ABC):
 
     @asynccontextmanager
     async def _hold(self) -> AsyncIterator[None]:
-        """Keep the block's other tasks off the card for one call."""
-        self._require(self._takes_calls)
+        """Hold the reader for one call, so that other tasks in the block wait."""
+        self._require(self._accepts_calls)
         async with self._antenna.hold():
-            self._require(self._takes_calls)
+            self._require(self._accepts_calls)
             yield
 
     def _require(self, usable: bool) -> None:
@@ -73,13 +73,13 @@ class Selected(ABC):
         self._antenna.selected = None
         return await self._send(command)
 
-    async def _leave(self) -> None:
-        self._takes_calls = False
-        # The block's result or error matters more, and the next search copes without a farewell.
+    async def _deselect(self) -> None:
+        self._accepts_calls = False
+        # The block's result or error matters more, and the next search also finds an active card.
         with suppress(RRError):
             async with self._antenna.exclusive():
                 if self._is_selected:
-                    await self._antenna.execute(self._farewell())
+                    await self._antenna.execute(self._deselect_command())
 
 
 def wanted_uid(text: Uid | str | None, sizes: tuple[int, ...], kind: str) -> Uid | None:
@@ -100,11 +100,11 @@ async def using(antenna: Antenna, find: Callable[[], Awaitable[S]]) -> AsyncIter
         try:
             yield card
         except Exception:
-            await card._leave()
+            await card._deselect()
             raise
         else:
-            await card._leave()
+            await card._deselect()
         finally:
-            card._takes_calls = card._has_reader = False
+            card._accepts_calls = card._has_reader = False
             if card._is_selected:
                 antenna.selected = None

@@ -50,7 +50,7 @@ class SriTag(Selected, Memory):
         if not allow_special:
             raise outside_user_area(block)
         async with self._hold():
-            await self._prove_listening(block)
+            await self._check_listening(block)
             await self._send(command)
             stored = await self._send_or_retry(sri.ReadBlock(block))
             # The tag takes up its new locks when it is next selected.
@@ -64,7 +64,7 @@ class SriTag(Selected, Memory):
     async def _select(self) -> None:
         await search_sri.select(self._antenna, self.uid)
 
-    def _farewell(self) -> Command[None]:
+    def _deselect_command(self) -> Command[None]:
         return sri.ResetToInventory()
 
     async def _layout(self, block: int | None = None, end: int | None = None) -> Layout:
@@ -79,7 +79,7 @@ class SriTag(Selected, Memory):
         """Find the last block. A tag ignores a read past it, and stays selected."""
         await self._send_or_retry(sri.ReadBlock(0))
         for layout in (_SRI4K, _SRI4K, _SRI2K, _SRI2K):  # Twice, as one miss may be chance.
-            if await self._antenna.attempt(sri.ReadBlock(layout.blocks - 1)):
+            if await self._antenna.try_execute(sri.ReadBlock(layout.blocks - 1)):
                 break
         else:
             layout = _SRI512
@@ -94,13 +94,13 @@ class SriTag(Selected, Memory):
     async def _store(
         self, layout: Layout, first: int, blocks: list[bytes]
     ) -> tuple[int, RRError | None]:
-        await self._prove_listening(first)  # Each read-back does that for the block after it.
+        await self._check_listening(first)  # Each read-back does that for the block after it.
         return await super()._store(layout, first, blocks)
 
     async def _write_block(self, layout: Layout, block: int, data: bytes) -> None:
         await self._send(sri.WriteBlock(block, data))
 
-    async def _prove_listening(self, block: int) -> None:
+    async def _check_listening(self, block: int) -> None:
         # Nothing acknowledges a write, so see first that the tag is listening. Selecting it afresh
         # would end the reload mode, in which a counter's write lets the one-time blocks be erased.
         await self._send_or_retry(sri.ReadBlock(block))

@@ -7,7 +7,7 @@ from rr_async.tags.chips import Chip
 from rr_async.tags.ndef import NOT_FORMATTED_YET, check_blank
 from rr_async.tags.window import Steps, Window, read_only
 
-_PAGE, _MOST_PAGES = 4, 256
+_PAGE, _MAX_PAGES = 4, 256
 _CONTAINER, _FIRST_USER, _FIRST_DYNAMIC = 3, 4, 16  # Pages.
 _STATIC_LOCKS = slice(10, 12)  # Bit n locks page n.
 _SIZE = 14  # The container's byte that counts the area, in units of 8 bytes.
@@ -19,7 +19,7 @@ class Type2Card(Card):
     async def _pages(self, *, to_write: bool) -> Window:
         if not to_write:
             # Measuring the chip costs up to ten reads, and a read past its end fails anyway.
-            return Window(self, await self._layout(end=0), range(_MOST_PAGES))
+            return Window(self, await self._layout(end=0), range(_MAX_PAGES))
         layout = await self._layout()
         return Window(self, layout, range(self._chip.user_blocks.stop))
 

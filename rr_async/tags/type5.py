@@ -14,7 +14,7 @@ from rr_async.tags.window import Steps, Window
 
 
 class _UserArea(Window):
-    """Notes the locks, which come with each block that is read."""
+    """A window that also records the lock status of each block that it reads."""
 
     def __init__(self, tag: "Type5Tag", layout: Layout) -> None:
         blocks = [block for block in range(layout.blocks) if block in layout.user_blocks]
@@ -46,7 +46,7 @@ class Type5Tag(NdefMemory):
         try:
             return await super()._read_records(window, area)
         except BadContentError:
-            # The message may be sound, on a chip that says how little of it these readers reach.
+            # The message may be valid, on a chip that says how little of it these readers reach.
             as_claimed = Image(window.image.data, sys.maxsize)
             try:
                 tlv.read_message(as_claimed, tlv.type5_area(as_claimed))
@@ -65,7 +65,7 @@ class Type5Tag(NdefMemory):
         tlv.check_fit(message, size - 4)
         container = tlv.type5_container(
             size,
-            reads_many_blocks=not self._fallbacks.learnt.why_single_reads,
+            reads_many_blocks=not self._fallbacks.capabilities.why_single_reads,
             needs_option_flag=self._writes_with_option_flag(),
         )
         steps = await window.plan(Change(dict(enumerate(container + EMPTY_MESSAGE)), {0: 0}))

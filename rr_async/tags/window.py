@@ -33,7 +33,7 @@ def read_only(why: str) -> LockedError:
 
 
 class Window:
-    """Lives for one call, under the hold of its `memory`."""
+    """A cache of blocks for one call, during which the reader is held."""
 
     def __init__(self, memory: Memory, layout: Layout, blocks: Sequence[int]) -> None:
         self._memory = memory
@@ -45,7 +45,7 @@ class Window:
         self.image.data += b"".join(await self._memory._read_blocks(self.layout, blocks))
 
     async def load(self, stop: int) -> bytes:
-        """Give the bytes up to `stop`, and read those that are still missing."""
+        """Return the bytes up to `stop`, and read those that are still missing."""
         size = self.layout.block_size
         have, wanted = len(self.image.data) // size, -(-stop // size)
         if have < wanted:
@@ -73,11 +73,11 @@ class Window:
         return [{self.blocks[index]: data for index, data in step.items()} for step in steps]
 
     def first_locked(self, steps: Steps) -> int | None:
-        """Give a block of `steps` that was read as locked."""
+        """Return a block of `steps` that was read as locked."""
         locked = {self.blocks[offset // self.layout.block_size] for offset in self.image.locked}
         return min(locked.intersection(block for step in steps for block in step), default=None)
 
-    async def store(self, steps: Steps, what_is_left: str) -> None:
+    async def store(self, steps: Steps, state_after_failure: str) -> None:
         """Write the steps, and read each back before the next."""
         has_begun = False
         try:
@@ -94,5 +94,5 @@ class Window:
             cause = error.__cause__ if is_incomplete and error.__cause__ else error
             why = cause.problem if isinstance(cause, RRError) else error.problem
             problem = f"the write to {self._memory!r} stopped part-way: {why}"
-            failure = IncompleteWriteError(problem, hint=f"{what_is_left} Write it again.")
+            failure = IncompleteWriteError(problem, hint=f"{state_after_failure} Write it again.")
             raise self._memory._antenna.locate(failure) from cause

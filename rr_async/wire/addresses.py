@@ -15,16 +15,20 @@ def parse_number(text: str) -> int:
 
 
 def parse_addresses(text: str) -> tuple[int, ...]:
-    """Give each address of a list such as `1,3-5` once, in the order written."""
+    """Return each address of a list such as `1,3-5` once, in the order written."""
     found: dict[int, None] = {}
     # With runs of spaces left in, the two patterns below would take quadratic time.
     text = " ".join(text.split())
     for part in re.split(r" ?, ?| ", re.sub(r" ?- ?", "-", text)):
         if not (run := _RUN.fullmatch(part)):
-            raise ValueError(f"{part!r} is no address: use numbers and ranges, as in 1,3-5")
+            raise ValueError(
+                f"{part!r} is not a valid address: use numbers and ranges, as in 1,3-5"
+            )
         first, last = parse_number(run[1]), parse_number(run[2] or run[1])
         if (highest := max(first, last)) >= BROADCAST:
-            raise ValueError(f"{highest} is no reader's own address: use 0 to {BROADCAST - 1}")
+            raise ValueError(
+                f"{highest} is not the address of a single reader: use 0 to {BROADCAST - 1}"
+            )
         if first > last:
             raise ValueError(f"the range {part} runs backwards: use {last}-{first}")
         found.update(dict.fromkeys(range(first, last + 1)))

@@ -22,7 +22,7 @@ def with_crc(body: bytes) -> bytes:
 
 
 def is_intact(frame: bytes) -> bool:
-    """Tell whether `frame` ends with the CRC of the bytes before it."""
+    """Return whether `frame` ends with the CRC of the bytes before it."""
     return not crc_hqx(frame.translate(_MIRRORED), INITIAL)
 
 

@@ -18,7 +18,7 @@ BITS_PER_BYTE: Final = 10
 
 
 class Request(NamedTuple):
-    """What a command says, whichever reader it goes to."""
+    """A command frame without its address."""
 
     cmd: int
     state: int

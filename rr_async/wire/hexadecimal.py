@@ -17,7 +17,7 @@ def parse_hex(text: str) -> bytes:
         digits = group[2:] if _PREFIX.match(group) and len(group) > 2 else group
         if wrong := _NOT_A_DIGIT.search(digits):
             raise ValueError(f"{wrong.group()!r} is not a hex digit: use 0-9 and A-F")
-        # C arrays drop leading zeros, as in `0x4, 0xE0`. Elsewhere a lone digit is a slip.
+        # C arrays drop leading zeros, as in `0x4, 0xE0`. Elsewhere a single digit is a typo.
         groups.append(digits.zfill(2) if digits != group else digits)
     if any(len(digits) % 2 for digits in groups):
         raise ValueError("hex needs two digits for each byte, and one is missing")

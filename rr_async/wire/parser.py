@@ -21,26 +21,26 @@ class FrameParser:
     At most one frame is buffered, and each byte starts at most two CRC checks.
     """
 
-    __slots__ = ("_in_step", "crc_errors", "partial")
+    __slots__ = ("_is_synchronized", "crc_errors", "partial")
 
     def __init__(self) -> None:
         self.partial = b""
         self.crc_errors = 0
-        self._in_step = True
+        self._is_synchronized = True
 
     def feed(self, chunk: bytes) -> list[bytes | Noise]:
         """Return the whole frames and the noise that `chunk` completes, in order."""
         data = self.partial + chunk
         if MIN_LEN < len(data) <= LONGEST_FRAME and data[0] == len(data) - 1 and is_intact(data):
             # Most chunks end exactly one frame.
-            self.partial, self._in_step = b"", True
+            self.partial, self._is_synchronized = b"", True
             return [data]
         return self._cut(data, more_may_come=True)
 
     def flush(self) -> list[bytes | Noise]:
-        """Give up on the partial frame, and return what its bytes hold instead."""
+        """Stop waiting for the partial frame, and return the frames and noise inside it."""
         found = self._cut(self.partial, more_may_come=False)
-        self._in_step = True
+        self._is_synchronized = True
         return found
 
     def _cut(self, data: bytes, *, more_may_come: bool) -> list[bytes | Noise]:
@@ -59,12 +59,12 @@ class FrameParser:
                         found.append(Noise(data[noise_start:position]))
                     found.append(frame)
                     position = noise_start = end
-                    self._in_step = True
+                    self._is_synchronized = True
                     continue
-                elif self._in_step:
-                    # One damaged frame fails many checks on the way back into step. Count one.
+                elif self._is_synchronized:
+                    # One damaged frame fails many checks until the next valid frame. Count one.
                     self.crc_errors += 1
-                    self._in_step = False
+                    self._is_synchronized = False
             position += 1
         if noise_start < position:
             found.append(Noise(data[noise_start:position]))

@@ -22,7 +22,7 @@ class Uid:
             try:
                 value = parse_hex(text)
             except ValueError as error:
-                raise ValueError(f"{text!r} is no UID: {error}") from None
+                raise ValueError(f"{text!r} is not a valid UID: {error}") from None
         elif isinstance(text, bytes | bytearray | Uid):
             value = bytes(text)
         else:
@@ -33,13 +33,13 @@ class Uid:
 
     @classmethod
     def from_int(cls, number: int, size: int, byteorder: Literal["big", "little"]) -> "Uid":
-        """Give the UID of `size` bytes that an access system holds as `number`. See `to_int`."""
+        """Return the UID of `size` bytes that an access system holds as `number`. See `to_int`."""
         if check_int("size", size, min(_SIZES), max(_SIZES)) not in _SIZES:
             raise ValueError(f"a UID has 4, 7, 8 or 10 bytes, not {size}")
         return cls(check_int("number", number, 0, 256**size - 1).to_bytes(size, byteorder))
 
     def to_int(self, byteorder: Literal["big", "little"]) -> int:
-        """Give the UID as a number: `"big"` reads its bytes as printed, `"little"` backwards."""
+        """Return the UID as a number: `"big"` reads its bytes as printed, `"little"` backwards."""
         return int.from_bytes(self._bytes, byteorder)
 
     def __bytes__(self) -> bytes:

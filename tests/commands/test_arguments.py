@@ -6,7 +6,7 @@ from rr_async.commands import iso15693 as v
 from rr_async.commands import reader as r
 from rr_async.commands import sri
 from rr_async.commands.iso15693 import ALL, SELECTED
-from rr_async.commands.mifare import access_bits_are_sound
+from rr_async.commands.mifare import access_bits_are_valid
 from rr_async.commands.raw import Raw
 from tests.commands.literal import KEY, NXP, H
 
@@ -138,6 +138,6 @@ def test_a_large_sector_has_one_trailer():
 
 @pytest.mark.parametrize("bits", ["FF0780", "787788", "7F0788", "08778F", "00F0FF"])
 def test_any_flipped_access_bit_is_noticed(bits):
-    assert access_bits_are_sound(H(bits))
+    assert access_bits_are_valid(H(bits))
     for bit in range(24):
-        assert not access_bits_are_sound((int(bits, 16) ^ 1 << bit).to_bytes(3))
+        assert not access_bits_are_valid((int(bits, 16) ^ 1 << bit).to_bytes(3))

@@ -18,7 +18,7 @@ A = a.KeyType.A
 
 
 class Bench:
-    """A simulated reader. Each family's check sets the stage, runs a command, and judges it."""
+    """A simulated reader. Each family's check prepares a tag, runs a command, and checks it."""
 
     def __init__(self, line, device, reader, case):
         self.line, self.device, self.reader, self.case = line, device, reader, case

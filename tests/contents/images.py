@@ -21,7 +21,7 @@ def extension(number, data):
     return head + bytes([reduce(xor, head + data)]) + data
 
 
-def turned(data):
+def reversed_blocks(data):
     data += bytes(-len(data) % 4)
     return b"".join(data[at : at + 4][::-1] for at in range(0, len(data), 4))
 

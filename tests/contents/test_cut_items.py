@@ -9,8 +9,8 @@ from attrs import evolve
 from rr_async import BadContentError, NoContentError
 from rr_async.contents.image import Image
 from rr_async.contents.library import Item, RawField, decode, encode
-from rr_async.contents.library.forms import plan_item
-from tests.contents.images import turned
+from rr_async.contents.library.detection import plan_item
+from tests.contents.images import reversed_blocks
 
 SIZE = 192
 
@@ -38,7 +38,7 @@ class Chip:
         return evolve(item, unknown=sorted(item.unknown, key=repr))
 
     def states(self, item, data):
-        """Give the memory after each block of a write, or `None` if it needs a locked one."""
+        """Return the memory after each block of a write, or `None` if it needs a locked one."""
         size = self.block_size
         locked = {at for at in range(SIZE) if at // size in self.locked}
         change = plan_item(item, Image(data, SIZE, locked), self.dsfid, overwrite=False).change
@@ -55,11 +55,11 @@ class Chip:
     ("form", "dsfid", "compaction", "order"),
     [
         ("ISO 28560-3", 0x3E, None, bytes),
-        ("ISO 28560-3", 0x3E, None, turned),
+        ("ISO 28560-3", 0x3E, None, reversed_blocks),
         ("ISO 28560-2", 0x06, 6, bytes),
     ],
 )
-def test_a_cut_gives_no_wrong_item_and_the_same_write_mends_it(form, dsfid, compaction, order):
+def test_a_cut_gives_no_wrong_item_and_the_same_write_fixes_it(form, dsfid, compaction, order):
     rng, cuts = random.Random(1), 0
     for _ in range(100):
         unknown = [RawField(110 + n, rng.randbytes(4), compaction) for n in range(rng.randrange(3))]

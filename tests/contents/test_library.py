@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from rr_async import BadContentError, NoContentError
 from rr_async.contents.library import Item, RawField, compaction, decode, encode
-from tests.contents.images import DATA_SETS, THREE_M, basic, crc16, extension, turned
+from tests.contents.images import DATA_SETS, THREE_M, basic, crc16, extension, reversed_blocks
 
 FIXED, SETS = "ISO 28560-3", "ISO 28560-2"
 PLAIN = Item("4711", "XX-Town", format=FIXED)
@@ -24,7 +24,13 @@ def test_the_images_crc_is_the_standards():
 
 @pytest.mark.parametrize(
     "image",
-    [basic(), basic(size=32), basic(size=32) + b"junk", turned(basic()), turned(basic(size=32))],
+    [
+        basic(),
+        basic(size=32),
+        basic(size=32) + b"junk",
+        reversed_blocks(basic()),
+        reversed_blocks(basic(size=32)),
+    ],
 )
 def test_basic_blocks(image):
     assert decode(image) == PLAIN
@@ -58,7 +64,7 @@ def test_basic_blocks(image):
 )
 def test_fixed_fields_both_ways(image, changes):
     item = evolve(PLAIN, **changes)
-    assert decode(image) == decode(turned(image)) == item
+    assert decode(image) == decode(reversed_blocks(image)) == item
     assert encode(item, len(image)) == image
 
 
@@ -71,10 +77,10 @@ def test_the_version_may_be_in_the_high_nibble_and_fillers_are_skipped():
     ("image", "error", "words"),
     [
         (basic().replace(b"4711", b"4712"), BadContentError, "CRC at byte 19"),
-        (turned(basic().replace(b"4711", b"4712")), BadContentError, "CRC at byte 19"),
+        (reversed_blocks(basic().replace(b"4711", b"4712")), BadContentError, "CRC at byte 19"),
         (basic(b"\1"), BadContentError, "extension 1, but there is none"),
         (basic(b"\1") + b"\x09\1\0\0\0abcd", BadContentError, "byte 34 has a wrong checksum"),
-        (basic(b"\xff"), BadContentError, "byte 3 is no UTF-8"),
+        (basic(b"\xff"), BadContentError, "byte 3 is not valid UTF-8"),
         (basic(b""), NoContentError, "no item id"),
         (basic()[:31], NoContentError, "no library item"),
         (b"", NoContentError, "no library item"),
@@ -87,13 +93,13 @@ def test_the_version_may_be_in_the_high_nibble_and_fillers_are_skipped():
         (THREE_M.replace(b"B-", b"B\0"), NoContentError, "no library item"),
     ],
 )
-def test_what_is_no_sound_item(image, error, words):
+def test_missing_or_damaged_items(image, error, words):
     with pytest.raises(error, match=words):
         decode(image)
 
 
 @pytest.mark.parametrize("tail", [b"\x05\4\0\0T", b"\x03\0\0", b"\x40\4\0"])
-def test_a_damaged_extension_is_told(tail):
+def test_a_damaged_extension_is_reported(tail):
     item = decode(basic() + tail)
     assert item.id == "4711"
     assert "extension at byte 34" in item.problem
@@ -105,7 +111,7 @@ def test_a_damaged_extension_is_told(tail):
         basic(),
         basic(b"30000001234567", b""),
         basic(b"A1", head=b"\x21\x03\x02"),
-        turned(basic(size=32)),
+        reversed_blocks(basic(size=32)),
     ],
     ids=range(4),
 )
@@ -178,7 +184,7 @@ def test_data_sets_that_we_only_read():
         ("E6 01 01 41 42", "lacks the pad bytes"),
     ],
 )
-def test_a_malformed_tail_gives_the_id_if_the_dsfid_vouches_for_it(tail, words):
+def test_a_malformed_tail_gives_the_id_if_the_dsfid_is_06(tail, words):
     image = padded("11 03 01E240" + tail)
     item = decode(image, dsfid=6)
     assert evolve(item, problem=None) == BARE
@@ -190,7 +196,7 @@ def test_a_malformed_tail_gives_the_id_if_the_dsfid_vouches_for_it(tail, words):
 @pytest.mark.parametrize(
     "image", [DATA_SETS[:-1], DATA_SETS.replace(b"\x40\0\0", b"\x40")], ids=["cut", "no pads"]
 )
-def test_or_if_the_index_does(image):
+def test_a_malformed_tail_gives_the_id_if_the_index_matches(image):
     item = decode(image)
     assert evolve(item, problem=None) == BARE
     assert item.problem
@@ -205,7 +211,7 @@ def test_random_bytes_are_no_item_even_if_they_start_like_one():
 
 
 @pytest.mark.parametrize("start", ["41 02 2BA3", "11 02 0007", "31 02 0001", "21 01 AB"])
-def test_nor_is_a_number_before_zeros_that_no_writer_would_pack_so(start):
+def test_a_wrongly_packed_number_before_zeros_is_not_an_item(start):
     with pytest.raises(NoContentError):
         decode(padded(start))
 
@@ -267,7 +273,7 @@ ITEMS = st.builds(
 
 
 @given(ITEMS)
-def test_items_come_back(item):
+def test_items_survive_a_round_trip(item):
     try:
         image = encode(item, 1024)
     except ValueError:
@@ -286,7 +292,7 @@ def test_items_come_back(item):
         ({"id": "\x01"}, "control character"),
         ({"id": "\x1b", "format": SETS}, "printable"),
         ({"owner": "Town"}, "must be an ISIL"),
-        ({"owner": "XX-Tö", "format": SETS}, "no ISIL"),
+        ({"owner": "XX-Tö", "format": SETS}, "not an ISIL"),
         ({"local_a": "x", "custom": 1}, "no place for custom, local_a"),
         ({"branch": 5}, "a branch that is a number"),
         ({"unknown": [RawField(101, b"")], "format": SETS}, "the other form's"),

@@ -15,7 +15,7 @@ class Rig:
         self.add = sim.add
 
     def sent(self):
-        """Give the Cmd of each tag command since the last call."""
+        """Return the Cmd of each tag command since the last call."""
         cmds = [record.cmd for record in self.line.log if record.cmd and record.state != 0xF0]
         self.line.log.clear()
         return cmds

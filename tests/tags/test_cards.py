@@ -227,7 +227,7 @@ async def test_several_cards_need_a_uid():
         (sim.UltralightCard("04112233445580"), tags.UltralightCard, 64),
     ],
 )
-async def test_the_kind_is_told(card, kind, size):
+async def test_the_card_type_is_identified(card, kind, size):
     async with open_rig() as rig:
         rig.add(card)
         async with rig.reader.card() as found:
@@ -240,7 +240,7 @@ async def test_another_kind_gives_only_its_uid():
         rig.add(sim.ClassicCard("DEADBEEF")).sak = 0x20
         async with rig.reader.card() as card:
             assert (type(card), card.sak) == (tags.Card, 0x20)
-            with pytest.raises(rr.UnsupportedError, match="no Classic"):
+            with pytest.raises(rr.UnsupportedError, match="not a Classic"):
                 await card.read()
 
 

@@ -54,7 +54,7 @@ class TestSizes:
             assert len(await rig.reader.tag(label.uid).read()) == 160
 
     @pytest.mark.parametrize("block_size", [4, 8])
-    async def test_a_silent_stranger_is_there_whatever_its_block_size(self, block_size):
+    async def test_an_unknown_silent_chip_is_found_whatever_its_block_size(self, block_size):
         async with open_rig() as rig:
             label = Iso15693Tag(
                 uid_from("E099"), block_size=block_size, system_info=False, silent=True
@@ -179,7 +179,7 @@ class TestWriteTypes:
             with pytest.raises(rr.LockedError):
                 await rig.reader.tag(label.uid).write(0, b"data")
 
-    async def test_a_missed_answer_teaches_nothing(self, silent):
+    async def test_a_missed_answer_does_not_change_the_cached_type(self, silent):
         async with open_rig() as rig:
             label = rig.add(Iso15693Tag(uid_from("E004"), silent=silent))
             rig.unacknowledged(iso15693.WriteBlock, 0x0E)

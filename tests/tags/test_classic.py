@@ -234,7 +234,7 @@ async def test_values(rig, chip):
     assert chip.value(4) == -15
 
 
-async def test_money_moves_once_whichever_reply_is_lost(rig, chip):
+async def test_a_value_changes_once_whichever_reply_is_lost(rig, chip):
     chip.set_value(4, 0)
     async with rig.reader.card() as card:
         rig.line.inject(Fault.LOST_REPLY, cmd=INCREMENT)
@@ -246,7 +246,7 @@ async def test_money_moves_once_whichever_reply_is_lost(rig, chip):
 
 
 @pytest.mark.parametrize(("change", "value"), [("increment", 130), ("decrement", 70)])
-async def test_money_that_moved_unacknowledged_is_no_refusal(rig, chip, change, value):
+async def test_an_unacknowledged_value_change_is_not_a_refusal(rig, chip, change, value):
     chip.set_value(4, 100)
     rig.unacknowledged(iso14443a.Transfer, 0x10, 0x28)
     async with rig.reader.card() as card:

@@ -104,7 +104,7 @@ class TestGeometry:
             assert (rig.sent(), tag.memory[28:]) == ([WRITE, READ], b"last")
 
     async def test_the_memory_of_tags_is_bounded(self, monkeypatch):
-        monkeypatch.setattr("rr_async.tags.lessons.MOST_TAGS", 2)
+        monkeypatch.setattr("rr_async.tags.capabilities.MAX_TAGS", 2)
         async with open_rig() as rig:
             first, second, third = rig.sim.add_tags(3)
             for tag in (first, second, first, third, first):
@@ -170,7 +170,7 @@ class TestFewestCommands:
 
 
 @virtual_time
-class TestNoFalseLessons:
+class TestNoFalseConclusions:
     @pytest.mark.parametrize("kind", [iso15693.GetSystemInfo, iso15693.ReadBlocks])
     async def test_a_tag_that_left(self, kind):
         async with open_rig() as rig:
@@ -192,7 +192,7 @@ class TestNoFalseLessons:
             assert (await rig.reader.tag(UID).info()).notes == ()
 
     @pytest.mark.parametrize("cmd", [INFO, READ_MANY])
-    async def test_a_lesson_from_bad_luck_lapses(self, cmd):
+    async def test_a_conclusion_from_missed_commands_expires(self, cmd):
         async with open_rig() as rig:
             tag = rig.add(make(blocks=20))
             rig.line.inject(Fault.MISSED_TAG, cmd=cmd, times=2)
@@ -202,7 +202,7 @@ class TestNoFalseLessons:
             assert await rig.reader.tag(UID).read() == tag.memory
             assert rig.sent() == [READ_MANY]
 
-    async def test_bad_luck_does_not_refuse_a_good_range(self):
+    async def test_missed_commands_do_not_refuse_a_good_range(self):
         async with open_rig() as rig:
             tag = rig.add(make(blocks=40))
             rig.line.inject(Fault.MISSED_TAG, cmd=INFO, times=2)

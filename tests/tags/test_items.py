@@ -11,7 +11,7 @@ from rr_async.contents.library import Item, RawField
 from rr_async.contents.ndef import Uri
 from rr_async.sim import Iso15693Tag
 from rr_async.tags.contents import read_contents, write_contents
-from tests.contents.images import DATA_SETS, THREE_M, basic, extension, turned
+from tests.contents.images import DATA_SETS, THREE_M, basic, extension, reversed_blocks
 from tests.tags.test_ndef import LINK_TLV, UID, hexa, ntag, pulled_away, refusing, using
 
 pytestmark = pytest.mark.virtual_time
@@ -62,7 +62,7 @@ async def test_small_and_plain_chips(options, form):
         (basic() + VENDOR, (), {"id": "8"}, basic(b"8") + VENDOR),
         (basic() + VENDOR, range(8), {"title": "T"}, basic() + VENDOR + extension(4, b"T")),
         (basic() + extension(4, b"Title") + VENDOR, (), {"title": None}, basic() + VENDOR),
-        (turned(basic() + VENDOR), (), {"id": "8"}, turned(basic(b"8") + VENDOR)),
+        (reversed_blocks(basic() + VENDOR), (), {"id": "8"}, reversed_blocks(basic(b"8") + VENDOR)),
         (basic(head=b"\x12\1\1"), (), {"usage": 7}, basic(head=b"\x17\1\1")),
         (basic(size=32) + b"junk", (), {"id": "8"}, basic(b"8", size=32) + b"junk"),
         (basic(owner=b"XX\2old"), (), {"id": "8"}, basic(b"8", b"XX\2old")),
@@ -158,7 +158,7 @@ async def test_an_old_tag_with_a_locked_dsfid_can_still_be_changed():
         assert (await tag.read_item()).id == "8"
 
 
-async def test_the_dsfid_vouches_for_a_malformed_tail():
+async def test_a_malformed_tail_is_an_item_only_with_dsfid_06():
     async with using(sim := holding(BAD_TAIL, dsfid=6)) as (_, tag):
         item = await tag.read_item()
         assert (item.id, item.problem) == (
@@ -174,7 +174,7 @@ async def test_the_dsfid_vouches_for_a_malformed_tail():
     [
         (basic() + extension(4, b"Old") + VENDOR, {"id": "99999999", "title": "A new title"}),
         (basic() + extension(4, b"Old") + VENDOR, {"title": "A new title"}),
-        (turned(basic() + VENDOR), {"id": "99999999", "owner": "YY-City"}),
+        (reversed_blocks(basic() + VENDOR), {"id": "99999999", "owner": "YY-City"}),
         (DATA_SETS, {"id": "9999999999"}),
         (DATA_SETS, {"owner": "YY-Another"}),
         (basic(), {"id": "99999999", "format": SETS}),

@@ -91,7 +91,7 @@ BLANKS = {
 
 
 @pytest.mark.parametrize(("make", "room"), BLANKS.values(), ids=BLANKS)
-async def test_the_life_of_a_tag(make, room):
+async def test_format_write_and_read_back(make, room):
     async with open_rig() as rig:
         sim = rig.add(make())
         async with opened(rig, sim) as tag:
@@ -195,7 +195,7 @@ async def test_only_the_message_is_read_and_only_changes_are_written():
         (changed(classic(), 112, "11" * 6), rr.AuthenticationError, "sector 1"),
     ],
 )
-async def test_what_is_no_sound_message(sim, error, words):
+async def test_missing_or_damaged_messages(sim, error, words):
     async with using(sim) as (_, tag):
         with pytest.raises(error, match=words) as caught:
             await tag.read_ndef()
@@ -253,7 +253,7 @@ async def test_locks_beyond_the_message_do_not_matter(sim):
     ("chip", "settings", "guarded"),
     [("ntag213", 41, 24), ("ntag213", 41, 41), ("ntag215", 131, 48), ("ntag216", 227, 227)],
 )
-async def test_nor_does_a_password_that_hides_the_later_pages(chip, settings, guarded):
+async def test_a_password_on_later_pages_does_not_block_a_write(chip, settings, guarded):
     async with using(changed(ntag(chip=chip), settings * 4 + 3, f"{guarded:02X}80")) as (_, card):
         await card.write_ndef(LINK)
         assert await card.read_ndef() == LINK
@@ -319,7 +319,7 @@ SPECIAL = {"allow_special": True}
         (type5(), {"overwrite": "no"}, TypeError, "overwrite"),
     ],
 )
-async def test_formatting_harms_nothing_unasked(sim, options, error, words):
+async def test_formatting_needs_permission_to_lose_data(sim, options, error, words):
     async with refusing(sim, error, words) as tag:
         await tag.format_ndef(**options)
 
@@ -446,7 +446,7 @@ async def test_a_format_that_was_cut_short_can_be_finished(make):
         assert await tag.read_ndef() == LINK
 
 
-async def test_so_can_one_that_was_cut_within_a_directory_that_others_share():
+async def test_a_cut_format_of_a_shared_directory_can_be_finished():
     taken = "3412" * 6 + "{0}{0}" + "3412" * 7
     async for card, _ in pulled_away(
         lambda: shared_classic(taken.format("0000")), lambda card: card.format_ndef(**SPECIAL)

@@ -15,7 +15,7 @@ streams = st.lists(frames | st.binary(max_size=20), max_size=8).map(b"".join)
 
 
 def parse(chunks):
-    """Give the pieces, with neighbouring noise joined."""
+    """Return the pieces, with neighbouring noise joined."""
     parser, pieces = FrameParser(), []
     for piece in [p for chunk in chunks for p in parser.feed(chunk)] + parser.flush():
         if pieces and isinstance(piece, Noise) and isinstance(pieces[-1], Noise):
@@ -73,7 +73,7 @@ def test_every_byte_comes_out_once_and_every_frame_is_intact(stream):
 
 
 @given(st.binary(max_size=300), st.lists(frames, min_size=1, max_size=4))
-def test_silence_always_restores_step(garbage, sent):
+def test_silence_always_resynchronizes(garbage, sent):
     parser = FrameParser()
     parser.feed(garbage)
     parser.flush()

@@ -2,16 +2,16 @@
 
 from rr_async.checks import as_bytes, check_int
 from rr_async.contents.image import Image
-from rr_async.contents.library.forms import plan_item, read_item
+from rr_async.contents.library.detection import plan_item, read_item
 from rr_async.contents.library.item import Item, RawField
 
 __all__ = ["Item", "RawField", "decode", "encode"]
 
 
 def decode(image: bytes, *, dsfid: int | None = None) -> Item:
-    """Give the item in a tag's memory, or raise `NoContentError` or `BadContentError`.
+    """Return the item in a tag's memory, or raise `NoContentError` or `BadContentError`.
 
-    ISO 28560-2 has no checksum. With its `dsfid`, 6, a sound id is proof enough; without it, the
+    ISO 28560-2 has no checksum. With its `dsfid`, 6, a valid id is proof enough; without it, the
     bytes must also end in zeros or agree with their content index.
     """
     data = as_bytes(image)
@@ -21,7 +21,7 @@ def decode(image: bytes, *, dsfid: int | None = None) -> Item:
 
 
 def encode(item: Item, size: int) -> bytes:
-    """Give the memory of a blank tag of `size` bytes after `item` is written to it."""
+    """Return the memory of a blank tag of `size` bytes after `item` is written to it."""
     check_int("size", size, 1, 0xFFFF)
     change = plan_item(item, Image(bytes(size), size), None, overwrite=True).change
     return bytes(change.new.get(offset, 0) for offset in range(size))

@@ -42,7 +42,7 @@ def unpack(compaction: int, data: bytes) -> str:
     if compaction == INTEGER and 0 < len(data) <= _LONGEST_INTEGER_READ:
         return str(int.from_bytes(data))
     if compaction not in _ALPHABETS:
-        raise ValueError("these bytes are no text")
+        raise ValueError("these bytes are not text")
     (width, alphabet, padding), bits = _ALPHABETS[compaction], _bits(data)
     codes = [int(bits[at : at + width], 2) for at in range(0, len(bits) - width + 1, width)]
     # Less than a byte is padding, but that can be a whole character.
@@ -64,7 +64,7 @@ def _pack_as(compaction: int, text: str) -> bytes:
 
 
 def is_well_padded(compaction: int, data: bytes) -> bool:
-    """Tell whether a writer would give these bytes for their text: chance seldom does."""
+    """Return whether an encoder would produce these bytes. Random bytes seldom pass."""
     if compaction == INTEGER:
         return bool(data[0]) or len(data) == 1
     text = unpack(compaction, data)
@@ -73,7 +73,7 @@ def is_well_padded(compaction: int, data: bytes) -> bool:
 
 
 def pack(text: str) -> tuple[int, bytes]:
-    """Give the densest compaction that unpacks to `text`. Not 7 bits: its padding is unsettled."""
+    """Return the densest compaction that unpacks to `text`. Not 7 bits: its padding is unsettled."""
     for compaction in (INTEGER, DIGITS, FIVE_BITS, SIX_BITS, LATIN_1):
         with suppress(ValueError, OverflowError):
             data = _pack_as(compaction, text)
@@ -106,13 +106,15 @@ def pack_isil(isil: str) -> bytes:
     for position, character in enumerate(isil):
         width, characters, others = _ISIL_SETS[latched]
         if character not in characters:
-            homes = [other for other in others if character in _ISIL_SETS[other][1]]
-            if not homes:
-                raise ValueError(f"{isil!r} is no ISIL: it has only A-Z, a-z, 0-9, '-', ':', '/'")
+            candidates = [other for other in others if character in _ISIL_SETS[other][1]]
+            if not candidates:
+                raise ValueError(
+                    f"{isil!r} is not an ISIL, which has only A-Z, a-z, 0-9, '-', ':', '/'"
+                )
             following = isil[position + 1 : position + 2]
-            is_shift = not following or following not in _ISIL_SETS[homes[0]][1]
-            bits += f"{len(characters) + 2 * others.index(homes[0]) + is_shift:0{width}b}"
-            width, characters, _ = _ISIL_SETS[homes[0]]
-            latched = latched if is_shift else homes[0]
+            is_shift = not following or following not in _ISIL_SETS[candidates[0]][1]
+            bits += f"{len(characters) + 2 * others.index(candidates[0]) + is_shift:0{width}b}"
+            width, characters, _ = _ISIL_SETS[candidates[0]]
+            latched = latched if is_shift else candidates[0]
         bits += f"{characters.index(character):0{width}b}"
     return _bytes(bits, "1")

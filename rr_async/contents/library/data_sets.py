@@ -16,16 +16,16 @@ from rr_async.contents.library.compaction import (
     unpack,
     unpack_isil,
 )
-from rr_async.contents.library.item import DATA_SETS, Item, RawField, check_room_for
-from rr_async.contents.library.pieces import (
+from rr_async.contents.library.field_list import (
     CUT_WRITE,
-    Piece,
-    Pieces,
-    gate_at_first_difference,
+    FieldList,
+    StoredField,
     lay_out,
-    stranded,
+    locked_fields_after_cut,
+    stop_mark_at_first_difference,
     with_end_mark,
 )
+from rr_async.contents.library.item import DATA_SETS, Item, RawField, check_room_for
 
 DSFID = 0x06
 
@@ -59,7 +59,7 @@ _NAMES: dict[int, tuple[str, ...]] = {
 
 # A data set's first byte.
 _END, _FILLER, _PADDED, _LONG_OID = 0x00, 0x80, 0x80, 0x0F
-_SHUT = 0x70  # No data set has OID 0, so this stops every reader while we write.
+_STOP_MARK = 0x70  # No data set has OID 0, so this stops every reader while we write.
 
 _LARGEST_OID = _LONG_OID + 255
 _LONGEST_ID = 64  # Bytes.
@@ -70,14 +70,14 @@ _ZEROS = 4  # After the last data set, as evidence of the format.
 @frozen
 class Found:
     item: Item
-    pieces: Pieces
+    entries: FieldList
     # Without the DSFID, one of these must show the format.
-    has_true_index: bool
+    has_matching_index: bool
     is_clean: bool
 
 
 def read(image: Image) -> Found | None:
-    """Give what the tag holds, if it starts with a data set that is a fit item id."""
+    """Return what the tag holds, if its first data set is a valid item id."""
     if not image.size or image.take(0, 1)[0] & _LONG_OID != _ID:
         return None
     try:
@@ -87,46 +87,46 @@ def read(image: Image) -> Found | None:
         return None
     if not item_id.isprintable():
         return None
-    pieces = _walk(image, 0)
-    # Fields before the damage may be out of step too, so only the id is sure.
-    is_damaged = pieces.problem and not pieces.is_cut
+    entries = _walk(image, 0)
+    # Fields before the damage may be misaligned too, so only the id is reported.
+    is_damaged = entries.problem and not entries.is_cut
     values: dict[str, Any] = {"id": item_id, "part": None, "parts": None, "usage": None}
     unknown = []
-    for piece in [] if is_damaged else pieces.sound:
-        if piece.field.number == _INDEX:
+    for entry in [] if is_damaged else entries.valid:
+        if entry.field.number == _INDEX:
             continue
         try:
-            values.update(zip(_NAMES[piece.field.number], _values(piece.field), strict=True))
+            values.update(zip(_NAMES[entry.field.number], _values(entry.field), strict=True))
         except (KeyError, ValueError):
-            unknown.append(piece.field)
-    item = Item(**values, format=DATA_SETS, unknown=unknown, problem=pieces.problem)
+            unknown.append(entry.field)
+    item = Item(**values, format=DATA_SETS, unknown=unknown, problem=entries.problem)
     # Some writers announce a pad byte and leave it out.
-    has_true_index = any(
-        _starts_with_true_index(_walk(image, start).sound)
+    has_matching_index = any(
+        _starts_with_matching_index(_walk(image, start).valid)
         for start in {data_stop + pads, data_stop}
     )
-    is_clean = is_well_padded(first.compaction or 0, first.data) and _ends_cleanly(image, pieces)
-    return Found(item, pieces, has_true_index, is_clean)
+    is_clean = is_well_padded(first.compaction or 0, first.data) and _ends_cleanly(image, entries)
+    return Found(item, entries, has_matching_index, is_clean)
 
 
-def _ends_cleanly(image: Image, pieces: Pieces) -> bool:
-    """Tell whether zeros follow. Random bytes too often end just where a full tag does."""
-    # A false length also ends in zeros, after it has swallowed some.
-    if pieces.problem or any(bytes(_ZEROS) in piece.field.data for piece in pieces.sound):
+def _ends_cleanly(image: Image, entries: FieldList) -> bool:
+    """Return whether zeros follow. Random bytes too often end just where a full tag does."""
+    # A false length also ends in zeros, and includes some of them.
+    if entries.problem or any(bytes(_ZEROS) in entry.field.data for entry in entries.valid):
         return False
-    rest = image.take(pieces.stop, max(pieces.stop + _ZEROS, _SMALLEST_TAG))
+    rest = image.take(entries.stop, max(entries.stop + _ZEROS, _SMALLEST_TAG))
     return not any(rest) and (len(rest) > 2 or image.size < _SMALLEST_TAG)
 
 
-def _starts_with_true_index(pieces: list[Piece]) -> bool:
-    """Tell whether a content index comes first, and lists the one or two data sets after it."""
-    if not pieces or (index := pieces[0].field).number != _INDEX:
+def _starts_with_matching_index(entries: list[StoredField]) -> bool:
+    """Return whether a content index comes first, and lists the one or two data sets after it."""
+    if not entries or (index := entries[0].field).number != _INDEX:
         return False
     listed = {_OWNER + bit for bit in range(8 * len(index.data)) if _has_bit(index.data, bit)}
     # By chance, a long index lists half of all OIDs.
-    if len(index.data) > 4 and len(listed) != len(pieces) - 1:
+    if len(index.data) > 4 and len(listed) != len(entries) - 1:
         return False
-    following = {piece.field.number for piece in pieces[1:3]}
+    following = {entry.field.number for entry in entries[1:3]}
     is_complete = len(following) == min(len(listed), 2) > 0
     return index.compaction == BY_FIELD and is_complete and following <= listed
 
@@ -135,34 +135,34 @@ def _has_bit(data: bytes, bit: int) -> bool:
     return bool(data[bit // 8] & 0x80 >> bit % 8)
 
 
-def _walk(image: Image, start: int) -> Pieces:
-    pieces: dict[int, Piece] = {}
+def _walk(image: Image, start: int) -> FieldList:
+    entries: dict[int, StoredField] = {}
     while start < image.size and (first := image.take(start, start + 1)[0]) != _END:
         if first == _FILLER:
             start += 1
             continue
-        if first == _SHUT:
-            return Pieces([*pieces.values()], start, f"{CUT_WRITE} at byte {start}")
+        if first == _STOP_MARK:
+            return FieldList([*entries.values()], start, f"{CUT_WRITE} at byte {start}")
         try:
-            piece = _piece_at(image, start)
-            if piece.field.number in pieces:
-                raise ValueError(f"repeats OID {piece.field.number}")
+            entry = _field_at(image, start)
+            if entry.field.number in entries:
+                raise ValueError(f"repeats OID {entry.field.number}")
         except ValueError as fault:
-            return Pieces([*pieces.values()], start, f"the data set at byte {start} {fault}")
-        pieces[piece.field.number] = piece
-        start += len(piece.stored)
-    return Pieces([*pieces.values()], start)
+            return FieldList([*entries.values()], start, f"the data set at byte {start} {fault}")
+        entries[entry.field.number] = entry
+        start += len(entry.stored)
+    return FieldList([*entries.values()], start)
 
 
-def _piece_at(image: Image, start: int) -> Piece:
+def _field_at(image: Image, start: int) -> StoredField:
     field, pads, stop = _data_set(image, start, image.size)
     if stop + pads > image.size or set(image.take(stop, stop + pads)) - {_END, _FILLER}:
         raise ValueError("lacks the pad bytes that it announces")
-    return Piece(field, image.take(start, stop + pads), start)
+    return StoredField(field, image.take(start, stop + pads), start)
 
 
 def _data_set(image: Image, position: int, longest: int) -> tuple[RawField, int, int]:
-    """Give the field at `position`, the count of its pads, and the offset after its data."""
+    """Return the field at `position`, the count of its pads, and the offset after its data."""
 
     def take(size: int) -> bytes:
         nonlocal position
@@ -186,14 +186,14 @@ def _data_set(image: Image, position: int, longest: int) -> tuple[RawField, int,
 
 
 def _values(field: RawField) -> tuple[Any, ...]:
-    """Give the values of a data set's `_NAMES`, or raise `ValueError`."""
+    """Return the values of a data set's `_NAMES`, or raise `ValueError`."""
     oid, compaction, data = field.number, field.compaction or BY_FIELD, field.data
     if oid in (_USAGE, _MEDIA, _STAGE):
         (code,) = data
         if oid != _USAGE:
             return (code,)
         if compaction not in (BY_FIELD, DIGITS, LATIN_1):
-            raise ValueError("the usage is no pair of nibbles")
+            raise ValueError("the usage is not a pair of nibbles")
         return code >> 4, code & 0x0F or None
     is_isil = oid in (_OWNER, _BORROWER) and compaction == BY_FIELD
     if not (text := unpack_isil(data) if is_isil else unpack(compaction, data)):
@@ -201,7 +201,7 @@ def _values(field: RawField) -> tuple[Any, ...]:
     if oid != _SET:
         return (text,)
     if not (text.isascii() and text.isdigit() and len(text) <= 6):
-        raise ValueError("the set is no pair of numbers")
+        raise ValueError("the set is not a pair of numbers")
     half = (len(text) + 1) // 2  # An integer has lost its leading zero.
     parts, part = divmod(int(text), 10**half)
     if max(parts, part) > 255:
@@ -235,7 +235,7 @@ def _index(oids: set[int]) -> RawField:
 
 
 def _stored(field: RawField, spare: int = 0) -> bytes:
-    """Give a data set's bytes, made longer by `spare` bytes of pad count and pads."""
+    """Return a data set's bytes, made longer by `spare` bytes of pad count and pads."""
     oid, size = field.number, len(field.data)
     if size >= 1 << 14:
         raise ValueError(f"a field of {size} bytes is too long for any tag")
@@ -246,15 +246,15 @@ def _stored(field: RawField, spare: int = 0) -> bytes:
     return bytes(head) + field.data + bytes(max(spare - 1, 0))
 
 
-def _stretch(piece: Piece | None, extra: int) -> bytes:
-    stored = piece.stored if piece else b""
-    if piece and extra and (spare := len(stored) - len(_stored(piece.field)) + extra) <= 256:
-        return _stored(piece.field, spare)
+def _pad(entry: StoredField | None, extra: int) -> bytes:
+    stored = entry.stored if entry else b""
+    if entry and extra and (spare := len(stored) - len(_stored(entry.field)) + extra) <= 256:
+        return _stored(entry.field, spare)
     return stored + bytes([_FILLER]) * extra
 
 
 def _wanted_fields(item: Item, kept: dict[int, RawField]) -> dict[int, RawField]:
-    """Give the data sets by OID. One whose value stays keeps its compaction."""
+    """Return the data sets by OID. One whose value stays keeps its compaction."""
     if any(not _OWNER <= raw.number <= _LARGEST_OID for raw in item.unknown):
         raise ValueError(f"the OID of an unknown field must be from {_OWNER} to {_LARGEST_OID}")
     wanted = kept | {raw.number: raw for raw in item.unknown}
@@ -271,50 +271,52 @@ def _wanted_fields(item: Item, kept: dict[int, RawField]) -> dict[int, RawField]
     return wanted
 
 
-def _stranded(item: Item, image: Image, start: int) -> list[Piece]:
+def _locked_fields_after_cut(item: Item, image: Image, start: int) -> list[StoredField]:
     wanted = _wanted_fields(item, {})
     wanted[_INDEX] = _index(wanted.keys() - {_ID})
 
-    def piece_at(start: int) -> Piece:
-        piece = _piece_at(image, start)
-        found, ours = piece.field, wanted.get(piece.field.number)
+    def field_at(start: int) -> StoredField:
+        entry = _field_at(image, start)
+        found, ours = entry.field, wanted.get(entry.field.number)
         # Its writer may have packed the same value in another way.
         if found == ours or (ours and _values(found) == _values(ours)):
-            return piece
+            return entry
         raise ValueError("is not the item's")
 
-    return stranded(image, start, piece_at)
+    return locked_fields_after_cut(image, start, field_at)
 
 
 def write(item: Item, image: Image, old: Found | None) -> Change:
-    """Give the change that stores `item`, and keeps the other data sets of `old`."""
+    """Return the change that stores `item`, and keeps the other data sets of `old`."""
     check_room_for(item, DATA_SETS, {name for names in _NAMES.values() for name in names})
-    before = old.pieces if old else Pieces([], 0)
-    before.check_whole()
-    is_cut = image.take(before.stop, before.stop + 1) == bytes([_SHUT])
-    beyond = _stranded(item, image, before.stop) if is_cut else []
-    kept = {piece.field.number: piece for piece in before.sound + beyond}
-    wanted = _wanted_fields(item, {oid: piece.field for oid, piece in kept.items()})
+    before = old.entries if old else FieldList([], 0)
+    before.check_undamaged()
+    is_cut = image.take(before.stop, before.stop + 1) == bytes([_STOP_MARK])
+    beyond = _locked_fields_after_cut(item, image, before.stop) if is_cut else []
+    kept = {entry.field.number: entry for entry in before.valid + beyond}
+    wanted = _wanted_fields(item, {oid: entry.field for oid, entry in kept.items()})
     listed = wanted.keys() - {_ID, _INDEX}
     is_index_stale = _INDEX in kept and listed != kept.keys() - {_ID, _INDEX}
     # A tag that has done without an index for its fields gets none.
-    if is_index_stale or (listed and len(before.sound) <= 1):
+    if is_index_stale or (listed and len(before.valid) <= 1):
         wanted[_INDEX] = _index(listed)
     if not item.id.isprintable() or len(wanted[_ID].data) > _LONGEST_ID:
         raise ValueError(f"id must be printable, and pack into at most {_LONGEST_ID} bytes")
     # The id and the index lead. The others keep their order.
     order = sorted(wanted, key=lambda oid: min(oid, _OWNER))
-    pieces = [
+    entries = [
         kept[oid]
         if oid in kept and kept[oid].field == wanted[oid]
-        else Piece(wanted[oid], _stored(wanted[oid]))
+        else StoredField(wanted[oid], _stored(wanted[oid]))
         for oid in order
     ]
-    data = lay_out(pieces, 0, image.locked, _stretch)
+    data = lay_out(entries, 0, image.locked, _pad)
     if data[0] & _LONG_OID != _ID:
         raise ValueError("the id is too long for the room before the tag's first locked field")
-    starts = [piece.start or 0 for piece in before.sound] + [before.stop]
+    starts = [entry.start or 0 for entry in before.valid] + [before.stop]
     # Zeros at the end show the format where there is no DSFID and no index to do so.
     zeros = 0 if old and _INDEX in wanted else max(len(data) + _ZEROS, _SMALLEST_TAG)
     data = with_end_mark(data, max(before.stop, zeros), image.size)
-    return Change(dict(enumerate(data)), gate_at_first_difference(image, data, starts, _SHUT))
+    return Change(
+        dict(enumerate(data)), stop_mark_at_first_difference(image, data, starts, _STOP_MARK)
+    )

@@ -10,16 +10,16 @@ from typing import Any
 from attrs import evolve, frozen
 
 from rr_async.contents.image import Change, Image, NotReadYet
-from rr_async.contents.library.item import FIXED, Item, RawField, check_room_for, held_fields
-from rr_async.contents.library.pieces import (
+from rr_async.contents.library.field_list import (
     CUT_WRITE,
-    Piece,
-    Pieces,
-    gate_at_first_difference,
+    FieldList,
+    StoredField,
     lay_out,
-    stranded,
+    locked_fields_after_cut,
+    stop_mark_at_first_difference,
     with_end_mark,
 )
+from rr_async.contents.library.item import FIXED, Item, RawField, check_room_for, held_fields
 from rr_async.errors import BadContentError, NoContentError
 
 DSFID = 0x3E
@@ -31,12 +31,12 @@ _VERSION, _UNSTATED = 1, 6
 _IN_EXTENSION, _NATIONAL_CODE, _LOCAL_CODE = b"\x01", b"\x02", b"\x03"
 _PLAUSIBLE_ID = re.compile(rb"(?=[^\0])[ -~]*[^ -~]?[ -~]*\0*")  # One byte may be odd.
 _PLAUSIBLE_OWNER = re.compile(rb"[A-Z][A-Z ][\x01-\x03 -~]+\0*")
-_ENOUGH_PARTS = 2
-_SHUT_CRCS = {1, 2, 3}  # While we write, the CRC starts with one that is neither old nor new.
+_MIN_PLAUSIBLE_PARTS = 2
+_STOP_MARK_CRCS = {1, 2, 3}  # While we write, the CRC starts with one that is neither old nor new.
 _ISIL = re.compile(r"([A-Za-z]{1,4})-([A-Za-z0-9:/-]+)")
 
 # An extension's first byte is its length, and its header has four.
-_END, _FILLER, _SHUT, _HEADER = 0, 1, 2, 4
+_END, _FILLER, _STOP_MARK, _HEADER = 0, 1, 2, 4
 _MAIN = 1  # The extension that also takes an id or an owner that is too long.
 _SLOTS = {
     _MAIN: ("media_format", "alternative_id", "alternative_owner"),
@@ -54,19 +54,19 @@ _NUMBERS = ("media_format", "supply_stage")
 @frozen
 class Found:
     basic: bytes
-    extensions: Pieces
+    extensions: FieldList
     is_reversed: bool  # Whether the tag has each four bytes backwards.
 
     @property
-    def is_sound(self) -> bool:
+    def has_valid_crc(self) -> bool:
         return self.basic[_CRC] == _crc(self.basic)
 
     @property
     def is_plausible(self) -> bool:
-        return _plausible_parts(self.basic) >= _ENOUGH_PARTS
+        return _plausible_parts(self.basic) >= _MIN_PLAUSIBLE_PARTS
 
     def item(self) -> Item:
-        if not self.is_sound:
+        if not self.has_valid_crc:
             stored, right = (
                 crc[::-1].hex().upper() for crc in (self.basic[_CRC], _crc(self.basic))
             )
@@ -111,13 +111,13 @@ class Found:
         try:
             return raw.decode()
         except UnicodeDecodeError:
-            raise BadContentError(f"the item id at byte {_ID.start} is no UTF-8") from None
+            raise BadContentError(f"the item id at byte {_ID.start} is not valid UTF-8") from None
 
     def sort_extensions(self) -> tuple[dict[str, bytes], list[RawField]]:
-        """Give the named fields' bytes, from the first extension of each kind, and the others."""
+        """Return the named fields' bytes, from the first extension of each kind, and the others."""
         slots: dict[str, bytes] = {}
         unknown = []
-        for field in (piece.field for piece in self.extensions.sound):
+        for field in (entry.field for entry in self.extensions.valid):
             names = _SLOTS.get(field.number)
             if names and names[0] not in slots:
                 slots.update(zip(names, _split(field), strict=False))
@@ -151,7 +151,7 @@ def _mirrored(by_offset: Mapping[int, int]) -> dict[int, int]:
 
 
 class _Reversed(Image):
-    """An image with each four bytes turned round."""
+    """An image in which each group of four bytes is reversed."""
 
     def __init__(self, image: Image) -> None:
         size = len(image.data) // 4 * 4
@@ -172,7 +172,7 @@ def _readings(image: Image) -> Iterator[tuple[Image, bytes]]:
 
 
 def _plausible_parts(basic: bytes) -> int:
-    """Tell a damaged block from other bytes: damage seldom spoils more than one part of three."""
+    """Count the parts that look right. Damage seldom affects more than one of the three."""
     signs = (
         basic[2] <= basic[1] > 0,
         _PLAUSIBLE_ID.fullmatch(basic[_ID]),
@@ -182,68 +182,70 @@ def _plausible_parts(basic: bytes) -> int:
 
 
 def read(image: Image, dsfid: int | None) -> Found | None:
-    """Give the reading whose CRC is right, or else one that only its CRC speaks against."""
+    """Return the reading whose CRC is right, or else a plausible one with a wrong CRC."""
 
     def likelihood(reading: tuple[Image, bytes]) -> int:
-        is_cut = dsfid == DSFID and reading[1][_CRC.start] in _SHUT_CRCS
-        return _plausible_parts(reading[1]) + _ENOUGH_PARTS * is_cut
+        is_cut = dsfid == DSFID and reading[1][_CRC.start] in _STOP_MARK_CRCS
+        return _plausible_parts(reading[1]) + _MIN_PLAUSIBLE_PARTS * is_cut
 
     readings = list(_readings(image))
-    if sound := [(view, basic) for view, basic in readings if basic[_CRC] == _crc(basic)]:
-        view, basic = sound[0]
-    elif readings and likelihood(best := max(readings, key=likelihood)) >= _ENOUGH_PARTS:
+    if valid := [(view, basic) for view, basic in readings if basic[_CRC] == _crc(basic)]:
+        view, basic = valid[0]
+    elif readings and likelihood(best := max(readings, key=likelihood)) >= _MIN_PLAUSIBLE_PARTS:
         # Only a right CRC shows that a block on a larger tag is a short one.
         view, basic = next(reading for reading in readings if reading[0] is best[0])
     else:
         return None
-    extensions = _walk(view) if len(basic) == _FULL else Pieces([], _SHORT)
+    extensions = _walk(view) if len(basic) == _FULL else FieldList([], _SHORT)
     return Found(basic, extensions, is_reversed=view is not image)
 
 
-def _walk(image: Image) -> Pieces:
-    pieces: list[Piece] = []
+def _walk(image: Image) -> FieldList:
+    entries: list[StoredField] = []
     start = _FULL
     while start < image.size and (size := image.take(start, start + 1)[0]) != _END:
-        if size == _SHUT:
-            return Pieces(pieces, start, f"{CUT_WRITE} at byte {start}")
+        if size == _STOP_MARK:
+            return FieldList(entries, start, f"{CUT_WRITE} at byte {start}")
         if size != _FILLER:
             try:
-                pieces.append(_piece_at(image, start))
+                entries.append(_field_at(image, start))
             except ValueError as fault:
-                return Pieces(pieces, start, f"the extension at byte {start} {fault}")
+                return FieldList(entries, start, f"the extension at byte {start} {fault}")
         start += size
-    return Pieces(pieces, start)
+    return FieldList(entries, start)
 
 
-def _piece_at(image: Image, start: int) -> Piece:
+def _field_at(image: Image, start: int) -> StoredField:
     (size,) = image.take(start, start + 1)
     if size < _HEADER or start + size > image.size:
         raise ValueError("has a wrong length")
     stored = image.take(start, start + size)
     if reduce(xor, stored):
         raise ValueError("has a wrong checksum")
-    return Piece(RawField(int.from_bytes(stored[1:3], "little"), stored[_HEADER:]), stored, start)
+    return StoredField(
+        RawField(int.from_bytes(stored[1:3], "little"), stored[_HEADER:]), stored, start
+    )
 
 
-def _stranded(item: Item, image: Image, start: int) -> list[Piece]:
-    def piece_at(start: int) -> Piece:
-        piece = _piece_at(image, start)
-        if piece.field.number in _SLOTS or piece.field in item.unknown:
-            return piece
+def _locked_fields_after_cut(item: Item, image: Image, start: int) -> list[StoredField]:
+    def field_at(start: int) -> StoredField:
+        entry = _field_at(image, start)
+        if entry.field.number in _SLOTS or entry.field in item.unknown:
+            return entry
         raise ValueError("is not the item's")
 
-    return stranded(image, start, piece_at)
+    return locked_fields_after_cut(image, start, field_at)
 
 
-def _piece(field: RawField) -> Piece:
+def _entry(field: RawField) -> StoredField:
     if (size := _HEADER + len(field.data)) > 255:
         raise ValueError(f"extension {field.number} needs {size} bytes, but one holds at most 255")
     head = bytes([size]) + field.number.to_bytes(2, "little")
-    return Piece(field, head + bytes([reduce(xor, head + field.data)]) + field.data)
+    return StoredField(field, head + bytes([reduce(xor, head + field.data)]) + field.data)
 
 
-def _stretch(piece: Piece | None, extra: int) -> bytes:
-    return (piece.stored if piece else b"") + bytes([_FILLER]) * extra
+def _pad(entry: StoredField | None, extra: int) -> bytes:
+    return (entry.stored if entry else b"") + bytes([_FILLER]) * extra
 
 
 def _raw(value: str | int | None) -> bytes:
@@ -251,7 +253,7 @@ def _raw(value: str | int | None) -> bytes:
 
 
 def _place_id(item: Item) -> tuple[bytes, bytes]:
-    """Give the bytes for the basic block, and those for extension 1."""
+    """Return the bytes for the basic block, and those for extension 1."""
     if len(item.id.encode()) <= _ID.stop - _ID.start:
         return item.id.encode(), _raw(item.alternative_id)
     if item.alternative_id:
@@ -260,7 +262,7 @@ def _place_id(item: Item) -> tuple[bytes, bytes]:
 
 
 def _place_owner(item: Item, room: int) -> tuple[bytes, bytes]:
-    """Give the bytes for the basic block, which has `room`, and those for extension 1."""
+    """Return the bytes for the basic block, which has `room`, and those for extension 1."""
     other = _LOCAL_CODE + item.alternative_owner.encode() if item.alternative_owner else b""
     if item.owner is None:
         return (bytes(2) + other, b"") if 2 + len(other) <= room else (b"", other)
@@ -277,7 +279,7 @@ def _place_owner(item: Item, room: int) -> tuple[bytes, bytes]:
 
 
 def _update(item: Item, old: Found) -> tuple[bytes, dict[str, bytes]]:
-    """Give the new basic block, and the bytes of the extensions' fields that change."""
+    """Return the new basic block, and the bytes of the extensions' fields that change."""
     try:
         before: Item | None = old.item()
     except (BadContentError, NoContentError):
@@ -304,37 +306,37 @@ def _update(item: Item, old: Found) -> tuple[bytes, dict[str, bytes]]:
     return bytes(basic), slots
 
 
-def _extensions(item: Item, old: list[Piece], slots: dict[str, bytes]) -> list[Piece]:
-    pieces: list[Piece | None] = list(old)
-    numbers = [piece.field.number for piece in old]
+def _extensions(item: Item, old: list[StoredField], slots: dict[str, bytes]) -> list[StoredField]:
+    entries: list[StoredField | None] = list(old)
+    numbers = [entry.field.number for entry in old]
     for number, names in _SLOTS.items():
         if number not in numbers:
             numbers.append(number)
-            pieces.append(None)
+            entries.append(None)
         place = numbers.index(number)
-        piece = pieces[place]
-        values = _split(piece.field) if piece else []
+        entry = entries[place]
+        values = _split(entry.field) if entry else []
         values += [b""] * (len(names) - len(values))
         new = [slots.get(name, value) for name, value in zip(names, values, strict=False)]
         if new != values[: len(names)]:
             new += values[len(names) :]
             head = (new.pop(0) or b"\0") if number == _MAIN else b""
             data = (head + b"\0".join(new)).rstrip(b"\0")
-            pieces[place] = _piece(RawField(number, data)) if data else None
+            entries[place] = _entry(RawField(number, data)) if data else None
     # An unknown field of the item takes the place of the tag's next one with its number.
     taken = {numbers.index(number) for number in _SLOTS}
     for raw in item.unknown:
         place = next((i for i, n in enumerate(numbers) if n == raw.number and i not in taken), -1)
         taken.add(place)
         if place < 0:
-            pieces.append(_piece(raw))
+            entries.append(_entry(raw))
         elif old[place].field != raw:
-            pieces[place] = _piece(raw)
-    return [piece for piece in pieces if piece]
+            entries[place] = _entry(raw)
+    return [entry for entry in entries if entry]
 
 
 def write(item: Item, image: Image, old: Found | None) -> Change:
-    """Give the change that stores `item`, and keeps the other blocks and the habits of `old`."""
+    """Return the change that stores `item`, and keeps the other blocks and byte order of `old`."""
     names = {name for names in _SLOTS.values() for name in names}
     check_room_for(item, FIXED, names | {"id", "owner", "part", "parts", "usage"})
     for name, value in held_fields(item).items():
@@ -342,29 +344,31 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
             raise ValueError(f"{name} has a control character that {FIXED} takes for a mark")
     if old is None:
         blank = bytes([_VERSION]).ljust(_FULL if image.size >= _FULL else _SHORT, b"\0")
-        change = _rewrite(item, image, Found(blank, Pieces([], _FULL), is_reversed=False))
-        return evolve(change, gates={0: 0})
-    if old.is_sound:
-        old.extensions.check_whole()
+        change = _rewrite(item, image, Found(blank, FieldList([], _FULL), is_reversed=False))
+        return evolve(change, stop_marks={0: 0})
+    if old.has_valid_crc:
+        old.extensions.check_undamaged()
     if not old.is_reversed:
         return _rewrite(item, image, old)
     change = _rewrite(item, _Reversed(image), old)
-    return Change(_mirrored(change.new), _mirrored(change.gates))
+    return Change(_mirrored(change.new), _mirrored(change.stop_marks))
 
 
 def _rewrite(item: Item, image: Image, old: Found) -> Change:
     before = old.extensions
-    kept = before.sound + (_stranded(item, image, before.stop) if before.is_cut else [])
-    basic, slots = _update(item, evolve(old, extensions=Pieces(kept, before.stop)))
-    pieces = _extensions(item, kept, slots)
-    data = basic + lay_out(pieces, _FULL, image.locked, _stretch)
+    kept = before.valid + (
+        _locked_fields_after_cut(item, image, before.stop) if before.is_cut else []
+    )
+    basic, slots = _update(item, evolve(old, extensions=FieldList(kept, before.stop)))
+    entries = _extensions(item, kept, slots)
+    data = basic + lay_out(entries, _FULL, image.locked, _pad)
     # What follows a basic block of 32 bytes is not the item's.
     room = image.size if len(basic) == _FULL else min(image.size, _SHORT)
     data = with_end_mark(data, before.stop, room)
-    gates = {}
+    stop_marks = {}
     if basic != old.basic:
-        gates[_CRC.start] = min(_SHUT_CRCS - {basic[_CRC.start], old.basic[_CRC.start]})
-    starts = [_FULL, *(piece.start or 0 for piece in before.sound), before.stop]
+        stop_marks[_CRC.start] = min(_STOP_MARK_CRCS - {basic[_CRC.start], old.basic[_CRC.start]})
+    starts = [_FULL, *(entry.start or 0 for entry in before.valid), before.stop]
     if len(basic) == _FULL:
-        gates |= gate_at_first_difference(image, data, starts, _SHUT)
-    return Change(dict(enumerate(data)), gates)
+        stop_marks |= stop_mark_at_first_difference(image, data, starts, _STOP_MARK)
+    return Change(dict(enumerate(data)), stop_marks)

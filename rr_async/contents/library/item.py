@@ -71,13 +71,13 @@ class Item:
     usage: int | None = field(default=1, validator=_NIBBLE)
     """0 in acquisition, 1 for loan, 2 not for loan, 6 unstated, 7 discarded, 8 a patron's card."""
     format: Format | None = field(default=None, validator=_known_format)
-    """How it is stored. `None` writes the ISO form that the tag has, or else ISO 28560-3."""
+    """How it is stored. `None` writes the ISO format that the tag has, or else ISO 28560-3."""
     title: str | None = field(default=None, validator=_TEXT)
     """The title, which anyone with a phone can then read."""
     shelf: str | None = field(default=None, validator=_TEXT)
     """Where it stands, such as a call number."""
     branch: str | int | None = field(default=None, validator=optional(_text_or_number))
-    """The owner's branch: text in the ISO forms, and a number in 3M's."""
+    """The owner's branch: text in the ISO formats, and a number in 3M's."""
     media_format: int | None = field(default=None, validator=_BYTE)
     """The standard's code for the kind of medium; 1 is a book."""
     onix_format: str | None = field(default=None, validator=_TEXT)
@@ -105,9 +105,9 @@ class Item:
     alternative_id: str | None = field(default=None, validator=_TEXT)
     """A second number for the item."""
     alternative_owner: str | None = field(default=None, validator=_TEXT)
-    """The owner, by a code that is no ISIL."""
+    """The owner, by a code that is not an ISIL."""
     alternative_borrower: str | None = field(default=None, validator=_TEXT)
-    """The borrowing library, by a code that is no ISIL."""
+    """The borrowing library, by a code that is not an ISIL."""
     local_a: str | None = field(default=None, validator=_TEXT)
     """The first text for the library's own use, in ISO 28560-2 only."""
     local_b: str | None = field(default=None, validator=_TEXT)
@@ -125,7 +125,7 @@ class Item:
     )
     """The fields that have no name here. A write keeps those on the tag, and adds these."""
     problem: str | None = field(default=None, validator=_TEXT)
-    """Where the tag is damaged, if the id is sound but other fields may be missing."""
+    """Where the tag is damaged, if the id is valid but other fields may be missing."""
 
     def __repr__(self) -> str:
         shown = (
@@ -137,7 +137,7 @@ class Item:
 
 
 def held_fields(item: Item) -> dict[str, Any]:
-    """Give the named fields that have a value, without what only describes the tag."""
+    """Return the named fields that have a value, without what only describes the tag."""
     names = (each.name for each in fields(Item))
     values = {name: getattr(item, name) for name in names}
     about_the_tag = ("format", "unknown", "problem")
@@ -146,10 +146,10 @@ def held_fields(item: Item) -> dict[str, Any]:
 
 def check_room_for(item: Item, form: Format, names: set[str]) -> None:
     """Refuse an item that `form`, which has the fields `names`, would store only in part."""
-    homeless = sorted(held_fields(item).keys() - names)
+    unsupported = sorted(held_fields(item).keys() - names)
     if isinstance(item.branch, int):
-        homeless.append("a branch that is a number")
+        unsupported.append("a branch that is a number")
     if any((raw.compaction is None) != (form == FIXED) for raw in item.unknown):
-        homeless.append("the other form's unknown fields")
-    if homeless:
-        raise ValueError(f"{form} has no place for {', '.join(homeless)}")
+        unsupported.append("the other form's unknown fields")
+    if unsupported:
+        raise ValueError(f"{form} has no place for {', '.join(unsupported)}")

@@ -1,4 +1,4 @@
-"""3M's layout from before the standard. With no checksum, every byte has to make sense."""
+"""3M's layout from before the standard. It has no checksum, so every byte is checked."""
 
 import re
 

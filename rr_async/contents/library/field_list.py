@@ -12,22 +12,22 @@ from rr_async.errors import BadContentError
 CUT_WRITE = "a write was cut short"
 
 
-class Piece(NamedTuple):
+class StoredField(NamedTuple):
     """A field, and the bytes that hold it. `start` is where the tag has just these bytes."""
 
     field: RawField
     stored: bytes
     start: int | None = None
 
-    def is_pinned(self, locked: Container[int]) -> bool:
+    def is_locked(self, locked: Container[int]) -> bool:
         at = self.start
         return at is not None and any(at + i in locked for i in range(len(self.stored)))
 
 
-class Pieces(NamedTuple):
-    """The sound fields on a tag, the offset after them, and what is wrong there."""
+class FieldList(NamedTuple):
+    """The valid fields on a tag, the offset after them, and what is wrong there."""
 
-    sound: list[Piece]
+    valid: list[StoredField]
     stop: int
     problem: str | None = None
 
@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
     def is_cut(self) -> bool:
         return bool(self.problem and self.problem.startswith(CUT_WRITE))
 
-    def check_whole(self) -> None:
+    def check_undamaged(self) -> None:
         """Refuse to write over damage, which may hide fields. A cut write may be made again."""
         if self.problem and not self.is_cut:
             raise BadContentError(
@@ -44,45 +44,47 @@ class Pieces(NamedTuple):
             )
 
 
-def stranded(image: Image, start: int, piece_at: Callable[[int], Piece]) -> list[Piece]:
+def locked_fields_after_cut(
+    image: Image, start: int, field_at: Callable[[int], StoredField]
+) -> list[StoredField]:
     """Find the fields in locked blocks after a cut, which the next write must lay out around.
 
-    `piece_at` raises `ValueError` where none of the item's fields starts.
+    `field_at` raises `ValueError` where none of the item's fields starts.
     """
     image.take(start, image.size)  # The locks come with the bytes.
     found, last_locked = [], max(image.locked, default=-1)
     while start <= last_locked:
         with suppress(ValueError):
-            if (piece := piece_at(start)).is_pinned(image.locked):
-                found.append(piece)
-                start += len(piece.stored) - 1
+            if (entry := field_at(start)).is_locked(image.locked):
+                found.append(entry)
+                start += len(entry.stored) - 1
         start += 1
     return found
 
 
 def lay_out(
-    pieces: Iterable[Piece],
+    entries: Iterable[StoredField],
     start: int,
     locked: Container[int],
-    stretch: Callable[[Piece | None, int], bytes],
+    pad: Callable[[StoredField | None, int], bytes],
 ) -> bytes:
-    """Join the pieces from `start`. `stretch` gives a piece, or nothing, with more padding."""
-    pinned: dict[int, bytes] = {}
-    loose: deque[Piece] = deque()
-    for piece in pieces:
-        if piece.is_pinned(locked):
-            pinned[piece.start or 0] = piece.stored
+    """Join the entries from `start`. `pad` returns a field, or nothing, with more padding."""
+    in_place: dict[int, bytes] = {}
+    movable: deque[StoredField] = deque()
+    for entry in entries:
+        if entry.is_locked(locked):
+            in_place[entry.start or 0] = entry.stored
         else:
-            loose.append(piece)
+            movable.append(entry)
     data = b""
-    for at, stored in sorted(pinned.items()):
+    for at, stored in sorted(in_place.items()):
         room, fitting = at - start - len(data), []
-        while loose and len(loose[0].stored) <= room:
-            fitting.append(loose.popleft())
+        while movable and len(movable[0].stored) <= room:
+            fitting.append(movable.popleft())
             room -= len(fitting[-1].stored)
-        data += b"".join(piece.stored for piece in fitting[:-1])
-        data += stretch(fitting[-1] if fitting else None, room) + stored
-    return data + b"".join(piece.stored for piece in loose)
+        data += b"".join(entry.stored for entry in fitting[:-1])
+        data += pad(fitting[-1] if fitting else None, room) + stored
+    return data + b"".join(entry.stored for entry in movable)
 
 
 def with_end_mark(data: bytes, old_stop: int, size: int) -> bytes:
@@ -92,10 +94,10 @@ def with_end_mark(data: bytes, old_stop: int, size: int) -> bytes:
     return data.ljust(min(max(len(data) + 1, old_stop), size), b"\0")
 
 
-def gate_at_first_difference(
-    image: Image, data: bytes, starts: list[int], shut: int
+def stop_mark_at_first_difference(
+    image: Image, data: bytes, starts: list[int], mark: int
 ) -> dict[int, int]:
-    """Give a gate at the first field that differs, if any, of those that start at `starts`."""
+    """Return a stop mark at the first field that differs. The fields begin at `starts`."""
     old = image.take(0, len(data))
     first = next((at for at in range(min(starts), len(data)) if data[at] != old[at]), None)
-    return {} if first is None else {max(at for at in starts if at <= first): shut}
+    return {} if first is None else {max(at for at in starts if at <= first): mark}

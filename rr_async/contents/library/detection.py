@@ -1,4 +1,4 @@
-"""Tell which form a tag has, and choose the one to write."""
+"""Detect the library format of a tag, and choose the format to write."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,30 +12,30 @@ from rr_async.errors import BadContentError, NoContentError
 class Plan(NamedTuple):
     change: Change
     dsfid: int
-    keeps_form: bool
+    keeps_format: bool
 
 
 def _recognise(image: Image, dsfid: int | None) -> fixed.Found | data_sets.Found | Item | None:
-    """Try the forms, from the strongest evidence to the weakest."""
+    """Try the formats, from the strongest evidence to the weakest."""
     as_fixed = fixed.read(image, dsfid)
     # The CRC alone is not enough: one in 30,000 tags with data sets has it right by chance.
-    if as_fixed and as_fixed.is_sound and as_fixed.is_plausible:
+    if as_fixed and as_fixed.has_valid_crc and as_fixed.is_plausible:
         return as_fixed
     as_sets = data_sets.read(image)
-    is_vouched_for = dsfid == data_sets.DSFID
-    if as_sets and (as_sets.has_true_index or (as_sets.is_clean and is_vouched_for)):
+    has_sets_dsfid = dsfid == data_sets.DSFID
+    if as_sets and (as_sets.has_matching_index or (as_sets.is_clean and has_sets_dsfid)):
         return as_sets
-    if as_fixed and as_fixed.is_sound:
+    if as_fixed and as_fixed.has_valid_crc:
         return as_fixed
     if found := three_m.read(image) or as_fixed:
         return found
     # A basic block that is damaged past recognition can pass for data sets.
     is_likely = as_sets and as_sets.is_clean and dsfid != fixed.DSFID
-    return as_sets if is_vouched_for or is_likely else None
+    return as_sets if has_sets_dsfid or is_likely else None
 
 
 def needs_dsfid(image: Image) -> bool:
-    """Tell whether the DSFID has a say in what this image is."""
+    """Return whether the DSFID has a say in what this image is."""
     return _recognise(image, fixed.DSFID) != _recognise(image, data_sets.DSFID)
 
 
