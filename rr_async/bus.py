@@ -9,7 +9,7 @@ from rr_async.checks import check_int
 from rr_async.commands.base import Command
 from rr_async.commands.reader import ReaderInfo, WriteAddress
 from rr_async.errors import UnsupportedError, located
-from rr_async.line import discovery
+from rr_async.line import discovery, read_back
 from rr_async.line.handle import Handle
 from rr_async.line.jobs.base import check_support
 from rr_async.line.jobs.broadcast import BroadcastJob, BroadcastResult
@@ -139,7 +139,9 @@ class Bus:
         """Send a command once to all readers, in the dialect of `model`.
 
         It waits until no one else holds a reader, and then takes the line for a whole `timeout`.
-        On RS485 the replies usually collide, though every reader has done the work.
+        On RS485 the replies usually collide. Each reader may then have done the work or not, so
+        check those that matter. A new address or scan time is checked at each reader whose
+        confirmation was heard, as `Reader.set_address` and `Reader.set_scan_time` do.
         """
         if not isinstance(command, Command):
             raise TypeError(f"expected a command such as OpenRf(), not {type(command).__name__}")
@@ -153,7 +155,7 @@ class Bus:
             check_support(command, job.model)
         except UnsupportedError as error:
             raise located(error, self.url, BROADCAST, job.name) from None
-        return await self._line.broadcaster.run(job)
+        return await read_back.broadcast(self._line, job)
 
 
 def record_to(bus: Bus, path: str | PathLike[str]) -> None:

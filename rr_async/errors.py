@@ -55,10 +55,16 @@ class CollisionError(ReaderTimeoutError):
 
 
 class OutcomeUnknownError(RRError):
-    """A command that changes something was sent, and may or may not have taken effect.
+    """A change was sent, and may or may not have taken effect.
 
-    It is deliberately not a `TimeoutError`: code that retries on timeouts must not retry this.
+    This includes a change that was confirmed and could not be read back: `__cause__` is then that
+    failure. It is deliberately not a `TimeoutError`: code that retries on timeouts must not retry
+    this.
     """
+
+
+class NotAppliedError(OutcomeUnknownError):
+    """A reader confirmed a setting, but still has the old value. A restart may yet apply it."""
 
 
 class StatusError(RRError):
@@ -116,7 +122,7 @@ class AddressInUseError(RRError, ValueError):
 
 
 class IncompleteWriteError(RRError):
-    """A write stopped part-way, or read back wrong. `__cause__` is the failure, if there was one.
+    """A tag was changed, but not completely or not as asked. `__cause__` is the failure, if any.
 
     The first `written` bytes of the data were read back and are safe. The rest may be old or new.
     """

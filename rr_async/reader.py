@@ -12,8 +12,8 @@ from rr_async.commands import reader as commands
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
 from rr_async.commands.raw import Raw, RawReply
-from rr_async.commands.reader import GetInfo, OpenRf, ReaderInfo, WriteAddress
-from rr_async.line import addressing
+from rr_async.commands.reader import GetInfo, OpenRf, ReaderInfo, WriteAddress, WriteScanTime
+from rr_async.line import read_back
 from rr_async.line.background import Background
 from rr_async.line.handle import Handle
 from rr_async.line.jobs.commands import job_for
@@ -95,9 +95,11 @@ class Reader:
             station.device.mark_field_requested()
         if type(command) is WriteAddress:
             async with self.exclusive():
-                return cast(
-                    "R", await addressing.change_address(self._handle.line, station, command)
-                )
+                return cast("R", await read_back.write_address(self._handle.line, station, command))
+        if type(command) is WriteScanTime:
+            async with self.exclusive():
+                await read_back.write_scan_time(self._handle.line, station, command)
+            return cast("R", None)
         return await station.run(job_for(command))
 
     async def raw(self, cmd: int, state: int, data: bytes = b"") -> RawReply:
@@ -210,19 +212,30 @@ class Reader:
         await self.execute(commands.CloseRf())
 
     async def set_address(self, address: int) -> None:
-        """Store a new address in the reader. This handle follows it.
+        """Store a new address, and return once the reader answers there. This handle follows it.
 
-        Making sure that no one answers there takes about twice the `timeout`.
+        Making sure that the address is free takes about twice the `timeout`. Once the command is
+        sent, a cancellation waits until the reader is found.
+
+        Raises:
+            AddressInUseError: Another reader answers there. Nothing was changed.
+            OutcomeUnknownError: The reader confirmed the address and still answers at its old one,
+                or it cannot be found. The handle keeps the old address.
         """
         command = WriteAddress(address)
         async with self.exclusive():
-            await addressing.change_to_free_address(
+            await read_back.write_free_address(
                 self._handle.line, await self._handle.find(), command
             )
 
     async def set_scan_time(self, seconds: float) -> None:
-        """Store how long one round of a scan may take: 0.3 to 25.5 s."""
-        await self.execute(commands.WriteScanTime(seconds))
+        """Store how long one round of a scan may take, from 0.3 to 25.5 s, and read it back.
+
+        Raises:
+            OutcomeUnknownError: The reader confirmed the time and still reports another, or the
+                time could not be read back.
+        """
+        await self.execute(WriteScanTime(seconds))
 
     async def set_outputs(self, output1: bool, output2: bool) -> None:
         """Set the levels of an RR9001's two outputs, always both at once."""

@@ -70,9 +70,9 @@ class Device:
             self.field_closed = True
         elif isinstance(command, OpenRf):
             self.mark_field_requested()
-        elif isinstance(command, WriteScanTime) and reply is not None:
-            # Without a reply, the fence that follows fetches the scan time.
-            self.health.update_info(scan_time=command.tenths / 10)
+        elif isinstance(command, WriteScanTime):
+            # The fence fetches the scan time that the reader really has.
+            self.health.require_fence()
 
     def disproves_rr3036(self, command: Command[Any], refusal: Reply) -> bool:
         """Return whether this refusal rules out an RR3036, which always accepts ISO15693 mode."""

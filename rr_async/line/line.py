@@ -49,9 +49,7 @@ class Line:
         self.health = LineHealth(
             self.transceiver, lambda: (station.health for station in self._stations.values())
         )
-        self._context = LineContext(
-            url, self.timing, self.admission, self.health, self.scheduler, self.move
-        )
+        self._context = LineContext(url, self.timing, self.admission, self.health, self.scheduler)
         self.broadcaster = Broadcaster(self._context, self._stations)
         self.address_lock = asyncio.Lock()
         self.connected = False
@@ -72,6 +70,9 @@ class Line:
         if address not in self._stations:
             self._stations[address] = Station(self._context, address)
         return self._stations[address]
+
+    def online_stations(self) -> list[Station]:
+        return [station for station in self._stations.values() if station.health.online]
 
     def relay_of(self, station: Station) -> Relay:
         if station not in self._relays:

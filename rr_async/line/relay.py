@@ -88,7 +88,8 @@ class Relay:
             self._notify_callers(None)
         else:
             hint = "The relay is released. Await a pulse before closing the bus."
-            self._notify_callers(LinkError("closing the bus cut the pulse short", hint=hint))
+            problem = "the relay was active, but closing the bus cut the pulse short"
+            self._notify_callers(LinkError(problem, hint=hint))
 
     def bus_opened(self) -> None:
         self._release_at = 0.0

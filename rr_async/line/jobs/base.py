@@ -50,6 +50,8 @@ class Job(Generic[R]):
     bypasses_holds = False
     # Whether it must be sent even when the queue is full or the bus is closing.
     is_mandatory = False
+    # Whether the command that the caller asked for has gone on the wire.
+    was_sent = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -169,7 +171,7 @@ class ExchangeJob(Job[R]):
             device.forget_mode()
             exchange = self._mode_switch = device.exchange_for(SetMode(mode), info, Exchange)
         else:
-            exchange = self._exchange(device, info)
+            exchange, self.was_sent = self._exchange(device, info), True
         exchange.is_repeat, self._is_repeat = self._is_repeat, False
         return exchange
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from rr_async.commands.base import Effect
-from rr_async.commands.reader import GetInfo, WriteAddress
+from rr_async.commands.reader import GetInfo
 from rr_async.errors import OutcomeUnknownError, RRError, located
 from rr_async.line.device import SCAN_OVERRUN
 from rr_async.line.exchange.replies import Exchange
@@ -100,6 +100,7 @@ class Broadcaster:
         if job is None:
             return None
         self._drop(job)
+        job.was_sent = True
         timing, command = self._context.timing, job.command
         timeout = timing.timeout + command.work_time
         if command.takes_scan_time:
@@ -118,18 +119,12 @@ class Broadcaster:
             result = job.read(exchange, port, set() if job.command == GetInfo() else late)
         except Exception as error:  # The caller gets the error, and the line goes on.
             job.fail(error)
-            result = BroadcastResult((), collided=True)
         else:
             job.succeed(result)
-        online = [station for station in self._stations if station.health.online]
         for station in self._stations:
             station.device.track_broadcast(job.command, job.model, now)
             station.update_field_state()
             self._scheduler.reschedule(station)
-        had_one_listener = len(online) == len(result.replies) == 1 and not result.collided
-        moved = had_one_listener and result.replies[0].error is None
-        if moved and isinstance(job.command, WriteAddress):
-            self._context.move(online[0], job.command.address)
         return True
 
     def _next_job(self) -> BroadcastJob[Any] | None:

@@ -7,10 +7,9 @@ from typing import Any
 from attrs import frozen
 
 from rr_async.commands.reader import ReaderInfo
-from rr_async.commands.status import SUCCESS
 from rr_async.errors import ReaderTimeoutError, RRError
 from rr_async.line.device import Device
-from rr_async.line.exchange.replies import AddressChangeExchange, Exchange, InfoExchange
+from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.health.reader import READY, HealthState
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import AdmissionControl
@@ -25,14 +24,13 @@ from rr_async.line.turns.scheduler import Scheduler, TurnRequest
 
 @frozen
 class LineContext:
-    """What all senders on one line share. `move` registers a station under a new address."""
+    """What all senders on one line share."""
 
     port: str
     timing: Timing
     admission: AdmissionControl
     health: LineHealth
     scheduler: Scheduler
-    move: Callable[["Station", int], None]
 
 
 class Station:
@@ -181,8 +179,6 @@ class Station:
             health.left_unanswered(garbled=exchange.garbled)
         else:
             health.answered()
-            if type(exchange) is AddressChangeExchange and exchange.reply.status == SUCCESS:
-                self._context.move(self, exchange.command.address)
         job = self.queue.current
         assert job is not None
         try:
