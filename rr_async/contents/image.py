@@ -62,7 +62,7 @@ class Change:
 
 
 def is_blank(data: bytes) -> bool:
-    """Return whether there are only factory fill bytes, such as 00, 55 or FF, or an empty message."""
+    """Return whether there is only factory fill, such as 00, 55 or FF, or an empty message."""
     groups = (data[start : start + 4] for start in range(0, len(data), 4))
     return all(len(set(group)) == 1 or group == EMPTY_MESSAGE for group in groups)
 

@@ -16,18 +16,18 @@ from rr_async.commands.base import Command
 from rr_async.commands.inventory import Scan
 from rr_async.line.exchange.transceiver import TICK
 from rr_async.line.handle import Handle
-from rr_async.line.health.reader import State
+from rr_async.line.health.reader import HealthState
 from rr_async.line.jobs.base import Job
 from rr_async.line.jobs.commands import job_for
 from rr_async.line.jobs.priority import BACKGROUND, URGENT, task_priority
-from rr_async.line.jobs.queue import held
-from rr_async.line.jobs.scans import MOST_TAGS, PollJob
+from rr_async.line.jobs.queue import current_holds
+from rr_async.line.jobs.scans import MAX_TAGS, PollJob
 from rr_async.line.listeners import Listener
 from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import Station
 from rr_async.wire.model import Model
 
-__all__ = ["MOST_TAGS", "TICK", "Background", "Listener", "Poll", "SpareTime", "enter_background"]
+__all__ = ["MAX_TAGS", "TICK", "Background", "Listener", "Poll", "SpareTime", "enter_background"]
 
 
 R = TypeVar("R")
@@ -40,7 +40,7 @@ logger = logging.getLogger("rr_async")
 
 def enter_background(*, urgent: bool = False) -> None:
     """Make the running task's commands polls, and leave any hold that it inherited."""
-    held.set(())
+    current_holds.set(())
     task_priority.set(URGENT if urgent else BACKGROUND)
 
 
@@ -80,7 +80,7 @@ class Background:
         station = await self._handle.find()
         self._listener = listener
         station.device.listeners.append(listener)
-        station.want()
+        station.mark_in_use()
 
     def detach(self) -> None:
         if self._listener is not None:
@@ -94,7 +94,7 @@ class Background:
     @property
     def offline(self) -> bool:
         """Whether it is known not to answer, so that calls fail at once. At first it is neither."""
-        return self._station.health.state is State.OFFLINE
+        return self._station.health.state is HealthState.OFFLINE
 
     @property
     def trouble(self) -> str | None:

@@ -13,7 +13,7 @@ from rr_async.errors import (
     ReaderTimeoutError,
     StatusError,
 )
-from rr_async.line.background import MOST_TAGS, Poll
+from rr_async.line.background import MAX_TAGS, Poll
 from rr_async.monitor.announcer import Announcer
 from rr_async.monitor.deadlines import Obstacle
 from rr_async.monitor.duty import Context, Duty
@@ -22,7 +22,7 @@ from rr_async.monitor.policy import ROUND_RENEWAL_PRICE, Lane
 from rr_async.monitor.presence import Presence, Sweep
 from rr_async.monitor.round import GOLDEN_RATIO
 from rr_async.reader import antenna_of
-from rr_async.tags.search_a import MOST_CARDS, next_card
+from rr_async.tags.search_a import MAX_CARDS, next_card
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
@@ -68,7 +68,7 @@ class _Finder(Duty):
 
     def _hear(self, uid: Uid, dsfid: int | None) -> None:
         presence = self.presence
-        if (len(presence) < MOST_TAGS or uid in presence) and presence.hear(uid, self._clock()):
+        if (len(presence) < MAX_TAGS or uid in presence) and presence.hear(uid, self._clock()):
             self._announcer.arrive(uid, dsfid, is_old=presence.is_fresh)
 
     def _look_failed(self, *, ran_out_of_time: bool = False) -> None:
@@ -261,7 +261,7 @@ class CardFinder(_Finder):
         # A caller may have halted a card that we never heard. But waking all shows only one.
         include_halted = self.presence.doubts_all
         while uid := await next_card(antenna, include_halted=include_halted and not heard):
-            if uid in heard or len(heard) == MOST_CARDS:
+            if uid in heard or len(heard) == MAX_CARDS:
                 raise IncompleteScanError("cards keep answering, and do not stay halted")
             heard.add(uid)
             self._hear_card(uid)

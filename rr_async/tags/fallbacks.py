@@ -122,8 +122,8 @@ class Fallbacks:
     async def write(self, make: Callable[[bool], Command[None]], *, may_repeat: bool) -> None:
         """Send a write or a lock in the type that the tag is known to take, or else in both.
 
-        `make` builds it for an option flag. A tag may also refuse a type by silence, which cannot be
-        told from a write whose answer was missed: then only one that `may_repeat` is sent again.
+        `make` builds it for an option flag. A tag may also refuse a type by silence, which cannot
+        be told from a write whose answer was missed: then only one that `may_repeat` is sent again.
         """
         capabilities, type_a = self.capabilities, self.type_a
         try:

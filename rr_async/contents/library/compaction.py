@@ -73,7 +73,7 @@ def is_well_padded(compaction: int, data: bytes) -> bool:
 
 
 def pack(text: str) -> tuple[int, bytes]:
-    """Return the densest compaction that unpacks to `text`. Not 7 bits: its padding is unsettled."""
+    """Return the densest compaction that unpacks to `text`. Not 7 bits, whose padding varies."""
     for compaction in (INTEGER, DIGITS, FIVE_BITS, SIX_BITS, LATIN_1):
         with suppress(ValueError, OverflowError):
             data = _pack_as(compaction, text)

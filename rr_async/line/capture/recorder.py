@@ -24,7 +24,6 @@ logger = logging.getLogger("rr_async.capture")
 
 # Also the bound on what waits for a slow disk.
 MAX_BYTES = 64_000_000
-MOST_BYTES = MAX_BYTES  # TEMP-ALIAS
 _LAST_ENTRY_SIZE = 100
 
 
@@ -35,7 +34,7 @@ class Recorder:
         self._path, self._url = path, url
         self._header_fields = {"url": url, "baudrate": baudrate, "networked": networked}
         self._began: float | None = None
-        self._bytes_left = min(MAX_BYTES, MOST_BYTES) - _LAST_ENTRY_SIZE  # TEMP-ALIAS
+        self._bytes_left = MAX_BYTES - _LAST_ENTRY_SIZE
         self._lines: SimpleQueue[bytes] = SimpleQueue()
         self._writer: threading.Thread | None = None
         self._last_sent = b"", 0

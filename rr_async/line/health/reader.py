@@ -46,7 +46,6 @@ class HealthState(Enum):
 
 # Looking a member up is slow in Python 3.11, which matters once for each command.
 READY = HealthState.READY
-State = HealthState  # TEMP-ALIAS
 
 
 class ReaderHealth:

@@ -15,7 +15,6 @@ HoldQueues = PriorityQueues[Job[Any]]
 
 # The holds that the running task is inside, outermost first. Tasks inherit them.
 current_holds: ContextVar[tuple["Hold", ...]] = ContextVar("rr_async.current_holds", default=())
-held = current_holds  # TEMP-ALIAS
 
 
 class Hold(Job[None]):

@@ -22,7 +22,6 @@ from rr_async.wire.uid import Uid
 
 # Far more than an antenna can hold. These limits stop a faulty reader.
 MAX_TAGS = 4096
-MOST_TAGS = MAX_TAGS  # TEMP-ALIAS
 _MAX_ROUNDS = 2 * MAX_TAGS // FULL_PACK
 
 _ROUND_ENDS = (SUCCESS, NO_TAG, SCAN_UNFINISHED, NOTHING_DECODED)

@@ -113,8 +113,6 @@ class Station:
             self.health.set_in_use(True)
             self._scheduler.update(self)
 
-    want = mark_in_use  # TEMP-ALIAS
-
     def _check_reader_for(self, job: Job[Any]) -> None:
         if isinstance(job, ExchangeJob) and (model := self.health.model):
             check_support(job.command, model)
