@@ -5,7 +5,7 @@ from typing import Any, Generic
 
 from attrs import frozen
 
-from rr_async.commands.base import Command
+from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import TAG_SIZE, Scan
 from rr_async.commands.status import (
     NO_TAG,
@@ -14,7 +14,7 @@ from rr_async.commands.status import (
     SUCCESS,
     status_error,
 )
-from rr_async.errors import StatusError, located
+from rr_async.errors import OutcomeUnknownError, RRError, StatusError, located
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.jobs.base import Job, R
 from rr_async.line.jobs.queue import current_holds
@@ -62,6 +62,9 @@ class BroadcastExchange(Exchange):
 
 
 class BroadcastJob(Job[BroadcastResult[R]]):
+    # Set once the command is sent.
+    exchange: BroadcastExchange
+
     def __init__(self, command: Command[R], model: Model) -> None:
         super().__init__(type(command).__name__)
         self.command = command
@@ -72,8 +75,23 @@ class BroadcastJob(Job[BroadcastResult[R]]):
     def waits_for(self, other: "BroadcastJob[Any]") -> bool:
         return any(hold.queues and hold not in self.holds for hold in other.holds)
 
-    def read(self, exchange: BroadcastExchange, port: str, late: set[int]) -> BroadcastResult[R]:
+    def interrupt(self, cause: RRError) -> None:
+        """Fail the job, as the line was lost while replies were being collected."""
+        if self.command.effect is Effect.READS:
+            self.fail(cause)
+            return
+        is_confirmed = any(reply.status == SUCCESS for reply in self.exchange.frames)
+        done = "confirmed" if is_confirmed else "sent"
+        unknown = OutcomeUnknownError(
+            f"the broadcast was {done} and may be in effect, but {cause.problem}",
+            hint="Read the readers' state back.",
+        )
+        unknown.__cause__ = cause
+        self.fail(unknown)
+
+    def read(self, port: str, late: set[int]) -> BroadcastResult[R]:
         """Return the result. Frames from the `late` addresses may answer an older command."""
+        exchange = self.exchange
         replies = [reply for reply in exchange.frames if reply.address not in late]
         collided = exchange.garbled or (exchange.skipped > 0 and not replies)
         collided |= len(replies) < len(exchange.frames)

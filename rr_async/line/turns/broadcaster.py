@@ -5,9 +5,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rr_async.commands.base import Effect
 from rr_async.commands.reader import GetInfo
-from rr_async.errors import OutcomeUnknownError, RRError, located
+from rr_async.errors import RRError, located
 from rr_async.line.device import SCAN_OVERRUN
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.health.reader import HealthState
@@ -69,11 +68,7 @@ class Broadcaster:
         self.fail_jobs(error)
         job, self._current = self._current, None
         if job is not None:
-            cause = error()
-            unknown = OutcomeUnknownError(
-                f"the broadcast was sent, but {cause.problem}", hint="Read the readers' state back."
-            )
-            job.fail(cause if job.command.effect is Effect.READS else unknown)
+            job.interrupt(error())
 
     def holds_blocked_until(self, now: float) -> float | None:
         """Return the time until which new holds must wait, so that they cannot starve a broadcast.
@@ -106,17 +101,17 @@ class Broadcaster:
         if command.takes_scan_time:
             known = [s.health.info.scan_time for s in self._stations if s.health.info]
             timeout += max([_FACTORY_SCAN_TIME, *known]) + SCAN_OVERRUN
-        return BroadcastExchange(BROADCAST, command, job.model, timeout, timing)
+        job.exchange = BroadcastExchange(BROADCAST, command, job.model, timeout, timing)
+        return job.exchange
 
     def close_exchange(self, exchange: Exchange, now: float) -> bool:
         job, self._current = self._current, None
         assert job is not None
-        assert isinstance(exchange, BroadcastExchange)
         self.counters.add(exchange, now)
         late = {s.device.address for s in self._stations if s.health.unanswered.has_command}
         try:
             port = self._context.port
-            result = job.read(exchange, port, set() if job.command == GetInfo() else late)
+            result = job.read(port, set() if job.command == GetInfo() else late)
         except Exception as error:  # The caller gets the error, and the line goes on.
             job.fail(error)
         else:
