@@ -159,7 +159,7 @@ async def test_a_reader_that_was_never_looked_at_is_not_called_empty(rig, monkey
         readers = gateway._context.feed.readers
         await until(lambda: readers["door"].looked and readers["desk"].health)
         assert len((await client.get("/api/tags")).json()) == 1
-        assert "1 of the readers cannot tell" in (await client.get(f"/api/tags/{CRATE}")).text
+        assert "1 of the readers are offline" in (await client.get(f"/api/tags/{CRATE}")).text
         response = await client.get("/api/tags?reader=desk")
     assert failure(response) == (503, "not_looked_yet")
     assert "'desk' is offline" in response.json()["reason"]
