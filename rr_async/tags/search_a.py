@@ -5,13 +5,17 @@ reaches it, along with those already listed. So a walk over all cards starts by 
 """
 
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 from attrs import frozen
 
-from rr_async.commands import iso14443a
+from rr_async.commands import Command, iso14443a
 from rr_async.errors import IncompleteScanError, NoTagError, RRError, StatusError, TagCollisionError
 from rr_async.tags.antenna import ATTEMPTS, TYPE_A_FAILED, Antenna, is_card_failure
 from rr_async.wire.uid import Uid
+
+R = TypeVar("R")
 
 MAX_CARDS = 64
 
@@ -49,14 +53,15 @@ async def next_card(antenna: Antenna, *, include_halted: bool) -> Uid | None:
     """Wake the cards with one request, and halt one of them. The field is not cycled.
 
     This is the quickest check, but not a proof: `None` may also be a card that missed the request.
+    A card that answers it is tried several times, and only given up sooner if it has left.
     """
     async with antenna.hold():
         antenna.cards_may_be_awake = True
         try:
             await antenna.execute(iso14443a.Request(include_halted))
+            card = await _pick(antenna, include_halted=include_halted, allow_multiple=True)
         except NoTagError:
             return None
-        card = await _pick(antenna, include_halted=include_halted, allow_multiple=True)
         with suppress(RRError):  # The card was there, whatever became of it.
             await antenna.execute(iso14443a.Halt())
         return card.uid
@@ -113,9 +118,21 @@ async def _wake(antenna: Antenna, *, include_halted: bool) -> int:
 
 
 async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool) -> CardSighting:
-    """Select one of the cards that are awake."""
+    """Select one of the cards that are awake. After a failure, wake them and start again."""
+    pick = partial(_pick_once, antenna, include_halted, allow_multiple)
+    for _ in range(ATTEMPTS - 1):
+        try:
+            return await pick()
+        except StatusError as error:
+            if not _may_be_a_miss(error):
+                raise
+        await _wake(antenna, include_halted=include_halted)
+    return await pick()
+
+
+async def _pick_once(antenna: Antenna, include_halted: bool, allow_multiple: bool) -> CardSighting:
     try:
-        uid = await antenna.execute(iso14443a.Anticoll2(allow_multiple))
+        uid = await _execute_or_repeat(antenna, iso14443a.Anticoll2(allow_multiple))
     except StatusError as error:
         if not is_card_failure(error) or (error.name in _SEVERAL and not allow_multiple):
             raise
@@ -125,14 +142,30 @@ async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool)
             return CardSighting(long_uid, None)
         raise
     if bytes(uid)[0] != _CASCADE_TAG:
-        return CardSighting(uid, await antenna.execute(iso14443a.Select(uid)))
+        return CardSighting(uid, await _execute_or_repeat(antenna, iso14443a.Select(uid)))
     return await _pick_cascaded(antenna, uid, include_halted=include_halted)
+
+
+async def _execute_or_repeat(antenna: Antenna, command: Command[R]) -> R:
+    """A card that missed a command is still awake, so one repeat saves waking it again."""
+    try:
+        return await antenna.execute(command)
+    except StatusError as error:
+        if not _may_be_a_miss(error):
+            raise
+    return await antenna.execute(command)
+
+
+def _may_be_a_miss(error: StatusError) -> bool:
+    # A `NoTagError` is final: `_wake` has asked several times.
+    is_final = isinstance(error, NoTagError) or error.name in _SEVERAL
+    return is_card_failure(error) and not is_final
 
 
 async def _pick_cascaded(antenna: Antenna, head: Uid, *, include_halted: bool) -> CardSighting:
     """Select a card whose first byte announces a long UID. Some short UIDs break that rule."""
     try:
-        return CardSighting(await antenna.execute(iso14443a.UltralightAnticoll()), None)
+        return CardSighting(await _execute_or_repeat(antenna, iso14443a.UltralightAnticoll()), None)
     except StatusError as error:
         if not is_card_failure(error):
             raise
@@ -164,7 +197,7 @@ async def _walk(antenna: Antenna, until: Uid | None) -> list[tuple[CardSighting,
             failure = error
             failures += 1
             continue
-        failures += card.uid in found
+        failures = failures + 1 if card.uid in found else 0
         found[card.uid] = card, atqa
         if card.uid == until:
             return list(found.values())

@@ -96,6 +96,64 @@ async def test_quick_looks_give_each_card_once_and_leave_the_field_on():
         assert await next_card(antenna, include_halted=True) in uids
 
 
+@pytest.mark.parametrize("misses", [1, 2, 3, 5])
+@pytest.mark.parametrize(
+    ("card", "cmd"),
+    [
+        (sim.ClassicCard("DEADBEEF"), ANTICOLL2),
+        (sim.ClassicCard("DEADBEEF"), SELECT),
+        (sim.UltralightCard("04112233445580"), ANTICOLL2),
+        (sim.UltralightCard("04112233445580"), 0x7A),
+    ],
+)
+async def test_a_card_that_was_heard_is_kept_though_it_misses_commands(card, cmd, misses):
+    async with open_rig() as rig:
+        rig.add(card)
+        rig.line.inject(Fault.MISSED_TAG, cmd=cmd, times=misses)
+        assert await next_card(Antenna(rig.reader, lambda: 0), include_halted=False) == card.uid
+        assert rig.sim.state_of(card) == "halt"
+        rig.line.inject(Fault.MISSED_TAG, cmd=cmd, times=misses)
+        async with rig.reader.card() as found:
+            assert found.uid == card.uid
+
+
+async def test_one_miss_costs_one_command():
+    async with open_rig() as rig:
+        rig.add(sim.ClassicCard("DEADBEEF"))
+        rig.line.inject(Fault.MISSED_TAG, cmd=SELECT)
+        await next_card(Antenna(rig.reader, lambda: 0), include_halted=False)
+        assert rig.sent() == [REQUEST, ANTICOLL2, SELECT, SELECT, HALT]
+
+
+async def test_a_card_whose_answer_to_select_was_missed_is_selected_again():
+    async with open_rig() as rig:
+        uid = rig.add(sim.ClassicCard("DEADBEEF")).uid
+        rig.unacknowledged(iso14443a.Select, 0x10, 0x21)
+        assert await next_card(Antenna(rig.reader, lambda: 0), include_halted=False) == uid
+
+
+async def test_a_quick_look_gives_up_on_a_card_that_left_or_is_never_selected():
+    async with open_rig() as rig:
+        antenna, card = Antenna(rig.reader, lambda: 0), rig.add(sim.ClassicCard("DEADBEEF"))
+        rig.before(iso14443a.Select, lambda: rig.sim.remove(card))
+        assert await next_card(antenna, include_halted=False) is None
+        assert rig.sent() == [REQUEST, ANTICOLL2, SELECT, SELECT, REQUEST, REQUEST, REQUEST]
+        rig.add(card)
+        rig.line.inject(Fault.MISSED_TAG, cmd=SELECT, times=1000)
+        with pytest.raises(rr.StatusError, match="could not be selected"):
+            await next_card(antenna, include_halted=False)
+        assert rig.sent().count(SELECT) == 6
+
+
+async def test_a_list_is_complete_though_each_card_misses_a_halt():
+    async with open_rig() as rig:
+        uids = [card.uid for card in crowd(rig)]
+        for nth in range(1, 2 * len(uids), 2):
+            rig.before(iso14443a.Halt, lambda: rig.line.inject(Fault.MISSED_TAG, cmd=HALT), nth)
+        assert await listed(rig) == uids
+        assert rig.line.injected[Fault.MISSED_TAG] == len(uids)
+
+
 @pytest.mark.parametrize("steps", [1, 2, 3, 4], ids=["ready", "picked", "active", "halted"])
 async def test_a_card_is_found_in_any_state(steps):
     commands = [
