@@ -9,11 +9,11 @@ import anyio
 
 from rr_async.checks import check_int
 from rr_async.line.background import SpareTime
-from rr_async.monitor.board import Board, Entry, Subscription
 from rr_async.monitor.events import Change, Event, ReaderOffline, TagArrived, TagLeft
-from rr_async.monitor.follower import Follower
 from rr_async.monitor.options import Options
-from rr_async.monitor.poller import Poller
+from rr_async.monitor.polling.follower import Follower
+from rr_async.monitor.polling.poller import Poller
+from rr_async.monitor.state import EventIterator, MonitorState, ReaderEntry
 from rr_async.reader import Reader, background_of
 from rr_async.wire.uid import Uid
 
@@ -47,20 +47,9 @@ class Monitor:
         input: bool = False,
         contents: bool = False,
     ) -> None:
-        self._defaults = Options(
-            afi=afi,
-            cards=cards,
-            read=read,
-            interval=interval,
-            renew_interval=renew_interval,
-            max_interval=max_interval,
-            leave_after=leave_after,
-            iso15693=iso15693,
-            input=input,
-            contents=contents,
-        )
-        self._board = Board(check_int("buffer_size", buffer_size, 1, 10_000_000))
-        self._board.on_event.append(self._check_old_places)
+        self._defaults = Options.from_arguments(locals())
+        self._state = MonitorState(check_int("buffer_size", buffer_size, 1, 10_000_000))
+        self._state.on_event.append(self._check_old_places)
         self._pollers: dict[SpareTime, Poller] = {}
         self._followers: dict[Reader, Follower] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -71,15 +60,15 @@ class Monitor:
     @property
     def readers(self) -> tuple[Reader, ...]:
         """The readers that are followed, in the order in which they were added."""
-        return tuple(self._board.entries)
+        return tuple(self._state.entries)
 
     def snapshot(self) -> dict[Reader, frozenset[Uid]]:
         """The tags at each reader now. For an offline reader, they are the last known."""
-        return {reader: frozenset(entry.tags) for reader, entry in self._board.entries.items()}
+        return {reader: frozenset(entry.tags) for reader, entry in self._state.entries.items()}
 
     def where(self, uid: Uid | str) -> Reader | None:
         """Give the reader that a tag came to last and has not left, or None if it is at none."""
-        places = self._board.places.get(Uid(uid))
+        places = self._state.places.get(Uid(uid))
         return places[-1] if places else None
 
     def events(self) -> AsyncIterator[Event]:
@@ -87,7 +76,7 @@ class Monitor:
 
         The iteration ends when the monitor closes. Cancelling a wait for an event loses none.
         """
-        return Subscription(self._board)
+        return EventIterator(self._state)
 
     def add(self, reader: Reader, **options: Any) -> None:
         """Follow one more reader, with `options` in place of the monitor's.
@@ -96,11 +85,11 @@ class Monitor:
         """
         if not isinstance(reader, Reader):
             raise TypeError(f"expected a Reader from bus.reader(), not {type(reader).__name__}")
-        if self._board.closed:
+        if self._state.closed:
             raise RuntimeError("the monitor is closed")
-        entry = self._board.entries.get(reader)
+        entry = self._state.entries.get(reader)
         if entry is None:
-            self._board.entries[reader] = Entry(self._defaults.but(options))
+            self._state.entries[reader] = ReaderEntry(self._defaults.but(options))
         elif (changed := entry.options.but(options)) != entry.options:
             self._stop_following(reader)
             # The new options may show tags that have long been there.
@@ -113,29 +102,29 @@ class Monitor:
 
     def remove(self, reader: Reader) -> None:
         """Stop following a reader. Its tags get their `TagLeft`, and it gets `ReaderOffline`."""
-        board, now = self._board, datetime.now(UTC)
-        if (entry := board.entries.get(reader)) is None:
+        state, now = self._state, datetime.now(UTC)
+        if (entry := state.entries.get(reader)) is None:
             raise ValueError(f"{reader!r} is not followed by this monitor")
         self._stop_following(reader)
         for uid in list(entry.tags):
-            board.post(TagLeft(reader, uid, now))
+            state.post(TagLeft(reader, uid, now))
         if entry.health is not None:
-            board.post(ReaderOffline(reader, now, reason="it was removed from the monitor"))
-        del board.entries[reader]
+            state.post(ReaderOffline(reader, now, reason="it was removed from the monitor"))
+        del state.entries[reader]
 
     async def start(self) -> None:
         """Start polling. `aclose` may be awaited by another task."""
-        if self._started or self._board.closed:
+        if self._started or self._state.closed:
             raise RuntimeError("a monitor can be started only once")
         self._started = True
-        for reader in self._board.entries:
+        for reader in self._state.entries:
             self._follow(reader)
 
     async def aclose(self) -> None:
         """Stop polling, and end all subscriptions once they have read what is buffered."""
         for reader in list(self._followers):
             self._stop_following(reader)
-        self._board.close()
+        self._state.close()
         if self._tasks:
             with anyio.CancelScope(shield=True):
                 await asyncio.wait(self._tasks)
@@ -151,7 +140,7 @@ class Monitor:
         line = background_of(reader).spare_time
         if line not in self._pollers:
             self._pollers[line] = Poller(line)
-        self._followers[reader] = Follower(reader, self._pollers[line], self._board, self._spawn)
+        self._followers[reader] = Follower(reader, self._pollers[line], self._state, self._spawn)
 
     def _stop_following(self, reader: Reader) -> None:
         if reader in self._followers:
@@ -162,7 +151,7 @@ class Monitor:
 
     def _check_old_places(self, event: Change) -> None:
         if isinstance(event, TagArrived):
-            for reader in self._board.places[event.uid][:-1]:
+            for reader in self._state.places[event.uid][:-1]:
                 self._followers[reader].doubt(event.uid)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
@@ -178,12 +167,12 @@ def restore(monitor: Monitor, readers: Iterable[Reader], arrivals: Iterable[TagA
     Call it before `Monitor.start`, or right after with nothing awaited in between. `readers` are
     those whose tags were all known, and `arrivals` the stored tags, oldest first.
     """
-    board = monitor._board
+    state = monitor._state
     for reader in readers:
-        board.entries[reader].is_known = True
+        state.entries[reader].is_known = True
     for arrival in arrivals:
-        if arrival.uid not in board.entries[arrival.reader].tags:
-            board.store(arrival)
+        if arrival.uid not in state.entries[arrival.reader].tags:
+            state.store(arrival)
 
 
 def listen(
@@ -193,28 +182,28 @@ def listen(
 
     Both run inside the line's callbacks, so they must neither raise nor call the monitor.
     """
-    monitor._board.on_event.append(on_event)
-    monitor._board.on_look.append(on_look)
+    monitor._state.on_event.append(on_event)
+    monitor._state.on_look.append(on_look)
 
 
 def has_looked(monitor: Monitor, reader: Reader) -> bool:
     """Tell whether a reader's first complete look is over, and all its events are posted."""
-    entry = monitor._board.entries.get(reader)
+    entry = monitor._state.entries.get(reader)
     return entry is not None and entry.has_looked
 
 
 async def wait_for_look(monitor: Monitor, readers: Iterable[Reader]) -> None:
     """Wait until one of `readers` `has_looked`, or the monitor closes."""
-    board, readers = monitor._board, tuple(readers)
-    while not (board.closed or any(has_looked(monitor, reader) for reader in readers)):
-        await board.news.wait()
+    state, readers = monitor._state, tuple(readers)
+    while not (state.closed or any(has_looked(monitor, reader) for reader in readers)):
+        await state.news.wait()
 
 
 def late_looks(monitor: Monitor, reader: Reader) -> int:
     """Count the times that a reader's `max_interval` was not kept."""
-    entry = monitor._board.entries.get(reader)
+    entry = monitor._state.entries.get(reader)
     return 0 if entry is None else entry.late_looks
 
 
 def options_of(monitor: Monitor, reader: Reader) -> Options:
-    return monitor._board.entries[reader].options
+    return monitor._state.entries[reader].options

@@ -182,7 +182,7 @@ async def test_a_fault_of_our_own_in_a_read_is_logged_and_loses_no_event(
     line, bus, caplog, monkeypatch
 ):
     (tag,) = line.add_reader(1).add_tags(1)
-    monkeypatch.setattr("rr_async.monitor.announcer.read_contents", None)
+    monkeypatch.setattr("rr_async.monitor.polling.announcer.read_contents", None)
     async with recording([bus.reader(1)], contents=True) as record:
         assert (await record.after(1))[1:] == arrived(tag)
     assert "the read failed" in record.events[-1].contents.error

@@ -7,7 +7,7 @@ from attrs import evolve
 from rr_async.diagnostics.doctor.examined_reader import ExaminedReader
 from rr_async.diagnostics.doctor.findings import Finding, LineReport, WorkTimes, sentence
 from rr_async.line.settings import Timing
-from rr_async.monitor.forecast import Costs, Load, forecast
+from rr_async.monitor.rules.forecast import Costs, Load, forecast
 from rr_async.sim import Timing as SimTiming
 from rr_async.wire.model import Model
 

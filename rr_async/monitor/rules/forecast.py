@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rr_async.monitor.deadlines import Obstacle, is_crowded, margin
 from rr_async.monitor.options import Options
-from rr_async.monitor.policy import SHARES, URGENT_SHARE, Lane
-from rr_async.monitor.presence import RENEWAL_BIAS
+from rr_async.monitor.rules.deadlines import Obstacle, is_crowded, margin
+from rr_async.monitor.rules.policy import SHARES, URGENT_SHARE, Lane
+from rr_async.monitor.rules.presence import RENEWAL_BIAS
 from rr_async.wire.model import Model
 
 # The part of the line that confirmations and new tags are taken to leave, on a site in use.

@@ -14,13 +14,13 @@ from rr_async.errors import (
     StatusError,
 )
 from rr_async.line.background import MAX_TAGS, Poll
-from rr_async.monitor.announcer import Announcer
-from rr_async.monitor.deadlines import Obstacle
-from rr_async.monitor.duty import Context, Duty
-from rr_async.monitor.evidence import Ping, target
-from rr_async.monitor.policy import ROUND_RENEWAL_PRICE, Lane
-from rr_async.monitor.presence import Presence, Sweep
-from rr_async.monitor.round import GOLDEN_RATIO
+from rr_async.monitor.polling.announcer import Announcer
+from rr_async.monitor.polling.duty import Duty, DutyContext
+from rr_async.monitor.rules.deadlines import Obstacle
+from rr_async.monitor.rules.evidence import Ping, target
+from rr_async.monitor.rules.policy import ROUND_RENEWAL_PRICE, Lane
+from rr_async.monitor.rules.presence import Presence, Sweep
+from rr_async.monitor.rules.round import GOLDEN_RATIO
 from rr_async.reader import antenna_of
 from rr_async.tags.search_a import MAX_CARDS, next_card
 from rr_async.wire.model import Model
@@ -41,7 +41,7 @@ _scan, _inventory = cache(Scan), cache(Inventory)
 
 
 class _Finder(Duty):
-    def __init__(self, context: Context, announcer: Announcer) -> None:
+    def __init__(self, context: DutyContext, announcer: Announcer) -> None:
         super().__init__(context)
         self._announcer = announcer
         phase = 1 - (context.poller.readers_ever - 1) * GOLDEN_RATIO % 1
@@ -79,7 +79,7 @@ class _Finder(Duty):
 class TagFinder(_Finder):
     """Follows ISO15693 tags. It also hears the tags that other tasks' scans find."""
 
-    def __init__(self, context: Context, announcer: Announcer) -> None:
+    def __init__(self, context: DutyContext, announcer: Announcer) -> None:
         super().__init__(context, announcer)
         self._step: Sweep | Ping = Sweep.CONTINUED
         self._heard = self._heard_again = self._steps = 0
@@ -214,7 +214,7 @@ class TagFinder(_Finder):
 class CardFinder(_Finder):
     """Follows ISO14443A cards. It halts each, so that a look at the rest is one short request."""
 
-    def __init__(self, context: Context, announcer: Announcer) -> None:
+    def __init__(self, context: DutyContext, announcer: Announcer) -> None:
         super().__init__(context, announcer)
         # The UID under which the latest phone arrived.
         self._phone: Uid | None = None

@@ -5,8 +5,8 @@ from collections import deque
 
 from attrs import define
 
-from rr_async.monitor.evidence import Ping
-from rr_async.monitor.policy import NOW
+from rr_async.monitor.rules.evidence import Ping
+from rr_async.monitor.rules.policy import NOW
 from rr_async.wire.uid import Uid
 
 # Steps of this size spread any number of things evenly over a circle.

@@ -13,10 +13,10 @@ from rr_async.commands.inventory import Scan
 from rr_async.commands.reader import OpenRf
 from rr_async.errors import FieldOffError, RRError
 from rr_async.line.background import Background, Poll, enter_background
-from rr_async.monitor.board import Board, Entry
-from rr_async.monitor.deadlines import Obstacle
-from rr_async.monitor.policy import NEVER, NOW, Lane
-from rr_async.monitor.poller import Poller
+from rr_async.monitor.polling.poller import Poller
+from rr_async.monitor.rules.deadlines import Obstacle
+from rr_async.monitor.rules.policy import NEVER, NOW, Lane
+from rr_async.monitor.state import MonitorState, ReaderEntry
 from rr_async.reader import Reader
 
 logger = logging.getLogger("rr_async.monitor")
@@ -30,14 +30,14 @@ Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
 @define
-class Context:
+class DutyContext:
     """The reader at which duties are done, and what they report to."""
 
     reader: Reader
     background: Background
     poller: Poller
-    board: Board
-    entry: Entry
+    state: MonitorState
+    entry: ReaderEntry
     spawn: Spawn
     clock: Callable[[], float]
     # Called after each poll that may have changed something.
@@ -54,9 +54,9 @@ class Duty:
     # Whether `max_interval` applies.
     looks = True
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: DutyContext) -> None:
         self._reader, self._background = context.reader, context.background
-        self._poller, self._board, self._entry = context.poller, context.board, context.entry
+        self._poller, self._state, self._entry = context.poller, context.state, context.entry
         self._spawn, self._clock, self._on_change = context.spawn, context.clock, context.on_change
         self._options = context.entry.options
         self._policy = context.poller.policy

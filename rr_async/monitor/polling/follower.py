@@ -9,14 +9,14 @@ from rr_async.commands.inventory import Inventory, Scan, Sighting
 from rr_async.commands.reader import GetInfo, GetInput
 from rr_async.errors import RRError
 from rr_async.line.background import Poll, enter_background
-from rr_async.monitor.announcer import Announcer, is_card
-from rr_async.monitor.board import Board
-from rr_async.monitor.deadlines import Exchange, Obstacle
-from rr_async.monitor.duty import RESTS, Context, Duty, Spawn
 from rr_async.monitor.events import InputChanged, ReaderOffline, ReaderOnline
-from rr_async.monitor.finders import CardFinder, TagFinder
-from rr_async.monitor.policy import NOW, Lane
-from rr_async.monitor.poller import Poller
+from rr_async.monitor.polling.announcer import Announcer, is_card
+from rr_async.monitor.polling.duty import RESTS, Duty, DutyContext, Spawn
+from rr_async.monitor.polling.finders import CardFinder, TagFinder
+from rr_async.monitor.polling.poller import Poller
+from rr_async.monitor.rules.deadlines import LineUse, Obstacle
+from rr_async.monitor.rules.policy import NOW, Lane
+from rr_async.monitor.state import MonitorState
 from rr_async.reader import Reader, background_of
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
@@ -54,20 +54,20 @@ class _InputFollower(Duty):
             high, last = bool(poll.result), self._entry.input
             if last is None or last.high != high:
                 now = datetime.now(UTC)
-                self._board.post(InputChanged(self._reader, high, now, initial=last is None))
+                self._state.post(InputChanged(self._reader, high, now, initial=last is None))
         self._end(poll.error)
 
 
 class Follower:
     """Listens to the line about one reader, and passes on what it hears to that reader's duties."""
 
-    def __init__(self, reader: Reader, poller: Poller, board: Board, spawn: Spawn) -> None:
-        self._reader, self._poller, self._board = reader, poller, board
+    def __init__(self, reader: Reader, poller: Poller, state: MonitorState, spawn: Spawn) -> None:
+        self._reader, self._poller, self._state = reader, poller, state
         self._background = background_of(reader)
-        self._entry = entry = board.entries[reader]
+        self._entry = entry = state.entries[reader]
         self._clock = clock = asyncio.get_running_loop().time
-        context = Context(
-            reader, self._background, poller, board, entry, spawn, clock, self._on_change
+        context = DutyContext(
+            reader, self._background, poller, state, entry, spawn, clock, self._on_change
         )
         poller.join()
         self._announcer, self._greeter = Announcer(context), _Greeter(context)
@@ -111,7 +111,7 @@ class Follower:
         elif background.generation != self._generation:
             self._generation = background.generation
             if not isinstance(self._entry.health, ReaderOnline):
-                self._board.post(ReaderOnline(self._reader, datetime.now(UTC)))
+                self._state.post(ReaderOnline(self._reader, datetime.now(UTC)))
             self._start_over()
         self._on_change()
 
@@ -134,7 +134,7 @@ class Follower:
         if (deadlines := self._poller.deadlines).urgent:
             seconds, address = ended_at - sent_at, self._reader.address
             blame = self._blame(command, seconds)
-            deadlines.note_exchange(Exchange(seconds, ended_at, blame, address, is_poll=is_ours))
+            deadlines.note_exchange(LineUse(seconds, ended_at, blame, address, is_poll=is_ours))
 
     async def _attach(self) -> None:
         # The task that added this reader may have been inside `exclusive`.
@@ -195,14 +195,14 @@ class Follower:
         is_first_look = not (self._entry.is_known and self._entry.has_looked)
         is_polled = self._generation is not None
         if is_first_look and is_polled and all(duty.is_caught_up for duty in self._active):
-            self._board.end_first_look(self._reader)
+            self._state.end_first_look(self._reader)
         self._poller.claims_changed()
 
     def _post_offline(self, reason: str) -> None:
         self._announcer.give_up_all(reason)
         if not isinstance(self._entry.health, ReaderOffline):
             now = datetime.now(UTC)
-            self._board.post(ReaderOffline(self._reader, now, reason=reason))
+            self._state.post(ReaderOffline(self._reader, now, reason=reason))
 
     def _blame(self, command: Command[Any], seconds: float) -> Obstacle:
         if isinstance(command, Scan | Inventory):

@@ -4,8 +4,8 @@ import asyncio
 from typing import Protocol
 
 from rr_async.line.background import TICK, SpareTime
-from rr_async.monitor.deadlines import Deadlines
-from rr_async.monitor.policy import NEVER, NOW, Lane, Policy
+from rr_async.monitor.rules.deadlines import Deadlines
+from rr_async.monitor.rules.policy import NEVER, NOW, Lane, Policy
 
 # Long enough for a task to wake and send its next command.
 _TASK_START = 2 * TICK

@@ -25,7 +25,7 @@ from rr_async.wire.uid import Uid
 
 
 @define
-class Entry:
+class ReaderEntry:
     """What is known of one reader. It is kept as events, so state and changes cannot disagree."""
 
     options: Options
@@ -40,19 +40,19 @@ class Entry:
     late_looks: int = 0
 
 
-class Board:
+class MonitorState:
     """Who is where. Every change comes through `post`."""
 
     def __init__(self, buffer_size: int) -> None:
         self.buffer_size = buffer_size
-        self.entries: dict[Reader, Entry] = {}
+        self.entries: dict[Reader, ReaderEntry] = {}
         # The readers that each tag is at, in the order in which it came to them.
         self.places: dict[Uid, tuple[Reader, ...]] = {}
         self.closed = False
         self.on_event: list[Callable[[Change], None]] = []
         self.on_look: list[Callable[[Reader], None]] = []
         # A subscriber that breaks out of its loop never says so.
-        self.subscriptions: WeakSet[Subscription] = WeakSet()
+        self.subscriptions: WeakSet[EventIterator] = WeakSet()
         # This also keeps alive the tasks that wait.
         self.news = asyncio.Event()
 
@@ -97,7 +97,7 @@ class Board:
         self.news.set()
         self.news.clear()
 
-    def state(self) -> deque[Event]:
+    def as_events(self) -> deque[Event]:
         events: deque[Event] = deque()
         for entry in self.entries.values():
             events.extend(filter(None, (entry.health, entry.input)))
@@ -105,16 +105,16 @@ class Board:
         return events
 
 
-class Subscription:
+class EventIterator:
     """An async iterator of events. Cancelling a wait for the next one loses nothing."""
 
-    def __init__(self, board: Board) -> None:
-        self._board = board
-        self._state = board.state()
+    def __init__(self, state: MonitorState) -> None:
+        self._state = state
+        self._initial = state.as_events()
         self._changes: deque[Event] = deque()
         self._lost = 0
         self._closed = False
-        board.subscriptions.add(self)
+        state.subscriptions.add(self)
 
     def __aiter__(self) -> Self:
         return self
@@ -123,24 +123,24 @@ class Subscription:
         while not self._closed:
             if self._lost:
                 count, self._lost = self._lost, 0
-                self._state = self._board.state()
+                self._initial = self._state.as_events()
                 return EventsLost(count, datetime.now(UTC))
-            if self._state:
-                return evolve(self._state.popleft(), initial=True)
+            if self._initial:
+                return evolve(self._initial.popleft(), initial=True)
             if self._changes:
                 return self._changes.popleft()
-            if self._board.closed:
+            if self._state.closed:
                 break
-            await self._board.news.wait()
+            await self._state.news.wait()
         raise StopAsyncIteration
 
     async def aclose(self) -> None:
         self._closed = True
-        self._board.subscriptions.discard(self)
-        self._board.wake_subscribers()
+        self._state.subscriptions.discard(self)
+        self._state.wake_subscribers()
 
     def offer(self, event: Event) -> None:
-        if not self._lost and len(self._changes) < self._board.buffer_size:
+        if not self._lost and len(self._changes) < self._state.buffer_size:
             self._changes.append(event)
         else:
             self._lost += len(self._changes) + 1

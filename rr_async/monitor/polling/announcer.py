@@ -6,10 +6,10 @@ from attrs import evolve
 
 from rr_async.contents import Contents
 from rr_async.errors import RRError, located
-from rr_async.monitor.duty import Context, Duty
 from rr_async.monitor.events import TagArrived, TagLeft
-from rr_async.monitor.policy import NEVER, Lane
-from rr_async.monitor.presence import Departure
+from rr_async.monitor.polling.duty import Duty, DutyContext
+from rr_async.monitor.rules.policy import NEVER, Lane
+from rr_async.monitor.rules.presence import Departure
 from rr_async.tags.contents import read_contents
 from rr_async.wire.uid import Uid
 
@@ -23,7 +23,7 @@ def is_card(uid: Uid) -> bool:
 class Announcer(Duty):
     looks = False
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: DutyContext) -> None:
         super().__init__(context)
         self._unread = context.entry.unread
 
@@ -46,13 +46,13 @@ class Announcer(Duty):
             self._unread[uid] = event
             self.file_claims()
         else:
-            self._board.post(event)
+            self._state.post(event)
 
     def leave(self, departures: list[Departure]) -> None:
         for uid, is_old in departures:
             self._give_up(uid, "the tag left before it could be read")
             reason = _NOTICED_LATE if is_old else ""
-            self._board.post(TagLeft(self._reader, uid, datetime.now(UTC), reason=reason))
+            self._state.post(TagLeft(self._reader, uid, datetime.now(UTC), reason=reason))
 
     def give_up_all(self, cause: str) -> None:
         for uid in list(self._unread):
@@ -63,7 +63,7 @@ class Announcer(Duty):
 
     def _give_up(self, uid: Uid, problem: str) -> None:
         if uid in self._unread:
-            self._board.post(self._failed(self._unread.pop(uid), problem))
+            self._state.post(self._failed(self._unread.pop(uid), problem))
             self.file_claims()
 
     def _failed(self, event: TagArrived, problem: str) -> TagArrived:
@@ -99,7 +99,7 @@ class Announcer(Duty):
             # Meanwhile the reader may have gone offline, or the monitor have let go of it.
             if self.is_active and self._unread.get(event.uid) is waiting:
                 del self._unread[event.uid]
-                self._board.post(event)
+                self._state.post(event)
 
     async def _with_bytes(self, event: TagArrived) -> TagArrived:
         reader = self._reader

@@ -4,8 +4,8 @@ from collections import deque
 from enum import Enum
 from typing import NamedTuple
 
-from rr_async.monitor.costs import smoothed
-from rr_async.monitor.policy import URGENT_SHARE
+from rr_async.monitor.rules.costs import smoothed
+from rr_async.monitor.rules.policy import URGENT_SHARE
 
 # A look is asked for at least this part of its `max_interval` early, to allow for callers.
 _LEAST_MARGIN = 0.4
@@ -40,7 +40,7 @@ class Obstacle(Enum):
     )
 
 
-class Exchange(NamedTuple):
+class LineUse(NamedTuple):
     seconds: float
     ended_at: float
     # What it would be to blame for, if it made a look late.
@@ -63,7 +63,7 @@ class Deadlines:
         # How many kinds of look have a `max_interval`. With any, scans are made in short steps.
         self.urgent = 0
         self._look = self._step = 0.0
-        self._exchanges: deque[Exchange] = deque(maxlen=32)
+        self._exchanges: deque[LineUse] = deque(maxlen=32)
         self._told: set[Obstacle] = set()
 
     def period(self, max_interval: float) -> float:
@@ -77,7 +77,7 @@ class Deadlines:
         """An `Inventory` found a tag. That is the longest of the short steps."""
         self._step = smoothed(self._step, seconds)
 
-    def note_exchange(self, exchange: Exchange) -> None:
+    def note_exchange(self, exchange: LineUse) -> None:
         self._exchanges.append(exchange)
 
     def explain(

@@ -8,11 +8,11 @@ instead of Quiet, and answer no ping.
 from enum import Enum, auto
 from typing import NamedTuple
 
-from rr_async.monitor.costs import Meter
-from rr_async.monitor.evidence import MISSES, Doubt, Miss, Ping, chip_of, first_ping, target
 from rr_async.monitor.options import Options
-from rr_async.monitor.policy import NEVER, NOW, Lane
-from rr_async.monitor.round import Round, Tag
+from rr_async.monitor.rules.costs import Meter
+from rr_async.monitor.rules.evidence import MISSES, Doubt, Miss, Ping, chip_of, first_ping, target
+from rr_async.monitor.rules.policy import NEVER, NOW, Lane
+from rr_async.monitor.rules.round import Round, Tag
 from rr_async.wire.uid import Uid
 
 # Callers wait behind a renewal, so it must be this much cheaper than the pings that it replaces.
