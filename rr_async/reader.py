@@ -18,7 +18,7 @@ from rr_async.line.background import Background
 from rr_async.line.handle import Handle
 from rr_async.line.jobs.commands import job_for
 from rr_async.line.jobs.queue import Hold, current_holds
-from rr_async.line.jobs.scans import ScanJob
+from rr_async.line.jobs.scans import SteppedScanJob
 from rr_async.line.stats import ExchangeCounters, Latencies
 from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
 from rr_async.tags.antenna import Antenna
@@ -121,7 +121,8 @@ class Reader:
         return self._scan(Scan(afi, renew))
 
     async def _scan(self, command: Scan) -> AsyncGenerator[Sighting, None]:
-        station, job = await self._handle.find(), ScanJob(command)
+        station = await self._handle.find()
+        job = SteppedScanJob(command, self._handle.line.max_interval_beside(station))
         station.submit(job)
         try:
             yielded = 0

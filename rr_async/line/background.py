@@ -71,20 +71,24 @@ class Background:
         self._listener: Listener | None = None
         self.spare_time = SpareTime(handle.line.scheduler)
 
-    async def attach(self, listener: Listener) -> None:
+    async def attach(self, listener: Listener, *, max_interval: float | None = None) -> None:
         """Have the reader looked after, and `listener` told of it.
 
+        With `max_interval`, callers' scans of other readers that might take longer go in steps.
         A `BROADCAST` handle must first find its reader, and may raise an `RRError`.
         """
         self._handle.line.admission.check_loop()
         station = await self._handle.find()
         self._listener = listener
         station.device.listeners.append(listener)
+        if max_interval:
+            station.device.listeners.max_intervals[listener] = max_interval
         station.mark_in_use()
 
     def detach(self) -> None:
         if self._listener is not None:
             self._station.device.listeners.remove(self._listener)
+            self._station.device.listeners.max_intervals.pop(self._listener, None)
             self._listener = None
 
     @property
@@ -139,6 +143,7 @@ class Background:
 
         `done` is called as it ends, before the next turn is given; if it is refused, from in here.
         An `urgent` one goes before all others, but a waiting caller gets every other turn.
+        Only the commands that an urgent task sends inside one hold count as a single turn.
         """
         return self._start(job_for(command), done, urgent)
 

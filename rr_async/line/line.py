@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable
+from math import inf
 from pathlib import Path
 
 import anyio
@@ -73,6 +74,15 @@ class Line:
 
     def online_stations(self) -> list[Station]:
         return [station for station in self._stations.values() if station.health.online]
+
+    def max_interval_beside(self, station: Station) -> float:
+        """Return the shortest `max_interval` of the other readers, or infinity."""
+        others = (
+            other.device.listeners for other in self._stations.values() if other is not station
+        )
+        return min(
+            (s for listeners in others for s in listeners.max_intervals.values()), default=inf
+        )
 
     def relay_of(self, station: Station) -> Relay:
         if station not in self._relays:
@@ -300,7 +310,9 @@ class Line:
             busy_time=total.busy_time,
             line_use=min(total.busy_time / age, 1.0) if age else 0.0,
             readers={
-                address: station.counters.reader_stats(online=station.health.online)
+                address: station.counters.reader_stats(
+                    online=station.health.online, failed_exchange_share=station.losses.share
+                )
                 for address, station in sorted(self._stations.items())
                 if station.health.in_use or station.health.online
             },

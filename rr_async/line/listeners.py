@@ -25,8 +25,12 @@ class Listener(Protocol):
 class Listeners(list[Listener]):
     """The listeners of one reader."""
 
-    # Rises whenever tags may have gone Quiet without being heard.
-    unheard_count = 0
+    def __init__(self) -> None:
+        super().__init__()
+        # Rises whenever tags may have gone Quiet without being heard.
+        self.unheard_count = 0
+        # For each listener with a deadline, the most seconds that may pass between its polls.
+        self.max_intervals: dict[Listener, float] = {}
 
     def report_health(self) -> None:
         for listener in self:
@@ -47,5 +51,6 @@ class Listeners(list[Listener]):
 
     def take_over(self, others: "Listeners") -> None:
         self.extend(others)
+        self.max_intervals.update(others.max_intervals)
         others.clear()
         self.report_health()

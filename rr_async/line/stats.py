@@ -16,7 +16,11 @@ _LATENCY_BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0
 
 @frozen(kw_only=True)
 class ReaderStats:
-    """One reader's counters. Latency is from sending a command to its whole reply, in seconds."""
+    """One reader's counters. Latency is from sending a command to its whole reply, in seconds.
+
+    `failed_exchange_share`, from 0 to 1, covers its last 200 exchanges while it was online. One has
+    failed if its reply was lost or damaged. An error status, such as "no tag", is a reply.
+    """
 
     online: bool
     exchanges: int
@@ -24,6 +28,7 @@ class ReaderStats:
     timeouts: int
     mean_latency: float
     max_latency: float
+    failed_exchange_share: float = 0.0
 
 
 @frozen(kw_only=True)
@@ -90,7 +95,7 @@ class ExchangeCounters:
         self.timeouts += other.timeouts
         self.busy_time += other.busy_time
 
-    def reader_stats(self, *, online: bool) -> ReaderStats:
+    def reader_stats(self, *, online: bool, failed_exchange_share: float) -> ReaderStats:
         return ReaderStats(
             online=online,
             exchanges=self.exchanges,
@@ -99,4 +104,5 @@ class ExchangeCounters:
             mean_latency=(self.busy_time - self.wasted_time)
             / max(self.exchanges - self.timeouts, 1),
             max_latency=self.max_latency,
+            failed_exchange_share=failed_exchange_share,
         )

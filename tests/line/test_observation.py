@@ -35,6 +35,7 @@ async def test_stats(line, bus):
         timeouts=1,
         mean_latency=pytest.approx((2 * get_info + get_input) / 3, abs=1e-5),
         max_latency=pytest.approx(get_info, abs=1e-5),
+        failed_exchange_share=1 / 3,
     )
 
 

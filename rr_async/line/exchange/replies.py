@@ -28,6 +28,7 @@ class Exchange:
     """Waits for the one frame whose address and shape fit the command."""
 
     # These keep their defaults unless noise or a wrong frame arrives.
+    lost_tags = False  # Whether a frame was destroyed in the middle of a scan's stream.
     _noise = b""
     _mismatched_reply: Reply | None = None
     _unconfirmed_reply: tuple[Reply, int] | None = None
@@ -181,7 +182,6 @@ class ScanExchange(Exchange):
     """One round of a scan. `on_tags` gets tag records as they arrive."""
 
     on_tags: Callable[[bytes], None]
-    lost_tags = False
 
 
 class PackedScan(ScanExchange):

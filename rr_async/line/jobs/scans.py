@@ -1,6 +1,14 @@
 """Scans as jobs. Their rounds follow one another without waiting for the caller."""
 
-from rr_async.commands.inventory import FULL_PACK, TAG_SIZE, Scan, ScanRound, Sighting, sightings
+from rr_async.commands.inventory import (
+    FULL_PACK,
+    TAG_SIZE,
+    Inventory,
+    Scan,
+    ScanRound,
+    Sighting,
+    sightings,
+)
 from rr_async.commands.reader import ReaderInfo
 from rr_async.commands.status import (
     NO_TAG,
@@ -25,6 +33,8 @@ MAX_TAGS = 4096
 _MAX_ROUNDS = 2 * MAX_TAGS // FULL_PACK
 
 _ROUND_ENDS = (SUCCESS, NO_TAG, SCAN_UNFINISHED, NOTHING_DECODED)
+_RESERVED_AFI_FAMILIES = (0xD, 0xE, 0xF)
+_SPARE_STEPS = 4
 
 
 class _RoundsJob(ExchangeJob[R]):
@@ -37,17 +47,21 @@ class _RoundsJob(ExchangeJob[R]):
         return device.health.may_use_f0_dialect or super()._must_switch(device)
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
-        form = PackedScan if info.model is Model.RR3036 else StreamedScan
-        exchange = device.exchange_for(self.command, info, form)
+        command = self._next_round(info)
+        is_one_frame = info.model is Model.RR3036 or type(command) is Inventory
+        exchange = device.exchange_for(command, info, PackedScan if is_one_frame else StreamedScan)
 
         def on_tags(records: bytes) -> None:
             if records:
                 tags = sightings(records)
                 self._hear(tags)
-                device.listeners.report_tags(self.command.afi, tags)
+                device.listeners.report_tags(command.afi, tags)
 
         exchange.on_tags = on_tags
         return exchange
+
+    def _next_round(self, info: ReaderInfo) -> Scan | Inventory:
+        return self.command
 
     def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
         assert isinstance(exchange, ScanExchange)
@@ -189,6 +203,59 @@ class ScanJob(_RoundsJob[None]):
         self._in_pass.clear()
         self._heard_before_pass = len(self.heard)
         self._unheard_count_at_round = None
+
+
+class SteppedScanJob(ScanJob):
+    """A scan that takes one tag in each turn, so that other readers' polls can go in between.
+
+    A pass renews with an AFI that tags are unlikely to have, which wakes them all and hears none.
+    Unlike CloseRf and OpenRf, that cannot leave the field off. Single inventories follow, and then
+    continued rounds, which have nothing left to find but prove completeness as in any scan.
+    """
+
+    def __init__(self, command: Scan, max_turn: float) -> None:
+        super().__init__(command)
+        self._max_turn = max_turn
+        self._step: Scan | Inventory | None = None
+        self._steps = 0
+        self._is_closing = False
+
+    def _next_round(self, info: ReaderInfo) -> Scan | Inventory:
+        afi = self._first.afi
+        if (
+            self._is_closing
+            or info.model not in Inventory.models
+            or info.scan_time <= self._max_turn
+        ):
+            self._step = None
+        elif self.command.renew:
+            # It shares neither family nor sub-family with the wanted AFI.
+            unused = next(n for n in _RESERVED_AFI_FAMILIES if n not in divmod(afi or 0, 16))
+            self._step = Scan(unused << 4 | unused)
+        else:
+            self._step = Inventory(afi)
+            # `_MAX_ROUNDS` is sized for whole rounds. The steps have a limit of their own.
+            self._rounds -= 1
+        return self._step or self.command
+
+    def _hear(self, tags: tuple[Sighting, ...]) -> None:
+        if not (type(self._step) is Scan and self._first.afi):
+            super()._hear(tags)
+
+    def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
+        if self._step is None:
+            super()._round_ended(device, status, complete=complete)
+            return
+        self.command = Scan(self._first.afi, renew=False)
+        if type(self._step) is Inventory:
+            self._steps += 1
+            # A tag that does not stay Quiet would answer for ever.
+            is_endless = self._steps > 2 * len(self._in_pass) + _SPARE_STEPS
+            self._is_closing = status != SUCCESS or is_endless
+
+    def _start_new_pass(self) -> None:
+        super()._start_new_pass()
+        self._steps, self._is_closing = 0, False
 
 
 class PollJob(ScanJob):

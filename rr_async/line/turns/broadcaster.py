@@ -24,6 +24,8 @@ _FACTORY_SCAN_TIME = 3.0
 class Broadcaster:
     """Takes turns like a reader, but only while no one else holds any reader."""
 
+    is_held = False
+
     def __init__(self, context: LineContext, stations: Mapping[int, Station]) -> None:
         self._context = context
         self._scheduler = context.scheduler

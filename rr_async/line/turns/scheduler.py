@@ -12,8 +12,16 @@ from rr_async.line.jobs.priority import BACKGROUND, CALLER, URGENT, Priority, Pr
 # The priority of the wanted turn, or the time to ask again, or None if no turn is wanted.
 TurnRequest = Priority | float | None
 
+# The most urgent exchanges of one hold that go in a row while a caller waits. Finding a card with a
+# long UID takes about as many.
+_MAX_SEQUENCE = 8
+
 
 class Sender(Protocol):
+    @property
+    def is_held(self) -> bool:
+        """Whether a task holds it, and so may follow one command with the next."""
+
     def turn_request(self, now: float) -> TurnRequest: ...
 
     def open_exchange(self) -> Exchange | None:
@@ -46,6 +54,9 @@ class Scheduler:
         self._queues: PriorityQueues[Sender] = PriorityQueues()
         self._timers: dict[Sender, asyncio.TimerHandle] = {}
         self._awaits_follow_up = False
+        # The held sender of the last exchange, if that was urgent and its next may follow at once.
+        self._sequence_sender: Sender | None = None
+        self._sequence_length = 0
         self._is_polling = False
         self._running = self._takes_polls = False
         self._has_loop = False
@@ -79,7 +90,7 @@ class Scheduler:
     def stop(self) -> None:
         """Give no more turns. The present one may still end."""
         self._running = False
-        self._awaits_follow_up = False
+        self._awaits_follow_up, self._sequence_sender = False, None
         for waiting in self._queues.by_priority:
             waiting.clear()
         for timer in self._timers.values():
@@ -149,6 +160,12 @@ class Scheduler:
                 return
             if priority is BACKGROUND and self._awaits_follow_up and not queues.callers:
                 return
+            if priority is CALLER and self._sequence_sender is not None:
+                if self._sequence_sender in queues.urgent:
+                    priority = URGENT
+                    queues.urgent.move_to_end(self._sequence_sender, last=False)
+                elif self._awaits_follow_up:
+                    return
             sender, _ = queues.by_priority[priority].popitem(last=False)
             if (exchange := sender.open_exchange()) is not None:
                 self.start_turn(sender, exchange, priority)
@@ -172,9 +189,17 @@ class Scheduler:
         if not self._running:
             self._last_turn_ended.set()
             return
-        if (self.on_spare_time or queues.background) and (
-            queues.last_served is URGENT
-            or (queues.last_served is CALLER and not queues.is_background_due)
+        if queues.last_served is URGENT and sender.is_held:
+            self._sequence_length += 1
+            self._sequence_sender = sender if self._sequence_length < _MAX_SEQUENCE else None
+        elif self._sequence_length:
+            self._sequence_sender, self._sequence_length = None, 0
+        if self._sequence_sender is not None or (
+            (self.on_spare_time or queues.background)
+            and (
+                queues.last_served is URGENT
+                or (queues.last_served is CALLER and not queues.is_background_due)
+            )
         ):
             # The task just answered has not run yet. Its next command goes before polling.
             self._awaits_follow_up = True

@@ -1,6 +1,7 @@
 """One reader's turns on the line: the path of a command from its caller to the wire and back."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import ReaderTimeoutError, RRError
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import Exchange, InfoExchange
+from rr_async.line.health.losses import RecentLosses
 from rr_async.line.health.reader import READY, HealthState
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import AdmissionControl
@@ -20,6 +22,8 @@ from rr_async.line.settings import Timing
 from rr_async.line.stats import ExchangeCounters
 from rr_async.line.turns.health_checks import HealthChecks
 from rr_async.line.turns.scheduler import Scheduler, TurnRequest
+
+logger = logging.getLogger("rr_async")
 
 
 @frozen
@@ -43,6 +47,7 @@ class Station:
         self.health = self.device.health
         self.queue = JobQueue(context.admission)
         self.counters = ExchangeCounters()
+        self.losses = RecentLosses()
         self._checks = HealthChecks(self.device, self.queue, context.health)
         # The station that has taken over this address.
         self.successor: Station | None = None
@@ -123,6 +128,10 @@ class Station:
 
     # Called by the scheduler
 
+    @property
+    def is_held(self) -> bool:
+        return self.queue.is_held
+
     def turn_request(self, now: float) -> TurnRequest:
         queue, health = self.queue, self.health
         job, blocked_until = queue.first(), None
@@ -167,8 +176,10 @@ class Station:
         self.counters.add(exchange, now)
         if device.listeners:
             device.listeners.report_exchange(exchange.command, exchange.sent_at, now)
-        if not exchange.answered and health.online:
-            self._context.health.note_silence(exchange)
+        if health.online:
+            self.losses.exchanges += 1
+            if not exchange.answered or exchange.lost_tags:
+                self._count_failure(exchange)
         if type(exchange) is InfoExchange:
             if self._checks.close(exchange, now):
                 self._scheduler.pause_until(now + device.timing.probe)
@@ -187,6 +198,12 @@ class Station:
         if device.field_closed:
             self.update_field_state()
         return health.state is not READY or not self.queue.is_empty()
+
+    def _count_failure(self, exchange: Exchange) -> None:
+        if not exchange.answered:
+            self._context.health.note_silence(exchange)
+        if warning := self.losses.count_failure(exchange):
+            logger.warning("%s, reader %d: %s", self.device.port, self.device.address, warning)
 
     def _info_if_ready(self) -> ReaderInfo | None:
         """Return the reader's identity, or None if a check must come before its next command."""

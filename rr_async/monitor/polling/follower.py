@@ -144,7 +144,7 @@ class Follower:
         # Only a `BROADCAST` handle has to look for its reader.
         while True:
             try:
-                await self._background.attach(self)
+                await self._background.attach(self, max_interval=self._entry.options.max_interval)
                 break
             except RRError as error:
                 self._post_offline(error.problem)
