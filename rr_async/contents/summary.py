@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from attrs import NOTHING, fields_dict, frozen
+from attrs import NOTHING, field, fields_dict, frozen
 
 from rr_async.contents.library.item import Item, RawField, held_fields
 from rr_async.contents.ndef import AnyRecord, Record, Text, Uri
@@ -31,6 +31,8 @@ class Contents:
     """Its library item."""
     error: str | None = None
     """Why that is not known: the read failed, or the contents are damaged."""
+    unknown: bool = field(default=False, kw_only=True, eq=False)
+    """Whether it has bytes of another format, and so is not blank. `==` leaves this out."""
 
 
 def to_json(contents: Contents) -> dict[str, Any]:
@@ -42,7 +44,7 @@ def to_json(contents: Contents) -> dict[str, Any]:
         "ndef": None if records is None else [*map(_record_to_json, records[:MAX_RECORDS])],
         "item": contents.item and _item_to_json(contents.item),
         "error": error and error.encode(errors="replace").decode(),
-    }
+    } | ({"unknown": True} if contents.unknown else {})
 
 
 def _plain(value: AnyRecord | RawField) -> dict[str, Any]:
@@ -73,6 +75,7 @@ def from_json(value: object) -> Contents:
         None if records is None else _records(records),
         None if item is None else _build("item", Item, _item_fields(item)),
         error,
+        unknown=given.get("unknown") is True,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import anyio
 
 from rr_async.checks import check_int
+from rr_async.contents.formats import Formats
 from rr_async.line.background import SpareTime
 from rr_async.monitor.events import Change, Event, ReaderOffline, TagArrived, TagLeft
 from rr_async.monitor.options import Options
@@ -45,7 +46,7 @@ class Monitor:
         leave_after: float = 0.5,
         iso15693: bool = True,
         input: bool = False,
-        contents: bool = False,
+        contents: Formats = False,
     ) -> None:
         self._defaults = Options.from_arguments(locals())
         self._state = MonitorState(check_int("buffer_size", buffer_size, 1, 10_000_000))

@@ -11,6 +11,7 @@ from attrs import Attribute, evolve, field, fields_dict, frozen
 from attrs.validators import optional
 
 from rr_async.checks import byte, check_int, flag, seconds_in
+from rr_async.contents.formats import Formats, check_formats
 
 # An offset and a length.
 ByteRange = tuple[int, int]
@@ -26,6 +27,14 @@ def _as_range(read: ByteRange | None) -> ByteRange | None:
         raise TypeError(f"read must be (offset, length), not {read!r}")
     offset = check_int("the offset to read", read[0], 0, _LARGEST_TAG - 1)
     return offset, check_int("the length to read", read[1], 1, _LARGEST_TAG - offset)
+
+
+def _as_formats(contents: Formats) -> Formats:
+    if contents in (False, True):
+        return bool(contents)
+    if not isinstance(contents, list | tuple | set | frozenset):
+        raise TypeError(f"contents must be True, False or a list of formats, not {contents!r}")
+    return check_formats("contents", contents)
 
 
 def _switch(about: str, default: bool = False) -> Any:
@@ -54,7 +63,11 @@ class Options:
         converter=_as_range,
         metadata={"help": "Read these bytes of each tag that arrives, as in 0:16."},
     )
-    contents: bool = _switch("Read the NDEF message or library item of each tag that arrives.")
+    contents: Formats = field(
+        default=False,
+        converter=_as_formats,
+        metadata={"help": "Read the NDEF message or library item of each tag that arrives."},
+    )
     interval: float = _seconds("The least time between two polls.", 0.0)
     max_interval: float | None = _seconds(
         "The most time between two looks at a reader.", None, 0.01

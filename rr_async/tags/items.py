@@ -1,9 +1,11 @@
 """A library item on an ISO15693 tag, and the AFI that gates look for."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 
 from rr_async.checks import check_int
 from rr_async.contents import tlv
+from rr_async.contents.formats import check_formats
 from rr_async.contents.image import Image
 from rr_async.contents.library import Item, detection
 from rr_async.errors import (
@@ -42,14 +44,18 @@ class ItemTag(Type5Tag):
     @abstractmethod
     async def write_dsfid(self, dsfid: int) -> None: ...
 
-    async def read_item(self) -> Item:
+    async def read_item(self, *, formats: Collection[str] | None = None) -> Item:
         """Return the library item, in ISO 28560-3, the Danish model, ISO 28560-2 or 3M's layout.
 
         A tag that is blank or of another format raises `NoContentError`, and a wrong CRC
         `BadContentError`. Damage after a valid id is reported in the item's `problem`.
+
+        Name the `formats` that your tags have, as in `["ISO 28560-3"]`, and any other raises
+        `NoContentError`. ISO 28560-2 has no checksum, so other bytes can pass for it.
         """
+        formats = check_formats("formats", formats)
         async with self._hold():
-            return await self._read_item(await self._user_area())
+            return await self._read_item(await self._user_area(), formats)
 
     async def write_item(self, item: Item, *, overwrite: bool = False) -> None:
         """Store `item` in its ISO format, with that format's DSFID, and read it back.
@@ -99,12 +105,12 @@ class ItemTag(Type5Tag):
             )
         return {secured: True, on_loan: False}.get(reported.afi)
 
-    async def _read_item(self, window: Window) -> Item:
+    async def _read_item(self, window: Window, formats: Collection[str]) -> Item:
         dsfid = None
         if await window.parse(detection.needs_dsfid):
             reported = await self._fallbacks.system_info()
             dsfid = reported.dsfid if reported else None
-        return await window.parse(lambda image: detection.read_item(image, dsfid))
+        return await window.parse(lambda image: detection.read_item(image, dsfid, formats))
 
     async def _set_dsfid(self, plan: detection.Plan) -> None:
         try:

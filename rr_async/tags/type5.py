@@ -10,15 +10,14 @@ from rr_async.errors import BadContentError
 from rr_async.tags.fallbacks import Fallbacks
 from rr_async.tags.memory import Layout
 from rr_async.tags.ndef import NOT_FORMATTED_YET, NdefMemory, check_blank
-from rr_async.tags.window import Steps, Window
+from rr_async.tags.window import Steps, Window, user_blocks
 
 
 class _UserArea(Window):
     """A window that also records the lock status of each block that it reads."""
 
     def __init__(self, tag: "Type5Tag", layout: Layout) -> None:
-        blocks = [block for block in range(layout.blocks) if block in layout.user_blocks]
-        super().__init__(tag, layout, blocks)
+        super().__init__(tag, layout, user_blocks(layout))
         self._fallbacks = tag._fallbacks
 
     async def _fetch(self, blocks: range) -> None:

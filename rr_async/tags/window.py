@@ -18,7 +18,7 @@ R = TypeVar("R")
 Steps = list[dict[int, bytes]]  # Of blocks to write, by their numbers on the tag.
 
 # Enough for a short URL or an item. A longer first read would cost more than a second one.
-_READ_AHEAD = 64
+READ_AHEAD = 64
 
 
 def runs(numbers: Iterable[int]) -> Iterator[range]:
@@ -26,6 +26,10 @@ def runs(numbers: Iterable[int]) -> Iterator[range]:
     for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
         run = [number for _, number in pairs]
         yield range(run[0], run[-1] + 1)
+
+
+def user_blocks(layout: Layout) -> list[int]:
+    return [block for block in range(layout.blocks) if block in layout.user_blocks]
 
 
 def read_only(why: str) -> LockedError:
@@ -49,7 +53,7 @@ class Window:
         size = self.layout.block_size
         have, wanted = len(self.image.data) // size, -(-stop // size)
         if have < wanted:
-            ahead = min(self._memory._blocks_per_read(self.layout), _READ_AHEAD // size)
+            ahead = min(self._memory._blocks_per_read(self.layout), READ_AHEAD // size)
             last = min(max(wanted, have + ahead), self.image.size // size)
             for blocks in runs(self.blocks[have:last]):
                 await self._fetch(blocks)

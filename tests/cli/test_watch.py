@@ -163,6 +163,8 @@ def test_flags_win_over_the_site_file(tmp_path, monkeypatch):
     first, second = options("--leave-after", 0, "--max-interval", 0.2, "--iso15693")
     assert (first.leave_after, second.leave_after) == (0, 0)
     assert (second.max_interval, second.iso15693) == (0.2, True)
+    named, _ = options("--contents-format", "3M", "--contents-format", "ndef")
+    assert named.contents == ("ndef", "3M")
 
 
 def test_the_monitors_warnings_go_to_stderr(line, monkeypatch):

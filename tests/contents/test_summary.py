@@ -18,6 +18,7 @@ NOTHING = {"ndef": None, "item": None, "error": None}
     ("contents", "stored", "line"),
     [
         (Contents(), {}, ""),
+        (Contents(unknown=True), {"unknown": True}, ""),
         (Contents(ndef=()), {"ndef": []}, "empty NDEF message"),
         (Contents(error="gone"), {"error": "gone"}, "not read: gone"),
         (
@@ -45,6 +46,7 @@ NOTHING = {"ndef": None, "item": None, "error": None}
 def test_the_form_that_journals_hold(contents, stored, line):
     assert to_json(contents) == NOTHING | stored
     assert from_json(NOTHING | stored) == contents
+    assert from_json(stored).unknown == contents.unknown
     assert describe(NOTHING | stored) == line
     assert hash(contents) == hash(from_json(stored))
 

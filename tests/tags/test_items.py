@@ -257,3 +257,50 @@ async def test_securing():
         sim.system_info = False
         with pytest.raises(rr.UnsupportedError, match="does not tell its AFI"):
             await tag.is_secured()
+
+
+BCD_DATE = hexa("21 02 15")
+
+
+@pytest.mark.parametrize(
+    ("data", "form"),
+    [(basic(), FIXED), (DATA_SETS, SETS), (THREE_M, "3M"), (hexa("E1400E01" + LINK_TLV), "ndef")],
+)
+async def test_only_the_named_formats_are_read(data, form):
+    others = {"ndef", FIXED, SETS, "3M"} - {form}
+    async with using(holding(data, dsfid=6)) as (_, tag):
+        assert await read_contents(tag, [form]) == await read_contents(tag) != Contents()
+        hidden = await read_contents(tag, others)
+        assert (hidden, hidden.unknown) == (Contents(), True)
+        with pytest.raises(rr.NoContentError):
+            await tag.read_item(formats=others)
+
+
+async def test_a_date_is_no_item_where_iso_28560_2_is_not_named():
+    async with using(holding(BCD_DATE)) as (_, tag):
+        assert (await tag.read_item()).id == "1500"
+        with pytest.raises(rr.NoContentError, match="looks like ISO 28560-2"):
+            await tag.read_item(formats=["ndef", FIXED])
+        with pytest.raises(ValueError, match=r"not among the site's formats.*overwrite"):
+            await write_contents(tag, {"id": "8"}, [FIXED])
+        for form in (SETS, FIXED):
+            stored = await write_contents(tag, {"id": "8"}, [form], overwrite=True)
+            assert stored.item == Item("8", format=form)
+
+
+@pytest.mark.parametrize(
+    ("formats", "error", "words"),
+    [
+        (FIXED, TypeError, "must be a list"),
+        ([], ValueError, "empty list"),
+        (["danish"], ValueError, "no format 'danish': use 'ndef', 'ISO 28560-3'"),
+        ([None], ValueError, "no format 'None'"),
+    ],
+)
+async def test_wrong_formats_are_refused(formats, error, words):
+    async with using(holding(basic())) as (rig, tag):
+        with pytest.raises(error, match=words):
+            await tag.read_item(formats=formats)
+        with pytest.raises(error, match="contents"):
+            rr.Monitor(contents=formats)
+        assert rig.sent() == []

@@ -462,3 +462,32 @@ async def test_a_cut_write_says_what_is_left():
         with pytest.raises(rr.IncompleteWriteError, match="an empty one or the new") as caught:
             await tag.write_ndef(blob(40))
     assert isinstance(caught.value.__cause__, rr.NoTagError)
+
+
+@pytest.mark.parametrize(
+    ("sim", "at_the_start", "anywhere"),
+    [
+        (type5(), False, False),
+        (type5("FF" * 112), False, False),
+        (type5("4869"), True, True),
+        (changed(type5(), 100, "01"), False, True),
+        (ntag("", "ultralight"), False, False),
+        (ntag("4869", "ultralight"), True, True),
+        (changed(ntag("", "ultralight"), 60, "01"), False, True),
+        (ClassicCard(SHORT_UID, "mini"), False, False),
+        (changed(ClassicCard(SHORT_UID), 64, "01"), True, True),
+        (changed(ClassicCard(SHORT_UID), 48, "11"), True, True),
+        (changed(ClassicCard(SHORT_UID), 176, "11"), False, True),
+    ],
+)
+async def test_a_blank_tag_is_told_from_unknown_bytes(sim, at_the_start, anywhere):
+    async with using(sim) as (_, tag):
+        quick, whole = await read_contents(tag), await read_contents(tag, check_all_bytes=True)
+    assert quick == whole == Contents()
+    assert (quick.unknown, whole.unknown) == (at_the_start, anywhere)
+
+
+async def test_a_cards_message_is_read_only_if_ndef_is_named():
+    async with using(ntag(LINK_TLV)) as (_, card):
+        assert await read_contents(card, ["ndef"]) == Contents(ndef=tuple(LINK))
+        assert (await read_contents(card, ["3M"])).unknown

@@ -9,13 +9,14 @@ import click
 
 from rr_async.cli import options, values
 from rr_async.cli.target import NO_ADDRESS, Target, flag_for
+from rr_async.contents.formats import ALL_FORMATS, Formats
 from rr_async.monitor.options import ByteRange, Options, value_type
 
 
 def _flag(option: "attrs.Attribute[Any]") -> Callable[[options.Callback], options.Callback]:
     """Make the flag of a monitor's option. Unless it is given, the site file's value stays."""
     name, kind, about = flag_for(option.name), value_type(option), option.metadata["help"]
-    if kind is bool:
+    if kind in (bool, Formats):
         names = f"{name}/--no-{name.removeprefix('--')}" if option.default else name
         return click.option(names, is_flag=True, default=None, help=about)
     if kind is float:
@@ -37,6 +38,13 @@ def _monitor_flags(command: options.Callback) -> options.Callback:
 @options.addresses_option
 @_monitor_flags
 @click.option(
+    "--contents-format",
+    "formats",
+    type=click.Choice(ALL_FORMATS),
+    multiple=True,
+    help="Like --contents, but look only for this format. Can be repeated.",
+)
+@click.option(
     "--buffer-size",
     type=values.number(1, 10_000_000),
     help="How far stalled output may fall behind before events are lost. [default: 4096]",
@@ -49,6 +57,7 @@ def _monitor_flags(command: options.Callback) -> options.Callback:
 def watch(
     line: Target,
     addresses: tuple[int, ...],
+    formats: tuple[str, ...],
     seconds: float | None,
     wait: bool,
     as_json: bool,
@@ -64,6 +73,8 @@ def watch(
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
     given = {name: value for name, value in monitor_flags.items() if value is not None}
+    if formats:
+        given["contents"] = formats
     if line.site_file is None:
         site = Site.from_url(
             line.url, addresses, model=line.model, bus_options=line.settings, **given

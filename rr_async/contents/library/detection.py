@@ -1,5 +1,6 @@
 """Detect the library format of a tag, and choose the format to write."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -39,10 +40,16 @@ def needs_dsfid(image: Image) -> bool:
     return _recognise(image, fixed.DSFID) != _recognise(image, data_sets.DSFID)
 
 
-def read_item(image: Image, dsfid: int | None) -> Item:
+def read_item(image: Image, dsfid: int | None, formats: Collection[str] | None = None) -> Item:
+    # All formats are tried, so that an item of one that is not named cannot pass for another.
     found = _recognise(image, dsfid)
     if found is None:
         raise NoContentError("the tag holds no library item")
+    form = {fixed.Found: FIXED, data_sets.Found: DATA_SETS, Item: THREE_M}[type(found)]
+    if formats is not None and form not in formats:
+        raise NoContentError(
+            f"the tag holds no library item in the formats given, though it looks like {form}"
+        )
     if isinstance(found, fixed.Found):
         return found.item()
     return found if isinstance(found, Item) else found.item

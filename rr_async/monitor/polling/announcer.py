@@ -116,8 +116,8 @@ class Announcer(Duty):
     async def _contents_of(self, uid: Uid) -> Contents:
         try:
             if not is_card(uid):
-                return await read_contents(self._reader.tag(uid))
+                return await read_contents(self._reader.tag(uid), self._options.contents)
             async with self._reader.card(uid) as card:
-                return await read_contents(card)
+                return await read_contents(card, self._options.contents)
         except RRError as error:
             return Contents(error=error.problem)

@@ -18,6 +18,7 @@ from cattrs import (
 )
 
 from rr_async.bus import Bus
+from rr_async.contents.formats import Formats
 from rr_async.errors import RRError
 from rr_async.monitor.monitor import Monitor
 from rr_async.monitor.options import Options
@@ -256,12 +257,18 @@ def _make_converter() -> Converter:
     def unless_false(value: Any, kind: Any) -> Any:
         return False if value is False else converter.structure(value, get_args(kind)[0])
 
+    def formats(value: Any, _: Any) -> Any:
+        if type(value) not in (bool, list):
+            raise TypeError('expected true, false or a list of formats, such as ["ndef"]')
+        return value if type(value) is bool else structure_list(value, list[str])
+
     def is_list(kind: object) -> bool:
         return get_origin(kind) is list
 
     converter.register_structure_hook_factory(attrs.has, table_hook)
     converter.register_structure_hook_func(is_list, structure_list)
     converter.register_structure_hook_func(lambda kind: _FALSE in get_args(kind), unless_false)
+    converter.register_structure_hook_func(lambda kind: kind == Formats | None, formats)
     reader_table = table_hook(ReaderEntry)
 
     def reader(value: Any, kind: Any) -> Any:

@@ -2,10 +2,11 @@
 
 from functools import reduce
 from operator import or_
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, NotRequired, get_args
 
 from attrs import fields
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model, model_validator
+from typing_extensions import TypedDict
 
 from rr_async.contents.library import Item
 from rr_async.service.events.records import ALL_TYPES
@@ -183,12 +184,17 @@ class ContentsWrite(_Request):
     allow_special: bool = Field(default=False, description="Format a card, which may be for good.")
 
 
-class Contents(BaseModel):
+class Contents(TypedDict):
     """What a tag holds. Anyone may have written it, so show it as plain text."""
 
-    ndef: NdefRecords | None = Field(description="Null if the tag holds no NDEF message.")
-    item: ItemFields | None = Field(description="Null if the tag holds no library item.")
-    error: str | None = Field(description="Why the contents, or a part of them, are missing.")
+    ndef: Annotated[NdefRecords | None, Field(description="Null if the tag holds no NDEF message.")]
+    item: Annotated[ItemFields | None, Field(description="Null if the tag holds no library item.")]
+    error: Annotated[
+        str | None, Field(description="Why the contents, or a part of them, are missing.")
+    ]
+    unknown: NotRequired[
+        Annotated[bool, Field(description="Given if the tag has bytes of another format.")]
+    ]
 
 
 class Memory(BaseModel):

@@ -75,3 +75,13 @@ async def test_a_wrong_write_changes_nothing(client, rig):
     assert rig.pallet.memory == before
     assert failure(await client.get(path(PALLET))) == (404, "no_tag")
     assert failure(await client.get(path("A1B2C3D4", "door"))) == (422, "unsupported")
+
+
+async def test_events_and_routes_follow_the_sites_formats(rig):
+    rig.desk.add(Iso15693Tag(CRATE, data=bytes.fromhex("21 02 15")))
+    unknown = {"ndef": None, "item": None, "error": None, "unknown": True}
+    async with served(rig.site('contents = ["ndef", "ISO 28560-3"]')) as client:
+        [tag] = (await client.get("/api/tags?reader=desk")).json()
+        assert tag["contents"] == (await client.get(path(CRATE))).json() == unknown
+        stored = await client.put(path(CRATE), json={"item": {"id": "1"}, "overwrite": True})
+        assert stored.json()["item"]["format"] == "ISO 28560-3"

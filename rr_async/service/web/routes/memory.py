@@ -1,11 +1,13 @@
 """The routes for a tag's memory and its decoded contents."""
 
 from contextlib import AbstractAsyncContextManager, nullcontext
-from typing import Annotated
+from typing import Annotated, cast
 
 from fastapi import APIRouter, Query, Response
 
+from rr_async.contents.formats import Formats
 from rr_async.contents.summary import change_from_json, to_json
+from rr_async.monitor.monitor import options_of
 from rr_async.reader import Reader
 from rr_async.service.web import models
 from rr_async.service.web.context import GatewayContext
@@ -57,11 +59,12 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         reader: str, uid: models.TagOrCardUidText, response: Response
     ) -> models.Contents:
         """Read the NDEF message or library item of an ISO15693 tag or an ISO14443A card."""
+        found = find_reader(gateway, reader)
         with refusing_bad_arguments():
-            async with _tag_or_card(find_reader(gateway, reader), Uid(uid)) as tag:
-                contents = await read_contents(tag)
+            async with _tag_or_card(found, Uid(uid)) as tag:
+                contents = await read_contents(tag, _formats_at(gateway, found))
         response.headers["Cache-Control"] = "no-store"
-        return models.Contents(**to_json(contents))
+        return cast(models.Contents, to_json(contents))
 
     @router.put(_TAG + "/contents", responses=ACTION_FAILURES)
     async def put_contents(
@@ -78,9 +81,18 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         with refusing_bad_arguments(409, "cannot_store"):
             async with tag_or_card as tag:
                 stored = await write_contents(
-                    tag, change, overwrite=write.overwrite, allow_special=write.allow_special
+                    tag,
+                    change,
+                    _formats_at(gateway, found),
+                    overwrite=write.overwrite,
+                    allow_special=write.allow_special,
                 )
-        return models.Contents(**to_json(stored))
+        return cast(models.Contents, to_json(stored))
+
+
+def _formats_at(gateway: GatewayContext, reader: Reader) -> Formats:
+    monitor = gateway.site.monitor
+    return options_of(monitor, reader).contents if reader in monitor.readers else True
 
 
 def _tag_or_card(reader: Reader, uid: Uid) -> AbstractAsyncContextManager[Tag | Card]:
