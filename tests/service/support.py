@@ -9,11 +9,13 @@ import socket
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 import httpx
 import pytest
+from attrs import asdict, evolve
 from prometheus_client.parser import text_string_to_metric_families
 
 from rr_async.service import Gateway, Site
@@ -98,13 +100,42 @@ async def serving(app, gateway, port=0):
             yield client
 
 
+# Building an app costs more than most tests do, so one that is idle gets the next gateway.
+_idle_apps = defaultdict(list)
+
+
+@contextmanager
+def app_for(gateway, token=None, origins=()):
+    idle = _idle_apps[token, *origins]
+    if idle:
+        app, context = idle.pop()
+        for name, value in asdict(context_of(gateway), recurse=False).items():
+            setattr(context, name, value)
+        gateway._context = context
+    else:
+        context = context_of(gateway)
+        app = make_app(context, token and Token(token), origins=origins)
+    try:
+        yield app
+    finally:
+        gateway._context = evolve(context)
+        idle.append((app, context))
+
+
 @asynccontextmanager
-async def served(site, *, token=None, port=0, origins=(), **options):
+async def started(site, *, token=None, port=0, origins=(), **options):
+    """Yield a client of a gateway whose readers may not have answered yet."""
     gateway = Gateway(site, **options)
-    app = make_app(context_of(gateway), token and Token(token), origins=origins)
-    async with gateway.lifespan(), serving(app, gateway, port) as client:
-        await wait_until_ready(gateway)
-        client.gateway = gateway
+    with app_for(gateway, token, origins) as app:
+        async with gateway.lifespan(), serving(app, gateway, port) as client:
+            client.gateway = gateway
+            yield client
+
+
+@asynccontextmanager
+async def served(site, **options):
+    async with started(site, **options) as client:
+        await wait_until_ready(client.gateway)
         yield client
 
 

@@ -345,7 +345,7 @@ async def test_an_authority_with_no_key_usage(
     monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
     caplog.set_level(logging.INFO)
     (tmp_path / "names").write_text("subjectAltName = IP:127.0.0.1")
-    key = "-newkey rsa:2048 -nodes"
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes"
     await asyncio.to_thread(
         openssl, f"req -new -x509 {key} -subj /CN=ca -keyout ca.key -out ca.crt"
     )

@@ -9,9 +9,7 @@ from fastapi import Depends, FastAPI
 from fastapi.security import APIKeyQuery
 
 from rr_async.service import Gateway
-from rr_async.service.gateway import context_of
 from rr_async.service.web import lookup
-from rr_async.service.web.app import make_app
 from rr_async.sim import Iso15693Tag
 from tests.service.support import (
     CRATE,
@@ -22,6 +20,7 @@ from tests.service.support import (
     python,
     served,
     serving,
+    started,
     types_and_subjects,
     visit_desk,
     wait_until_ready,
@@ -143,8 +142,7 @@ async def test_an_app_may_take_parameters_of_its_own(rig):
 async def test_the_first_answer_waits_for_the_first_look(rig, monkeypatch):
     monkeypatch.setattr(lookup, "FIRST_LOOK_SECONDS", 30)
     rig.line.unplug()
-    gateway = Gateway(rig.site())
-    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
+    async with started(rig.site()) as client:
         asking = asyncio.create_task(client.get("/api/tags?reader=door"))
         assert (await client.get("/api/readers")).json()[0]["stale"]
         rig.line.plug()
@@ -154,9 +152,8 @@ async def test_the_first_answer_waits_for_the_first_look(rig, monkeypatch):
 async def test_a_reader_that_was_never_looked_at_is_not_called_empty(rig, monkeypatch):
     monkeypatch.setattr(lookup, "FIRST_LOOK_SECONDS", 0.01)
     rig.desk.power_off()
-    gateway = Gateway(rig.site(timeout=0.1))
-    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
-        readers = gateway._context.feed.readers
+    async with started(rig.site(timeout=0.1)) as client:
+        readers = client.gateway._context.feed.readers
         await until(lambda: readers["door"].looked and readers["desk"].health)
         assert len((await client.get("/api/tags")).json()) == 1
         assert "1 of the readers are offline" in (await client.get(f"/api/tags/{CRATE}")).text
@@ -170,8 +167,7 @@ async def test_a_journal_answers_for_readers_that_are_away_after_a_restart(rig, 
     async with served(rig.site(), journal=tmp_path / "journal.db") as client:
         await until(lambda: client.gateway._context.feed.readers["door"].looked)
     rig.line.unplug()
-    gateway = Gateway(rig.site(), journal=tmp_path / "journal.db")
-    async with gateway.lifespan(), serving(make_app(context_of(gateway), None), gateway) as client:
+    async with started(rig.site(), journal=tmp_path / "journal.db") as client:
         found = (await client.get(f"/api/tags/{PALLET}")).json()
         assert (found["present"], found["stale"]) == (True, True)
         await until(lambda: "sees no tags on bus 'dock'" in caplog.text)

@@ -17,12 +17,10 @@ from rr_async.wire.uid import Uid
 
 
 def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
-    site = gateway.site
-
     @router.get("/buses", responses=openapi_errors(503))
     async def list_buses() -> list[models.BusState]:
         running_feed(gateway)
-        stats = {name: bus.stats for name, bus in site.buses.items()}
+        stats = {name: bus.stats for name, bus in gateway.site.buses.items()}
         return [
             models.BusState(
                 name=name,
@@ -32,15 +30,15 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
                 timeouts=stats[name].timeouts,
                 crc_errors=stats[name].crc_errors,
             )
-            for name, bus in site.buses.items()
+            for name, bus in gateway.site.buses.items()
         ]
 
     @router.get("/readers", responses=openapi_errors(503))
     async def list_readers() -> list[models.ReaderState]:
         feed, found = running_feed(gateway), []
-        stats = {name: bus.stats.readers for name, bus in site.buses.items()}
-        for name, reader in site.readers.items():
-            bus, state = site.bus_name_of(reader), feed.readers[name]
+        stats = {name: bus.stats.readers for name, bus in gateway.site.buses.items()}
+        for name, reader in gateway.site.readers.items():
+            bus, state = gateway.site.bus_name_of(reader), feed.readers[name]
             counts = stats[bus].get(reader.address)
             found.append(
                 models.ReaderState(
@@ -70,7 +68,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             find_reader(gateway, reader)
         wanted = None if uid is None else _canonical(uid)
         feed = await feed_after_first_look(
-            gateway, list(site.readers) if reader is None else [reader]
+            gateway, list(gateway.site.readers) if reader is None else [reader]
         )
         return [
             models.TagState(**arrival, since=arrival["time"], stale=state.stale)
@@ -88,7 +86,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     async def find_tag(uid: models.UidText) -> models.Whereabouts:
         """Where a tag is, or else where and when it was last seen."""
         uid = _canonical(uid)
-        feed = await feed_after_first_look(gateway, list(site.readers))
+        feed = await feed_after_first_look(gateway, list(gateway.site.readers))
         if (event := await feed.last_seen(uid)) is None:
             kept = "in the journal" if feed.journal else "among the latest events of this run"
             reason = f"no reader has {uid}, and it is not {kept}"
