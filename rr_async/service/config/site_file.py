@@ -42,6 +42,8 @@ DEMO_URL = "sim://"
 
 # A range makes many readers from few bytes, so the size of the file does not bound them.
 _MAX_READERS_FROM_RANGES = 32_768
+# /dev/stdin and a shell's <(...) have no folder that could hold other files.
+_DESCRIPTOR_FOLDERS = ("/dev", "/dev/fd", "/proc/self/fd")
 _Hook = Callable[[Any, Any], Any]
 _FALSE = Literal[False]
 _TYPE_NAMES: dict[type, str] = {
@@ -121,6 +123,8 @@ def read_site_file(path: Path) -> SiteEntry:
     site = checked(_structure(path, tables), str(path))
     # A relative path means the same, whatever folder the program is started in.
     folder = path.absolute().parent
+    if folder.as_posix() in _DESCRIPTOR_FOLDERS:
+        folder = Path.cwd()
     return attrs.evolve(
         site,
         journal=_with_paths_relative_to(folder, site.journal, "path"),

@@ -55,9 +55,11 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _read(path: Path) -> bytes:
     try:
-        # Even opening a serial port or a pipe can hang, or disturb its user.
-        if not stat.S_ISREG(mode := path.stat().st_mode):
-            raise _not_a_regular_file(mode)
+        # Even opening a serial port can hang, or disturb its user.
+        if not (stat.S_ISREG(mode := path.stat().st_mode) or stat.S_ISFIFO(mode)):
+            kind = {stat.S_IFDIR: "folder", stat.S_IFSOCK: "socket"}.get(stat.S_IFMT(mode))
+            problem = f"this is a {kind or 'device'}, but a site file in TOML is needed"
+            raise TomlError(problem, hint=_INIT_HINT)
         with path.open("rb") as file:
             raw = file.read(_MAX_FILE_BYTES + 1)
     except OSError as error:
@@ -66,13 +68,6 @@ def _read(path: Path) -> bytes:
     if len(raw) > _MAX_FILE_BYTES:
         raise TomlError("this is over 1 MiB, too large for a site file")
     return raw
-
-
-def _not_a_regular_file(mode: int) -> TomlError:
-    kind, hint = "folder" if stat.S_ISDIR(mode) else "device", _INIT_HINT
-    if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
-        kind, hint = "pipe", f"If it carries one, save that to a file first. If not, {_INIT_HINT}"
-    return TomlError(f"this is a {kind}, but a site file in TOML is needed", hint=hint)
 
 
 def _decode(raw: bytes) -> str:

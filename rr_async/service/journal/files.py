@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from json import JSONDecodeError
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from rr_async.errors import RRError
 from rr_async.service.journal.layout import APPLICATION_ID, VERSION
@@ -20,6 +22,9 @@ else:
     HAS_SQLITE = True
 
 _MIN_DATABASE_BYTES = 512
+# The first with `ON CONFLICT DO UPDATE`.
+_MIN_SQLITE = (3, 24)
+_LOCAL_DISK_HINT = "Put it on a local disk."
 _UNCHANGED_HINT = "It was left as it is: give another path, or move it away."
 
 
@@ -53,6 +58,10 @@ def translating_errors(path: Path) -> Iterator[None]:
     if not HAS_SQLITE:
         problem = f"the journal {path} cannot be used, as this Python was built without sqlite3"
         raise JournalError(problem, hint="Use a Python that has it, or do without a journal.")
+    if sqlite3.sqlite_version_info < _MIN_SQLITE:
+        needed, found = ".".join(map(str, _MIN_SQLITE)), sqlite3.sqlite_version
+        problem = f"the journal {path} needs SQLite {needed} or later, and this Python has {found}"
+        raise JournalError(problem, hint="Use a newer Python, or do without a journal.")
     try:
         yield
     except OSError as error:
@@ -67,13 +76,43 @@ def translating_errors(path: Path) -> Iterator[None]:
             raise _not_a_database(path) from error
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
             raise damage_error(path, error) from error
-        hint = "Check this user's rights to the file and its folder."
+        if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            hint = "Close that program, such as a database viewer with unsaved changes."
+            problem = f"another program has locked the journal {path}"
+            raise JournalError(problem, hint=hint) from error
+        hint = "Check this user's rights to the file, its -wal and -shm files, and its folder."
         raise JournalError(f"the journal {path} cannot be used ({error})", hint=hint) from error
 
 
 def connect(path: Path, options: str, *, timeout: float = 2) -> sqlite3.Connection:
-    uri = f"{path.as_uri()}?{options}"
+    uri = f"{uri_of(path)}?{options}"
     return sqlite3.connect(uri, uri=True, timeout=timeout, isolation_level=None)
+
+
+def uri_of(path: PurePath) -> str:
+    # SQLite accepts no host in a URI, so that of a UNC path must be part of the path.
+    return re.sub("^file://(?!/)", "file:////", path.as_uri())
+
+
+def refuse_network_path(path: PurePath) -> None:
+    """Raise for a UNC path, unless it only is the long form of a drive's."""
+    if path.drive.startswith("\\\\") and not path.drive.endswith(":"):
+        problem = f"the journal {path} is on a network share, where SQLite's log does not work"
+        raise JournalError(problem, hint=_LOCAL_DISK_HINT)
+
+
+def enable_write_ahead_log(connection: sqlite3.Connection, path: Path) -> None:
+    # Where SQLite cannot change the mode, it keeps the old one and reports no error.
+    if connection.execute("PRAGMA journal_mode = WAL").fetchall() != [("wal",)]:
+        problem = f"SQLite cannot keep a write-ahead log for the journal {path}"
+        raise JournalError(problem, hint=_LOCAL_DISK_HINT)
+
+
+def log_size(path: Path) -> int:
+    try:
+        return sidecar_path(path, "wal").stat().st_size
+    except FileNotFoundError:
+        return 0
 
 
 def close(connection: sqlite3.Connection) -> None:
@@ -107,7 +146,7 @@ def snapshot(path: Path) -> Iterator[sqlite3.Connection | None]:
         if not _has_content(path):
             yield None
             return
-        with closing(_begin_reading(path)) as connection:
+        with _reading(path) as connection:
             yield connection if holds_journal(connection, path) else None
 
 
@@ -139,25 +178,35 @@ def _has_content(path: Path) -> bool:
     return status.st_size > 0
 
 
-def _begin_reading(path: Path) -> sqlite3.Connection:
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Open the file in a way that creates no other.
+
+    Even to read, SQLite would create the -wal and -shm files, and leave them. If another user owns
+    those, the gateway cannot start. No program has the journal open unless both exist, so without
+    them it is read with no lock.
+    """
+    if all(sidecar_path(path, ending).exists() for ending in ("wal", "shm")):
+        with closing(connect(path, "mode=ro")) as connection:
+            connection.execute("BEGIN")
+            yield connection
+        return
+    no_locks = "win32-none" if os.name == "nt" else "unix-none"
+    options = f"mode=ro&vfs={no_locks}" if log_size(path) else "mode=ro&immutable=1"
+    before = _change_marks(path)
     try:
-        return _begin(connect(path, "mode=ro"))
-    except sqlite3.OperationalError:
-        # Even to read, SQLite creates the -wal and -shm files, which a full disk or the folder's
-        # permissions may prevent. If there is no write-ahead log, the main file holds everything.
-        log = sidecar_path(path, "wal")
-        if log.exists() and log.stat().st_size:
-            raise
-        return _begin(connect(path, "mode=ro&immutable=1"))
+        with closing(connect(path, options)) as connection:
+            # In this mode, the index of the log is kept in memory, and not in a -shm file.
+            connection.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN")
+            yield connection
+    finally:
+        if _change_marks(path) != before:
+            raise JournalError(f"the journal {path} changed while it was read", hint="Try again.")
 
 
-def _begin(connection: sqlite3.Connection) -> sqlite3.Connection:
-    try:
-        connection.executescript("BEGIN; PRAGMA schema_version")
-    except sqlite3.Error:
-        connection.close()
-        raise
-    return connection
+def _change_marks(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def _not_a_database(path: Path) -> JournalError:

@@ -25,7 +25,7 @@ from rr_async.service.journal.reading import (
     StoredChanges,
     StoredState,
 )
-from rr_async.service.journal.writing import Writer
+from rr_async.service.journal.writing import MAX_LOG_BYTES, Writer
 
 logger = logging.getLogger("rr_async.journal")
 
@@ -83,6 +83,8 @@ class Journal:
         self._stored_position = 0
         self._failure: str | None = None
         self._damage: str | None = None
+        self._log_problem: str | None = None
+        self._log_too_large_since: float | None = None
         self._waits_for_disk = True
         self._has_gap_marker = False
         self._wake_writer = asyncio.Event()
@@ -98,7 +100,7 @@ class Journal:
 
     @property
     def problem(self) -> str | None:
-        return self._failure or self._damage
+        return self._failure or self._damage or self._log_problem
 
     @property
     def waiting(self) -> int:
@@ -106,7 +108,7 @@ class Journal:
 
     @property
     def size(self) -> int:
-        return self._writer.size
+        return self._writer.size + self._writer.log_size
 
     async def open(self) -> None:
         stored = await self._on_writing_thread(self._writer.open)
@@ -260,10 +262,10 @@ class Journal:
             try:
                 if await self._commit():
                     self._wake_writer.set()
-                wake_up, pause = (
-                    self._wake_writer,
-                    _RETRY_SECONDS if self._pending.notes else _IDLE_TRIM_SECONDS,
-                )
+                self._check_log_size()
+                is_idle = not self._pending.notes and self._log_too_large_since is None
+                wake_up = self._wake_writer
+                pause = _IDLE_TRIM_SECONDS if is_idle else _RETRY_SECONDS
             except Exception as error:
                 await self._fail(error.problem if isinstance(error, JournalError) else repr(error))
                 wake_up, pause = self._closing, _RETRY_SECONDS
@@ -291,6 +293,22 @@ class Journal:
             self._allow_sending(self._stored_position)
             await self._recover()
         return more_to_trim
+
+    def _check_log_size(self) -> None:
+        """Report a log that stays too large. Our own queries are soon over, and are not blamed."""
+        now, path = anyio.current_time(), self._writer.path
+        if self._writer.log_size <= MAX_LOG_BYTES:
+            if self._log_problem is not None:
+                logger.warning("the log of the journal %s has its normal size again", path)
+            self._log_problem = self._log_too_large_since = None
+        elif self._log_too_large_since is None or self._integrity_check.is_running:
+            self._log_too_large_since = now
+        elif self._log_problem is None and now - self._log_too_large_since >= _RETRY_SECONDS:
+            self._log_problem = (
+                f"the log of the journal {path} is over {MAX_LOG_BYTES // 10**6} MB, and grows "
+                "for as long as another program keeps a query open"
+            )
+            logger.warning("%s. Close that program, such as a database viewer", self._log_problem)
 
     def _allow_sending(self, position: int) -> None:
         self.sendable_position = position

@@ -77,6 +77,10 @@ class IntegrityCheck:
         self._db: sqlite3.Connection | None = None
         self._lock = threading.Lock()
 
+    @property
+    def is_running(self) -> bool:
+        return self._db is not None
+
     def run(self, path: Path) -> None:
         with snapshot(path) as db:
             try:

@@ -20,11 +20,12 @@ from rr_async.service.journal.pending import Gap, PendingWrites
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3
 
-_SETTINGS = """
-PRAGMA journal_mode = WAL;
+# SQLite empties its log into the file at 4 MB, unless a query that is open still needs it.
+MAX_LOG_BYTES = 8_000_000
+_SETTINGS = f"""
 PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;  -- macOS syncs no further than the disk's cache without it
-PRAGMA journal_size_limit = 8000000;
+PRAGMA journal_size_limit = {MAX_LOG_BYTES};
 PRAGMA cache_size = -32000;
 """
 # A new file is set up with no rollback file. After a crash, only a writer could remove that.
@@ -63,7 +64,7 @@ _MAX_DOWNTIME_SHARE = 0.1
 class Writer:
     def __init__(self, path: Path, run: str, keep_days: float, max_mb: float) -> None:
         self.path = path
-        self.size = 0
+        self.size = self.log_size = 0
         self._run = run
         self._keep_seconds = keep_days * 86_400
         self._max_bytes = max_mb * 1_000_000
@@ -78,6 +79,7 @@ class Writer:
         """Lock the file, and read what this run starts from. This writes nothing to it."""
         with translating_errors(self.path):
             self.path = Path(os.path.realpath(self.path))
+            files.refuse_network_path(self.path)
             # Refuse a file that is not a journal, before a lock file is created beside it.
             with files.snapshot(self.path):
                 self._lock = files.lock(self.path)
@@ -113,6 +115,7 @@ class Writer:
                 db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
                 raise
             self._stored_position, self._total_changes = pending.position, db.total_changes
+            self._limit_log(db)
             return more
 
     def check_not_moved(self) -> None:
@@ -127,7 +130,10 @@ class Writer:
         if self._db is None:
             db = files.connect(self.path, "mode=rwc")
             try:
-                db.executescript(_SETTINGS if self.path.stat().st_size else _NEW_FILE + _SETTINGS)
+                if not self.path.stat().st_size:
+                    db.executescript(_NEW_FILE)
+                files.enable_write_ahead_log(db, self.path)
+                db.executescript(_SETTINGS)
                 if not files.holds_journal(db, self.path):
                     db.executescript(SCHEMA)
                 self._file = self.path.stat()
@@ -136,6 +142,16 @@ class Writer:
                 raise
             self._db, self._total_changes = db, db.total_changes
         return self._db
+
+    def _limit_log(self, db: sqlite3.Connection) -> None:
+        """Empty a log that is too large, if no query prevents it. This waits for none."""
+        if files.log_size(self.path) > MAX_LOG_BYTES:
+            [patience] = db.execute("PRAGMA busy_timeout").fetchone()
+            try:
+                db.executescript("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE)")
+            finally:
+                db.execute(f"PRAGMA busy_timeout = {patience}")
+        self.log_size = files.log_size(self.path)
 
     def _store(self, db: sqlite3.Connection, pending: PendingWrites, age: float) -> None:
         if pending.gap is not None:

@@ -53,10 +53,10 @@ class GatewayCollector(Collector):
             yield Gauge("rr_async_mqtt_waiting_events", "Events yet to publish.", mqtt.waiting)
             yield Counter("rr_async_mqtt_dropped_events", "Events over the buffer.", mqtt.dropped)
         if (journal := self._feed.journal) is not None:
-            yield Gauge("rr_async_journal_ok", "1 if events are stored.", journal.problem is None)
+            yield Gauge("rr_async_journal_ok", "1 if it has no problem.", journal.problem is None)
             yield Gauge("rr_async_journal_waiting_events", "Events yet to store.", journal.waiting)
             yield Counter("rr_async_journal_lost_events", "Events never stored.", journal.lost)
-            yield Gauge("rr_async_journal_size_bytes", "The journal's size.", journal.size)
+            yield Gauge("rr_async_journal_size_bytes", "Its size, with its log.", journal.size)
 
     def _bus_metrics(self) -> Iterator[Metric]:
         connected = Gauge("rr_async_bus_connected", "1 if the port is open.", labels=["bus"])

@@ -18,7 +18,7 @@ from rr_async.service.web.problems import error_response
 TOKEN_VARIABLE = "RR_ASYNC_TOKEN"
 # Room for the streams and as many requests again, under the usual limit of 1024 open files.
 MAX_CONNECTIONS = 512
-# Seconds that a shutdown waits for running requests, and for clients that read nothing.
+# Seconds that a shutdown waits for running requests. Clients that read nothing get half of it.
 _SHUTDOWN_SECONDS = 2
 
 
@@ -85,7 +85,7 @@ def _answer_cancelled_requests(app: ASGIApp) -> ASGIApp:
             await app(scope, receive, answer)
         except asyncio.CancelledError:
             if is_answering:
-                raise
+                return
             status, name = (
                 (503, "not_running") if scope["method"] == "GET" else (424, "outcome_unknown")
             )
@@ -120,11 +120,21 @@ async def serving(
     finally:
         server.should_exit = True
         gateway.end_streams()
+        loop = asyncio.get_running_loop()
+        timer = loop.call_later(_SHUTDOWN_SECONDS / 2, _drop_stalled_clients, server)
         with anyio.CancelScope(shield=True):
             try:
                 await task
             finally:
+                timer.cancel()
                 await _end_requests(server)
+
+
+def _drop_stalled_clients(server: uvicorn.Server) -> None:
+    """Else uvicorn would cancel their responses, and log each as an error of the app."""
+    for connection in list(server.server_state.connections):
+        if connection.transport.get_write_buffer_size():
+            connection.transport.abort()
 
 
 async def _end_requests(server: uvicorn.Server) -> None:

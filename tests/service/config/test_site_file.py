@@ -203,7 +203,7 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (BUS + "readers = [true]", ["readers #1, address: expected a whole number"]),
         (BUS + "readers = { address = 1 }", ["expected a list", "readers = [1, 2"]),
         (BUS + 'readers = "8-1"', ["readers #1: the range 8-1 runs backwards"]),
-        (BUS + 'readers = [1, "gate"]', ["readers #2: 'gate' is not an address"]),
+        (BUS + 'readers = [1, "gate"]', ["readers #2: 'gate' is not a valid address"]),
         (BUS + 'readers = ["1-8", 8]', ["readers #2: address 8 is listed twice"]),
         (BUS + 'readers = ["250-255"]', ["255 is not the address of a single reader"]),
         (BUS + 'readers = [{ address = "1-2", name = "a" }]', ["cannot share a name"]),
@@ -378,19 +378,29 @@ def test_small_files_that_would_need_much_memory_are_refused(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pipes and terminals with a path")
-def test_only_a_plain_file_is_read(tmp_path):
-    os.mkfifo(tmp_path / "pipe")
+def test_a_device_or_a_folder_is_not_read(tmp_path):
     ends = os.openpty()
-    kinds = {os.ttyname(ends[1]): "device", tmp_path / "pipe": "pipe", tmp_path: "folder"}
     try:
-        for path, kind in kinds.items():
+        for path, kind in {os.ttyname(ends[1]): "device", tmp_path: "folder"}.items():
             with pytest.raises(SiteError, match=f"is a {kind}, but a site file .*rr-async init"):
                 Site.from_file(path)
-        with pytest.raises(SiteError, match="save that to a file first"):
-            Site.from_file(tmp_path / "pipe")
     finally:
         for end in ends:
             os.close(end)
+
+
+def load_from_a_pipe(*command):
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as writer:
+        return Site.from_file(f"/dev/fd/{writer.stdout.fileno()}")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs pipes with a path")
+def test_a_pipe_is_read_and_its_paths_start_at_the_working_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    site = load_from_a_pipe("echo", f"{BUS}readers = [2]\n[journal]\npath = 'j.db'")
+    assert (list(site.readers), site._journal.path) == (["dock-2"], str(tmp_path / "j.db"))
+    with pytest.raises(SiteError, match="over 1 MiB"):
+        load_from_a_pipe("yes", "# without end")
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,7 @@ async def test_a_lower_limit_gives_the_room_back(path):
         run.visit(*range(8000))
     assert path.stat().st_size > 2_000_000
     async with running(path, max_mb=1) as run:
-        await until(lambda: run.journal.size <= 1_000_000)
+        await until(lambda: run.journal._writer.size <= 1_000_000)
     assert path.stat().st_size <= 1_000_000
 
 

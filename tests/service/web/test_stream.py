@@ -83,8 +83,8 @@ async def test_a_stalled_client_holds_little_and_costs_the_others_nothing():
     assert "held 300 events" in lines[3]
 
 
-async def test_a_stalled_client_does_not_hold_up_stopping(rig, monkeypatch):
-    monkeypatch.setattr(server, "_SHUTDOWN_SECONDS", 0.2)
+async def test_a_stalled_client_does_not_hold_up_stopping(rig, monkeypatch, caplog):
+    monkeypatch.setattr(server, "_SHUTDOWN_SECONDS", 1)
     with socket.socket() as connection:
         async with asyncio.timeout(TIMEOUT), served(rig.site()) as client:
             gateway = client.gateway
@@ -98,3 +98,4 @@ async def test_a_stalled_client_does_not_hold_up_stopping(rig, monkeypatch):
             await until(lambda: len(stalled) < 2000)
         assert len(stalled) > 0
         assert not gateway._context.streams
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
