@@ -72,7 +72,7 @@ async def test_a_subscriber_that_breaks_away_is_forgotten(line, bus):
         async for _ in monitor.events():
             break
         gc.collect()
-        assert not monitor._board.subscriptions
+        assert not monitor._state.subscriptions
 
 
 async def test_closing_leaves_nothing_and_errors_come_out_as_themselves(line, bus):
