@@ -4,9 +4,7 @@ import asyncio
 import os
 import select
 import signal
-import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -68,19 +66,3 @@ def _discard_output_to_closed_terminals() -> None:
         if flags & select.POLLHUP:
             with open(os.devnull, "wb") as nowhere:
                 os.dup2(nowhere.fileno(), descriptor)
-
-
-def in_thread(blocking: Callable[[], R]) -> asyncio.Future[R]:
-    """Start a call that may block for ever on a terminal or a pipe."""
-    outcome: Future[R] = Future()
-    outcome.set_running_or_notify_cancel()
-
-    def call() -> None:
-        try:
-            outcome.set_result(blocking())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    # An executor would wait for its thread at exit, so that Ctrl-C would need an Enter too.
-    threading.Thread(target=call, daemon=True).start()
-    return asyncio.wrap_future(outcome)

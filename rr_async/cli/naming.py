@@ -2,64 +2,24 @@
 
 import asyncio
 import unicodedata
-from collections.abc import Iterable
-from contextlib import suppress
 
 from rr_async.cli.questions import next_line, say
-from rr_async.diagnostics.running import at_once
+from rr_async.diagnostics.touches import Touch, watching_for_touches
 from rr_async.diagnostics.wording import counted
-from rr_async.errors import RRError
-from rr_async.monitor.events import TagArrived, TagLeft
-from rr_async.monitor.monitor import Monitor
 from rr_async.reader import Reader
 from rr_async.service.config.schema import ReaderEntry
-from rr_async.wire.model import Model
-from rr_async.wire.uid import Uid
 
 
-async def name_by_tag(names: dict[Reader, str]) -> None:
-    """Change `names` in place, so that an interruption loses none that was typed."""
+async def name_by_tag(names: dict[Reader, str], named_by_card: set[Reader]) -> None:
+    """Change both arguments in place, so that an interruption loses nothing that was typed."""
     await say("Looking for tags that are at the readers already...")
-    resting = await _present_tags(names)
-    touched: asyncio.Queue[Reader] = asyncio.Queue(len(names))
-    async with Monitor(names, cards=True) as monitor:
-        listening = asyncio.create_task(_queue_touched(monitor, resting, touched))
-        try:
-            await _ask_names(names, touched)
-        finally:
-            listening.cancel()
+    async with watching_for_touches(list(names)) as touches:
+        await _ask_names(names, touches, named_by_card)
 
 
-async def _present_tags(readers: Iterable[Reader]) -> set[tuple[Reader, Uid]]:
-    tags: set[tuple[Reader, Uid]] = set()
-
-    async def look(reader: Reader) -> None:
-        # At worst, a reader is offered for naming that no one has touched.
-        with suppress(RRError):
-            async for seen in reader.scan():
-                tags.add((reader, seen.uid))
-            if reader.model is Model.RR3036:
-                tags.update([(reader, card.uid) for card in await reader.cards()])
-
-    await at_once(map(look, readers))
-    return tags
-
-
-async def _queue_touched(
-    monitor: Monitor, resting: set[tuple[Reader, Uid]], touched: asyncio.Queue[Reader]
+async def _ask_names(
+    names: dict[Reader, str], touched: asyncio.Queue[Touch], named_by_card: set[Reader]
 ) -> None:
-    """Queue each reader once, so that one can walk past them all and type their names later."""
-    queued: set[Reader] = set()
-    async for event in monitor.events():
-        match event:
-            case TagLeft(reader, uid):
-                resting.discard((reader, uid))
-            case TagArrived(reader, uid) if (reader, uid) not in resting and reader not in queued:
-                queued.add(reader)
-                touched.put_nowait(reader)
-
-
-async def _ask_names(names: dict[Reader, str], touched: asyncio.Queue[Reader]) -> None:
     for left in range(len(names), 0, -1):
         if touched.empty():
             await say(f"Hold a tag to a reader ({counted(left, 'reader')} to go). Enter ends this.")
@@ -75,7 +35,7 @@ async def _ask_names(names: dict[Reader, str], touched: asyncio.Queue[Reader]) -
                     typed = next_line()
         finally:
             touch.cancel()
-        reader = touch.result()
+        reader, is_card = touch.result()
         while True:
             place = f"{reader.model} at address {reader.address} on {reader.port}"
             await say(f"Name of the {place} [{names[reader]}]: ", end="")
@@ -83,6 +43,8 @@ async def _ask_names(names: dict[Reader, str], touched: asyncio.Queue[Reader]) -
                 return await say("")
             try:
                 names[reader] = _checked(name or names[reader], reader, names)
+                if is_card:
+                    named_by_card.add(reader)
                 break
             except ValueError as error:
                 await say(f"That name cannot be used: {error}.")

@@ -6,8 +6,8 @@ import sys
 
 import click
 
-from rr_async.cli.event_loop import in_thread
 from rr_async.cli.output.printing import printable, printable_lines
+from rr_async.cli.threads import in_thread
 
 _MAX_ANSWER_BYTES = 4096
 

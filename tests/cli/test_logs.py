@@ -6,7 +6,7 @@ from rr_async.cli.output.background_writer import BackgroundWriter
 logger = logging.getLogger("rr_async.example")
 
 
-def test_escapes_are_escaped_and_lines_stay_lines(capsys):
+def test_control_characters_are_escaped_and_lines_stay_lines(capsys):
     with logs.service_log():
         logger.info("%s: lost\nagain", "\x1b[2J")
     assert capsys.readouterr().err.endswith(" INFO \\x1b[2J: lost\nagain\n")

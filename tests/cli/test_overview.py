@@ -59,7 +59,7 @@ def test_tags_that_do_not_fit_are_counted():
     assert table.count("E004") + int(table.rpartition("+")[2]) == 200
 
 
-def test_a_reader_in_trouble_shows_on_several_readersed_screen():
+def test_an_offline_reader_shows_on_a_crowded_screen():
     site = Site.from_url("sim://", range(255))
     overview, tell = filled(site, 1)
     tell(rr.ReaderOffline(site.reader("bus-254"), NOW, reason="it is unplugged"))

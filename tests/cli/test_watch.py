@@ -26,7 +26,7 @@ def stop_at(monkeypatch):
             "rr_async.cli.output.background_writer.BackgroundWriter.is_broken", has_seen
         )
 
-    monkeypatch.setattr("rr_async.cli.output.events.follow._REFRESH_INTERVAL", 0.01)
+    monkeypatch.setattr("rr_async.cli.follow._REFRESH_INTERVAL", 0.01)
     stop_at(UID)
     return stop_at
 
@@ -150,9 +150,7 @@ def test_flags_win_over_the_site_file(tmp_path, monkeypatch):
         return [options_of(sites[-1].monitor, reader) for reader in sites[-1].readers.values()]
 
     sites = []
-    monkeypatch.setattr(
-        "rr_async.cli.output.events.follow.follow", lambda site, *_, **__: sites.append(site)
-    )
+    monkeypatch.setattr("rr_async.cli.follow.follow", lambda site, *_, **__: sites.append(site))
     (path := tmp_path / "site.toml").write_text(
         '[[bus]]\nname = "a"\nurl = "sim://"\nreaders = [1, { address = 2, leave_after = 9 }]\n'
         "[monitor]\nleave_after = 3\ncards = true\ncontents = true\ninput = true\niso15693 = false"

@@ -18,7 +18,7 @@ from rr_async.cli.recording import record_option
 @record_option
 def demo(seconds: float, record: Path | None, as_json: bool, as_csv: bool) -> None:
     """Watch a simulated site. No hardware is needed."""
-    from rr_async.cli.output.events.follow import follow
+    from rr_async.cli.follow import follow
     from rr_async.service import Site
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "text")

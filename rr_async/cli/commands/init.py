@@ -16,9 +16,9 @@ from attrs import Factory, define, field
 from rr_async.cli import options
 from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted
-from rr_async.cli.output.output_file import OutputFile, is_special_file
 from rr_async.cli.output.printing import note, print_table, printable
 from rr_async.cli.output.progress import progress_bars
+from rr_async.cli.output_file import OutputFile, is_special_file
 from rr_async.cli.questions import ask, can_ask, yes_option
 from rr_async.cli.recording import capture_paths
 from rr_async.cli.several_readers import shared_address_advice
@@ -27,6 +27,7 @@ from rr_async.diagnostics.baud_search import SearchResult, baudrates_of, find_re
 from rr_async.diagnostics.discovery import Search
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import counted
+from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 
 _DEFAULT_NAME = re.compile(r"bus\d*-\d+")
@@ -40,6 +41,7 @@ class _Line:
     result: SearchResult = field(init=False)
     # By address.
     names: dict[int, str] = Factory(dict)
+    named_by_card: set[int] = Factory(set)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -181,17 +183,21 @@ def _ask_for_names(lines: list[_Line], trace: bool) -> None:
         for reader, line in line_of.items()
     }
 
+    named_by_card: set[Reader] = set()
+
     async def work() -> None:
         async with AsyncExitStack() as stack:
             for line in lines:
                 await stack.enter_async_context(opened(line.result.bus))
-            await name_by_tag(names)
+            await name_by_tag(names, named_by_card)
 
     try:
         run(work, trace=trace)
     finally:
         for reader, line in line_of.items():
             line.names[reader.address] = names[reader]
+        for reader in named_by_card:
+            line_of[reader].named_by_card.add(reader.address)
 
 
 def _site_text(lines: list[_Line], path: Path) -> str:
@@ -203,7 +209,12 @@ def _site_text(lines: list[_Line], path: Path) -> str:
             name=line.name,
             url=line.target.url,
             readers=[
-                ReaderEntry(address=it.address, name=line.names.get(it.address), model=it.model)
+                ReaderEntry(
+                    address=it.address,
+                    name=line.names.get(it.address),
+                    model=it.model,
+                    cards=it.address in line.named_by_card or None,
+                )
                 for it in line.search.found
             ],
             **line.settings,

@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from rr_async.cli import options, values
-from rr_async.cli.output.output_file import OutputFile
 from rr_async.cli.output.printing import hex_dump, note, print_json_lines, printable
+from rr_async.cli.output_file import OutputFile
 from rr_async.cli.questions import yes_option
 from rr_async.cli.tag_choice import (
     MAX_MEMORY_SIZE,

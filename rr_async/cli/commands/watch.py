@@ -68,7 +68,7 @@ def watch(
 
     A terminal gets a live table. Anything else gets JSON lines, or CSV.
     """
-    from rr_async.cli.output.events.follow import follow
+    from rr_async.cli.follow import follow
     from rr_async.service import Site
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")

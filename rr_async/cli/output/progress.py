@@ -4,8 +4,8 @@ import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
-from rr_async.cli.event_loop import in_thread
 from rr_async.cli.output.printing import printable
+from rr_async.cli.threads import in_thread
 from rr_async.diagnostics.discovery import Search
 
 

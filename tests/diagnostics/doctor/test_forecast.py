@@ -29,9 +29,7 @@ async def test_the_predicted_delays_are_within_a_quarter_of_the_benchmarks(layou
     line = layout.build()
     async with observing(line.url, layout, Observer.monitor) as seen:
         visits = await host_visitors(line, layout, 200)
-        await seen.until(
-            lambda: all(examine_and_print.uid in seen.went for examine_and_print in visits)
-        )
+        await seen.until(lambda: all(visit.uid in seen.went for visit in visits))
     arrival, departure = mean(seen.arrival_delays(visits)), max(seen.departure_delays(visits))
     assert mean(it.arrival for it in readers) == pytest.approx(arrival, rel=0.25)
     assert max(it.departure for it in readers) == pytest.approx(departure, rel=0.25)
