@@ -1,6 +1,7 @@
 """Values as people type and paste them."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from click.shell_completion import CompletionItem
 from rr_async.wire.addresses import parse_addresses, parse_addresses_or_broadcast, parse_number
 from rr_async.wire.hexadecimal import parse_hex
 from rr_async.wire.model import Model
+from rr_async.wire.text import quote_start, strip_invisible
 from rr_async.wire.uid import Uid
 
 _KEY_SIZE = 6
@@ -55,7 +57,9 @@ def seconds(low: float, high: float = math.inf) -> _ParsedType:
         try:
             value = float(text)
         except ValueError:
-            raise ValueError(f"{text!r} is not a number of seconds such as 1.5") from None
+            raise ValueError(
+                f"{quote_start(text)} is not a number of seconds such as 1.5"
+            ) from None
         if not (math.isfinite(value) and low <= value <= high):
             bounds = f"{low:g} to {high:g}" if math.isfinite(high) else f"at least {low:g}"
             raise ValueError(f"{value:g} is out of range: use {bounds} seconds")
@@ -77,10 +81,19 @@ def _key(text: str) -> bytes:
     return key
 
 
+def _one_line(text: str) -> str:
+    """A scanner, a spreadsheet or a file from Windows adds characters that no one sees."""
+    if not (trimmed := strip_invisible(text)):
+        raise ValueError("it must not be empty")
+    if any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in trimmed):
+        raise ValueError(f"{quote_start(trimmed)} has a control character or several lines")
+    return trimmed
+
+
 def _byte_range(text: str) -> tuple[int, int]:
     offset, colon, length = text.partition(":")
     if not colon:
-        raise ValueError(f"{text!r} is not a byte range: use OFFSET:LENGTH, as in 0:16")
+        raise ValueError(f"{quote_start(text)} is not a byte range: use OFFSET:LENGTH, as in 0:16")
     return parse_number(offset), parse_number(length)
 
 
@@ -92,4 +105,5 @@ BYTE_RANGE = _ParsedType("offset:length", _byte_range)
 HEX = _ParsedType("hex", parse_hex)
 KEY = _ParsedType("hex", _key)
 MODEL = _ParsedType("model", Model, map(str, Model))
+ONE_LINE = _ParsedType("text", _one_line)
 UID = _ParsedType("uid", Uid)

@@ -14,6 +14,7 @@ from rr_async.errors import (
     AddressInUseError,
     CollisionError,
     LinkError,
+    NotAppliedError,
     OutcomeUnknownError,
     RRError,
 )
@@ -34,6 +35,8 @@ class Step(Enum):
     ADDRESS_IN_USE = auto()
     OUTCOME_UNKNOWN = auto()
     NOT_CHANGED = auto()
+    NOT_APPLIED = auto()
+    LEFT_OUT = auto()
     ASSIGNED = auto()
     ASSIGNED_TO_SEVERAL = auto()
 
@@ -71,13 +74,26 @@ class Commissioning:
             info = await self._wait_for_new_reader(address)
             change = asyncio.create_task(self._change_address(info.model, address))
             try:
-                if await asyncio.shield(change):
-                    return
+                step = await asyncio.shield(change)
             except asyncio.CancelledError:
                 # The installer must still learn whether the reader was changed.
                 await change
                 raise
+            if step is Step.NOT_APPLIED:
+                return await self._wait_for_restart(info.model, address)
+            if step not in (Step.NOT_CHANGED, Step.SEVERAL_NEW_READERS):
+                return None
             await asyncio.sleep(_PAUSE_AFTER_FAILURE)
+
+    async def _wait_for_restart(self, model: Model, address: int) -> None:
+        """Write nothing more to a reader that has stored `address`, and may take it any time."""
+        # One silent probe may be a lost reply.
+        while not (await self._is_free(FACTORY_ADDRESS) and await self._is_free(FACTORY_ADDRESS)):  # noqa: ASYNC110
+            await asyncio.sleep(_PAUSE)
+        while await self._is_free(address):
+            if not await self._is_free(FACTORY_ADDRESS):
+                return await self._report(Progress(Step.LEFT_OUT, address, model))
+        return await self._accept(model, address)
 
     async def _wait_for_new_reader(self, address: int) -> ReaderInfo:
         loop = asyncio.get_running_loop()
@@ -97,8 +113,7 @@ class Commissioning:
                     await self._report(Progress(Step.LITE_FOUND, address))
             await asyncio.sleep(_PAUSE)
 
-    async def _change_address(self, model: Model, address: int) -> bool:
-        """Return whether `address` can no longer be offered."""
+    async def _change_address(self, model: Model, address: int) -> Step:
         try:
             await self._bus.reader(FACTORY_ADDRESS).set_address(address)
         except RRError as error:
@@ -106,7 +121,11 @@ class Commissioning:
             if step is Step.NOT_CHANGED and isinstance(error, LinkError):
                 raise
             await self._report(Progress(step, address, model, error))
-            return step in (Step.ADDRESS_IN_USE, Step.OUTCOME_UNKNOWN)
+            return step
+        await self._accept(model, address)
+        return Step.ASSIGNED
+
+    async def _accept(self, model: Model, address: int) -> None:
         self.assigned.append(address)
         await self._report(Progress(Step.ASSIGNED, address, model))
         try:
@@ -115,7 +134,6 @@ class Commissioning:
             await self._report(Progress(Step.ASSIGNED_TO_SEVERAL, address, model))
         else:
             await self._signal(model, address)
-        return True
 
     async def _signal(self, model: Model, address: int) -> None:
         # Relays and outputs may be wired to a door, so an RR9001 has no way to signal.
@@ -140,6 +158,8 @@ def _step_after(error: RRError) -> Step:
     match error:
         case AddressInUseError():
             return Step.ADDRESS_IN_USE
+        case NotAppliedError():
+            return Step.NOT_APPLIED
         case OutcomeUnknownError():
             return Step.OUTCOME_UNKNOWN
         case CollisionError():

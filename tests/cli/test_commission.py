@@ -161,6 +161,48 @@ def test_an_address_that_a_reader_may_have_taken_is_not_given_again(line, commis
     assert "may have taken address 1" in outcome.err
 
 
+def test_a_reader_that_takes_its_address_only_when_it_restarts(line, commission):
+    def restart():
+        assert len(sent(line, WRITE_ADDRESS, 0xF0)) == 1
+        reader.power_off()
+        line.watcher.cancel()
+        reader.address = 1
+        asyncio.get_running_loop().call_later(3, reader.power_on)
+
+    reader = line.add_reader(0)
+    outcome = commission(
+        ("for address 1.", lambda: keep_at_address_0(line, reader)),
+        ("still answers at address 0", lambda: asyncio.get_running_loop().call_later(20, restart)),
+        ("for address 2.", ctrl_c),
+    )
+    assert outcome.out == "The new rr9001 has address 1.\n"
+
+
+def test_a_reader_that_never_takes_its_address_is_not_counted(line, commission):
+    def swap():
+        line.remove_reader(reader)
+        asyncio.get_running_loop().call_later(5, plug(line, "rr3036"))
+
+    reader = line.add_reader(0)
+    outcome = commission(
+        ("for address 1.", lambda: keep_at_address_0(line, reader)),
+        ("still answers at address 0", swap),
+        ("for address 3.", ctrl_c),
+    )
+    assert outcome.out == "The new rr3036 has address 2.\n"
+    assert "Address 1 is left out" in outcome.err
+    assert "Addressed 1 reader: 2." in outcome.err
+
+
+def keep_at_address_0(line, reader):
+    async def watch():
+        while True:
+            await until(lambda: reader.address != 0, seconds=None)
+            reader.address = 0
+
+    line.watcher = asyncio.create_task(watch())
+
+
 def test_a_silent_line_gets_a_hint(commission):
     assert commission(("Nothing has answered", ctrl_c)).status == 0
 

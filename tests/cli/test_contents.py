@@ -60,6 +60,16 @@ def test_an_item_keeps_its_other_fields(reader, read, write):
     ]
 
 
+@pytest.mark.parametrize("pasted", ["\ufeff{}", "{}\r", " {}\xa0", "{}\u200b\r\n"])
+def test_what_no_one_sees_around_a_value_is_not_stored(reader, read, write, pasted):
+    reader.add(Iso15693Tag(UID))
+    write("--item-id", pasted.format("08 15"), "--owner", pasted.format("YY-City"), "-y")
+    item = read("--json").records[0]["contents"]["item"]
+    assert (item["id"], item["owner"]) == ("08 15", "YY-City")
+    write("--uri", pasted.format("tel:1"), "-y", "--overwrite")
+    assert read().out == "uri  tel:1\n"
+
+
 def test_untrusted_text_stays_text(reader, read):
     message = encode(
         [Uri("\x1b]8;;x\x07"), Text("a\u202eb\n\x9b", "\r"), Record(2, b"\x1b", b"\x1b")]
@@ -102,6 +112,8 @@ def test_consent(reader, read, write):
         (["--uri", "x", "--hex", "00"], "exactly one"),
         (["--uri", "x", "--offset", "4"], "--offset is for"),
         (["--uri", ""], "must not be empty"),
+        (["--item-id", "\ufeff "], "must not be empty"),
+        (["--item-id", "1\r\n2"], "several lines"),
         (["--hex", "00", "--overwrite"], "--overwrite is for"),
         (["--owner", "XX-Town"], "needs an id"),
         (["--item-id", "1", "--owner", "Town"], "must be an ISIL"),

@@ -22,8 +22,9 @@ def test_decode_takes_hex_as_pasted(arguments):
     assert "command to reader 1: reader.GetInfo" in outcome.out
 
 
-def test_decode_from_stdin_as_json():
-    pasted = f"\ufeff{GET_INFO.hex()}\r\n{ITS_REPLY.hex(' ')}\r\n".encode()
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_decode_from_stdin_as_json(encoding):
+    pasted = f"\ufeff{GET_INFO.hex()}\r\n{ITS_REPLY.hex(' ')}\r\n".encode(encoding)
     command, reply = cli("decode", "--json", stdin=pasted).records
     assert (command["kind"], reply["answers"]) == ("command", "reader.GetInfo")
     assert reply["fields"]["model"] == "rr9001"
@@ -48,9 +49,11 @@ def test_decode_hides_keys(flags):
         (b"", "nothing to decode"),
         (b"05 0G", "'G' is not a hex digit"),
         (b"\xff\xfe\x05", "not text"),
+        (GET_INFO[:3], "not text"),
+        (b'{"format": 1}', "--capture"),
         (b"00" * 500_001, "split it"),
     ],
-    ids=["empty", "typo", "binary", "huge"],
+    ids=["empty", "typo", "binary", "raw", "capture", "huge"],
 )
 def test_decode_refuses(stdin, message):
     outcome = cli("decode", stdin=stdin)

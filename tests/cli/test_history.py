@@ -101,6 +101,34 @@ async def test_an_item_is_shown_and_found(site, gateway):
     assert row.endswith("E004000000000007  item 3000000101 of XX-Demo")
 
 
+@pytest.mark.parametrize("typed", ["\ufeff3000000101", "3000000101\r", " 3000000101\xa0"])
+async def test_an_item_is_found_as_it_was_pasted(site, gateway, typed):
+    gateway.arrive(7, contents=item("3000000101"))
+    await gateway.sent()
+    assert story(listed(site, "--item", typed)) == "+7"
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant", "notation"),
+    [
+        ("D4C3B2A1", "A1B2C3D4", "backwards"),
+        ("2712847316", "A1B2C3D4", "decimal"),
+        ("3569595041", "A1B2C3D4", "low byte first"),
+        ("02000000000004E0", "E004000000000002", "backwards"),
+        ("16142026964402700290", "E004000000000002", "decimal"),
+    ],
+)
+async def test_a_uid_in_another_notation_is_pointed_out(site, gateway, typed, meant, notation):
+    gateway.feed.post(rr.TagArrived(gateway.site.reader("shelf"), rr.Uid("A1B2C3D4"), NOON))
+    await gateway.sent()
+    result = history(site, "--uid", typed, "--json")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert notation in result.stderr
+    assert f"use --uid {meant}" in result.stderr
+    assert listed(site, "--uid", meant)
+    assert listed(site, "--uid", "12345678") == []
+
+
 async def test_no_match(site, gateway):
     result = history(site, "--reader", "attic")
     assert (result.exit_code, result.stdout, result.stderr) == (0, "", "No event matches.\n")
@@ -133,7 +161,14 @@ def test_what_is_missing_is_named(site):
 
 
 @pytest.mark.parametrize(
-    "arguments", [("--since", "soon"), ("--type", "left"), ("--after", "a-1"), ("--json", "--csv")]
+    "arguments",
+    [
+        ("--since", "soon"),
+        ("--type", "left"),
+        ("--after", "a-1"),
+        ("--json", "--csv"),
+        ("--item", " "),
+    ],
 )
 async def test_a_bad_filter_is_bad_input(site, gateway, arguments):
     result = history(site, *arguments)
@@ -163,6 +198,19 @@ NOW = datetime(2030, 3, 31, 22, 30, tzinfo=UTC)
         ("2h", "2030-03-31 20:30"),
         ("1h 30min ago", "2030-03-31 21:00"),
         ("1.5d", "2030-03-30 10:30"),
+        ("2 hours ago", "2030-03-31 20:30"),
+        ("an hour and 5 minutes ago", "2030-03-31 21:25"),
+        ("1 Week, 2 days", "2030-03-22 22:30"),
+        ("2:00 pm", "2030-04-01 12:00"),
+        ("yesterday 12am", "2030-03-30 23:00"),
+        ("2026-03-01 12:30 p.m. UTC", "2026-03-01 12:30"),
+        ("2026/03/01", "2026-02-28 23:00"),
+        ("2026.3.1, 2:00:05\u202fPM", "2026-03-01 13:00:05"),
+        ("2026-03-01 14:00 UTC+1", "2026-03-01 13:00"),
+        ("2026-03-01 14:00 GMT\u22123:30", "2026-03-01 17:30"),
+        ("2026-03-01 -08:00", "2026-03-01 08:00"),
+        ("2026-03-01 9:00 America/Lima", "2026-03-01 14:00"),
+        ('\ufeff"2026-03-01T14:00Z"\r', "2026-03-01 14:00"),
     ],
 )
 def test_times_as_people_type_them(typed, utc):
@@ -170,9 +218,27 @@ def test_times_as_people_type_them(typed, utc):
 
 
 @pytest.mark.parametrize(
-    "typed",
-    ["", "2", "2M", "01/03/2026", "2026-02-30", "2026-03-01 14", "25:00", "2:00 pm", "999999999w"],
+    ("typed", "cause"),
+    [
+        ("", "write it as"),
+        ("2", "write it as"),
+        ("2026-03-01 14", "write it as"),
+        ("2026-03/01", "write it as"),
+        ("2M", "give a span in"),
+        ("1 month ago", "give a span in"),
+        ("01/03/2026", "put the year first"),
+        ("2026-02-30", "day"),
+        ("25:00", "hour must be"),
+        ("14:00 pm", "from 1 to 12"),
+        ("2026-03-01-08:00", "a time of day or a zone"),
+        ("today-0800", "a time of day or a zone"),
+        ("14:00-16:00", "more than 14 hours"),
+        ("14:00 Mars/Base", "zone Mars/Base is unknown"),
+        ("999999999w", ""),
+        pytest.param("1h" * 50_000, "write it as", id="long"),
+    ],
 )
-def test_an_invalid_time_is_never_guessed(typed):
-    with pytest.raises(ValueError, match="is not a valid time"):
+def test_an_invalid_time_is_never_guessed(typed, cause):
+    with pytest.raises(ValueError, match=f"is not a valid time: .*{cause}") as caught:
         parse_time(typed, NOW)
+    assert len(str(caught.value)) < 200

@@ -141,12 +141,61 @@ def test_overwriting_needs_consent(line, flags, answer, is_replaced):
     assert bool(line.log) == is_replaced
 
 
-def test_a_second_run_keeps_the_names(line, tmp_path):
-    site_file(
-        tmp_path, bus2=(line.url, {1: "gate", 2: "bus2-2", 5: "gone"}), b=("sim://", {3: "x"})
+def test_a_second_run_adds_the_new_readers_and_keeps_all_else(line):
+    before = (
+        f'# Hall 2\n[[bus]]\nname = "dock"\nurl = "{line.url}"\nretries = 4\nreaders = [\n'
+        '    { address = 1, name = "gate", model = "lite", max_interval = 0.1 },\n'
+        '    { address = 5, name = "dock-3" },  # being repaired\n'
     )
-    assert cli("init", line.url, *FEW, "--yes").status == 0
-    assert names() == ["gate", "bus-2", "bus-3"]
+    after = "]\n\n[monitor]\ncontents = true\n\n[mqtt]\nhost = 'broker'\ngateway = 'hall'\n"
+    SITE.write_text(before + after)
+    outcome = cli("init", line.url, *FEW)
+    added = (
+        '    { address = 2, model = "lite" },\n'
+        '    { address = 3, name = "dock-3-2", model = "rr3036" },\n'
+    )
+    assert (outcome.status, SITE.read_text()) == (0, before + added + after)
+    assert outcome.err.splitlines() == [
+        "dock: no reader answered at 5, which the file keeps.",
+        "dock: the reader at 1 answers as rr9001, but the file keeps its model lite.",
+        "Updated site.toml, with 2 new readers.",
+    ]
+    assert "is unchanged" in cli("init", line.url, *FEW, "--yes").err
+    assert SITE.read_text() == before + added + after
+
+
+def test_another_port_becomes_another_bus(line, tmp_path):
+    site_file(tmp_path, bus=("COM3", {1: "a"}), bus2=("COM4", {1: "b"}))
+    assert cli("init", line.url, *FEW).status == 0
+    assert names() == ["a", "b", "bus3-1", "bus3-2", "bus3-3"]
+
+
+def test_the_search_uses_the_files_options_and_stores_what_has_changed():
+    line = SimLine(38400)
+    line.add_reader(1), line.add_reader(2, latency=1.5)
+    options = "baudrate = 9600\ntimeout = 3\nprobe_timeout = 2"
+    SITE.write_text(f'[[bus]]\nname = "b"\nurl = "{line.url}"\n{options}\nreaders = [1]')
+    assert cli("init", line.url, *FEW, "--retries", 1).status == 0
+    (bus,) = stored()["bus"]
+    assert (bus["baudrate"], bus["timeout"], bus["retries"]) == (38400, 3, 1)
+    assert names() == ["b-1", "b-2"]
+
+
+def test_the_only_reader_of_a_file_stays_until_a_second_comes(tmp_path):
+    line = line_of([(4, "rr9001")])
+    before = site_file(tmp_path, bus=(line.url, {255: "desk"})).read_text()
+    assert cli("init", line.url, *FEW).status == 0
+    line.add_reader(5)
+    outcome = cli("init", line.url, *FEW)
+    assert (outcome.status, SITE.read_text()) == (2, before)
+    assert "readers answer at 4-5" in outcome.err
+
+
+def test_a_site_file_with_a_mistake_is_never_overwritten(line):
+    SITE.write_text(text := '[[bus]]\nnmae = "dock"')
+    outcome = cli("init", line.url, *FEW, "--yes")
+    assert (outcome.status, SITE.read_text(), len(line.log)) == (2, text, 0)
+    assert "unknown key 'nmae'" in outcome.err
 
 
 def test_a_failed_search_keeps_the_old_file():
@@ -211,6 +260,20 @@ def test_naming_by_tag(line, init_with):
         ("lite at address 2", ""),
     )
     assert (outcome.status, names()) == (0, ["gate", "bus-2", 'Tür "7" \\ #'])
+    assert [it.get("cards") for it in stored()["bus"][0]["readers"]] == [None, None, True]
+
+
+def test_naming_in_a_file_that_is_edited_meanwhile(line, init_with):
+    text = f'[[bus]]\nname = "b"\nurl = "{line.url}"\nreaders = ["1-3", 9]\n'
+    SITE.write_text(text)
+    outcome = init_with(
+        ("to go", hold(line, 1), lambda: SITE.write_text(f"# Edited\n{text}")),
+        ("Name of", "b-9"),
+        ("Name of", "gate"),
+        ("to go", ""),
+    )
+    assert "another reader is named 'b-9'" in outcome.err
+    assert (names(), SITE.read_text()[:8]) == (["b-2", "b-3", "b-9", "gate"], "# Edited")
 
 
 def test_resting_tags_name_nothing_until_they_are_lifted(line, init_with):

@@ -1,8 +1,11 @@
 """`info`, `discover`, `set` and `beep`."""
 
+import signal
+
 import pytest
 
-from tests.cli.shell import FAST_SEARCH, SHORT_TIMEOUT, cli
+from tests.cli.shell import FAST_SEARCH, SHORT_TIMEOUT, cli, posix_only
+from tests.line.test_read_back import after_writing, ignore_writes
 from tests.support import sent
 
 RR9001 = {
@@ -101,6 +104,27 @@ def test_a_taken_address_is_refused_and_what_was_done_is_reported(line):
     assert (outcome.status, reader.address) == (2, 1)
     assert outcome.out == "Reader 1: set relay on.\n"
     assert "already answers at address 2" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("flag", "setting"), [("--new-address", "address"), ("--scan-time", "scan_time")]
+)
+def test_a_setting_that_is_confirmed_but_not_applied_is_a_failure(line, monkeypatch, flag, setting):
+    line.add_reader(1)
+    ignore_writes(monkeypatch, setting)
+    outcome = cli("set", line.url, "-a", 1, flag, 9, "--yes", *SHORT_TIMEOUT)
+    assert (outcome.status, outcome.out) == (1, "")
+    assert "was confirmed, but the reader still" in outcome.err
+
+
+@posix_only
+def test_an_interrupted_change_may_be_in_effect(line, monkeypatch):
+    reader = line.add_reader(1)
+    line.delay = 0.02
+    after_writing(monkeypatch, "address", lambda: signal.raise_signal(signal.SIGINT))
+    outcome = cli("set", line.url, "-a", 1, "--new-address", 9, "--yes", *SHORT_TIMEOUT)
+    assert (outcome.status, reader.address) == (130, 9)
+    assert "--new-address 9 was interrupted, and may be in effect" in outcome.err
 
 
 def test_no_address_change_goes_to_all_readers(line):

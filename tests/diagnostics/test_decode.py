@@ -51,6 +51,47 @@ def test_as_text():
     ]
 
 
+HEARTBEAT = H("05 00 20 A0 4F EB")
+
+
+def test_a_real_heartbeat_is_no_command_and_does_not_hide_the_reply_after_it():
+    (alone,) = explain(HEARTBEAT)
+    assert (alone.kind, alone.name, alone.crc_ok, alone.ambiguity) == (
+        "reply",
+        "heartbeat",
+        True,
+        None,
+    )
+    found = explain(frame("05 00 01 00") + HEARTBEAT + H("04 00 0E 2C B3"))
+    assert [item.answers for item in found] == [None, None, "iso15693.Inventory"]
+
+
+def test_a_real_answer_to_a_read_of_three_blocks():
+    answer = H("13 00 00 00 10 01 00 0A 00 20 19 12 08 00 78 90 00 00 6B 73")
+    _, reply = explain(frame(f"0F 00 23 00 {NXP_WIRE} 01 03") + answer)
+    assert (reply.answers, reply.crc_ok) == ("iso15693.ReadBlocks", True)
+    assert reply.fields["result"] == [
+        {"data": data, "locked": False} for data in ("10 01 00 0A", "20 19 12 08", "78 90 00 00")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("bodies", "name"),
+    [
+        (["05 03 01 00", "04 03 11"], "reader_fault"),
+        (["05 03 01 00", "05 03 11 10"], "reader_fault"),
+        (["05 03 01 00", "04 03 14"], "reader_fault"),
+        (["05 03 01 00", "05 03 10 20"], "unlisted"),
+        (["05 03 01 11", "05 03 11 10"], "no_tag"),
+        (["05 03 01 11", "05 03 11 77"], "sri_error"),
+        (["04 03 11"], "reader_fault"),
+    ],
+)
+def test_a_status_is_named_by_the_family_of_its_command(bodies, name):
+    *command, reply = explained(*bodies)
+    assert (reply.name, [reply.answers] * len(command)) == (name, [it.name for it in command])
+
+
 def test_a_streamed_scan_with_its_echo():
     found = explained("05 03 01 06", "05 03 01 06", ONE_TAG, ONE_TAG, "04 03 0E")
     assert [item.kind for item in found] == ["command"] * 2 + ["reply"] * 3

@@ -35,6 +35,11 @@ _MESSAGES = {
         "The reader may have taken address {address}, which is left out: {error.problem}."
     ),
     Step.NOT_CHANGED: "The reader kept address 0: {error.problem}. {error.hint}",
+    Step.NOT_APPLIED: (
+        "The reader confirmed address {address}, but still answers at address 0.\n"
+        "Switch it off for a few seconds, and on again. If that has not helped, disconnect it."
+    ),
+    Step.LEFT_OUT: "Address {address} is left out, as the reader that confirmed it may take it.",
     Step.ASSIGNED: "The new {model} has address {address}.",
     Step.ASSIGNED_TO_SEVERAL: (
         "Several readers seem to have taken address {address}. Stop, disconnect all but one of "

@@ -1,5 +1,6 @@
 """`rr-async decode`."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import click
 from rr_async.cli import options
 from rr_async.cli.output.printing import note, print_json_lines, printable, printable_lines
 from rr_async.line.capture.file import read_captures
-from rr_async.wire.hexadecimal import parse_hex
+from rr_async.wire.text import decode_text
 
-_MAX_CHARACTERS = 1_000_000
+_MAX_BYTES = 1_000_000
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08]")
 
 
 @click.command()
@@ -25,16 +27,18 @@ _MAX_CHARACTERS = 1_000_000
 def decode(pasted: tuple[str, ...], capture: Path | None, as_json: bool) -> None:
     """Explain frames, given as hex in the arguments or on stdin, or a whole capture.
 
-    Paste a command together with its reply, as a reply does not name its command. Keys stay hidden.
+    It also takes the output of xxd or hexdump -C, and literals of C or Python. Paste a command
+    together with its reply, as a reply does not name its command. Keys stay hidden.
     """
     from rr_async.diagnostics.decode.frames import explain
+    from rr_async.diagnostics.decode.pasted import parse_pasted
 
     if capture is not None:
         if pasted:
             raise click.UsageError("give hex or --capture, not both")
         _decode_capture(capture, as_json)
         return
-    data = parse_hex(_read_stdin() if pasted in ((), ("-",)) else " ".join(pasted))
+    data = parse_pasted(_read_stdin() if pasted in ((), ("-",)) else " ".join(pasted))
     if not data:
         raise click.UsageError("there is nothing to decode: give hex such as 05 00 00 F0 F9 9A")
     explanations = explain(data)
@@ -63,10 +67,14 @@ def _read_stdin() -> str:
         return ""
     if sys.stdin.isatty():
         note("Paste the hex. End with Ctrl-D on a line of its own, or Ctrl-Z on Windows.")
+    if len(raw := sys.stdin.buffer.read(_MAX_BYTES + 1)) > _MAX_BYTES:
+        raise click.UsageError(f"the input has over {_MAX_BYTES:,} bytes: split it")
     try:
-        text = sys.stdin.read(_MAX_CHARACTERS + 1)
+        text = decode_text(raw)
     except UnicodeDecodeError:
-        raise click.UsageError("the input is not text: give the bytes as hex") from None
-    if len(text) > _MAX_CHARACTERS:
-        raise click.UsageError(f"the input has over {_MAX_CHARACTERS:,} characters: split it")
-    return text.removeprefix("\N{BYTE ORDER MARK}")
+        text = None
+    if text is None or _CONTROL_CHARACTER.search(text):
+        raise click.UsageError("the input is not text: give the bytes as hex, as xxd prints them")
+    if text.lstrip().startswith('{"'):
+        raise click.UsageError("the input is JSON: give a capture with --capture FILE")
+    return text

@@ -1,6 +1,7 @@
 """`rr-async history`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from rr_async.cli import options, values
 from rr_async.cli.output.csv_rows import csv_row
 from rr_async.cli.output.printing import note, print_json_lines, print_table
 from rr_async.cli.times import parse_time
+from rr_async.diagnostics.uid_readings import other_readings
+from rr_async.wire.text import quote_start
 
 _SQLITE_HEADER = b"SQLite format 3\0"
 
@@ -24,7 +27,7 @@ def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datet
 
 @click.command()
 @click.argument("site", type=click.Path(path_type=Path))
-@click.option("--uid", type=values.UID, help="Only this tag.")
+@click.option("--uid", metavar="UID", help="Only this tag.")
 @click.option("--reader", metavar="NAME", help="Only this reader, even if it is gone.")
 @click.option("--type", metavar="TYPE", help="Only this type of event, such as tag_left.")
 @click.option("--item", metavar="ID", help="Only this library item.")
@@ -44,7 +47,10 @@ def history(site: Path, limit: int | None, as_json: bool, as_csv: bool, **filter
     from rr_async.service import EVENT_FIELDS
 
     form = options.chosen_form(as_json, as_csv)
-    for number, events in enumerate(_pages(_journal_of(site), limit, filters)):
+    path = _journal_of(site)
+    if filters["uid"] is not None:
+        _refuse_misread_uid(path, filters["uid"])
+    for number, events in enumerate(_pages(path, limit, filters)):
         if form == "json":
             print_json_lines(events)
         elif form == "csv":
@@ -69,6 +75,22 @@ def _journal_of(site: Path) -> Path:
     if not (path := Path(entry.path)).exists():
         raise JournalError(f"the journal {path} does not exist", hint="`rr-async serve` makes it.")
     return path.resolve()
+
+
+def _refuse_misread_uid(path: Path, text: str) -> None:
+    """A UID in another system's notation would find nothing, as if its tag had never come."""
+    with suppress(ValueError):
+        if _has_events(path, uid=text):
+            return
+    for uid, notation in other_readings(text):
+        with suppress(ValueError):
+            if _has_events(path, uid=uid):
+                message = f"{quote_start(text)} is in no event, but it is {uid} {notation}"
+                raise click.BadParameter(f"{message}: use --uid {uid}", param_hint="--uid")
+
+
+def _has_events(path: Path, **filters: Any) -> bool:
+    return bool(next(_pages(path, 1, filters)))
 
 
 def _pages(

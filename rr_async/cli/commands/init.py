@@ -2,16 +2,16 @@
 
 import importlib.util
 import os
-import re
 import shlex
 import signal
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Iterator
+from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-from attrs import Factory, define, field
+from attrs import define, field
 
 from rr_async.cli import options
 from rr_async.cli.event_loop import run
@@ -23,35 +23,24 @@ from rr_async.cli.questions import ask, can_ask, yes_option
 from rr_async.cli.recording import capture_paths
 from rr_async.cli.several_readers import shared_address_advice
 from rr_async.cli.target import Target, is_site_file
-from rr_async.diagnostics.baud_search import SearchResult, baudrates_of, find_readers
+from rr_async.diagnostics.baud_search import SearchResult, find_readers
 from rr_async.diagnostics.discovery import Search
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import counted
-from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 
-_DEFAULT_NAME = re.compile(r"bus\d*-\d+")
+# These take long to import.
+if TYPE_CHECKING:
+    from rr_async.diagnostics.site_update import FoundLine
+    from rr_async.diagnostics.site_writer import SiteDocument
 
 
 @define
 class _Line:
-    name: str
+    found: "FoundLine"
     target: Target
     search: Search
     result: SearchResult = field(init=False)
-    # By address.
-    names: dict[int, str] = Factory(dict)
-    named_by_card: set[int] = Factory(set)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.target.settings | {"baudrate": self.result.baudrate}
-
-    @property
-    def baudrates(self) -> tuple[int, ...]:
-        if "baudrate" in self.target.settings:
-            return (self.target.settings["baudrate"],)
-        return baudrates_of(self.target.url)
 
 
 @click.command(short_help="Find the readers on some lines, and write a site file.")
@@ -64,7 +53,7 @@ class _Line:
     type=click.Path(dir_okay=False, readable=False, writable=True, path_type=Path),
     default="site.toml",
     show_default=True,
-    help="The site file to write. Asks before it overwrites.",
+    help="The site file to write, or to add to. Asks before it overwrites any other file.",
 )
 @options.search_option
 @yes_option
@@ -74,74 +63,90 @@ def init(
 ) -> None:
     """Find the baud rate and the readers of each URL, and write a site file for them.
 
-    It takes about half a minute, stores nothing in a reader, and opens no other port. On a
-    terminal it offers to name each reader as you hold a tag to it, unless --yes is given.
+    An existing site file gets the new readers, and keeps all else. It takes about half a minute,
+    stores nothing in a reader, and opens no other port. On a terminal it offers to name each reader
+    as you hold a tag to it, unless --yes is given.
     """
-    common = options.take_bus_flags(flags)
-    records = capture_paths(common.pop("record"), len(urls))
-    names = [f"bus{number}" for number in range(1, len(urls) + 1)] if len(urls) > 1 else ["bus"]
-    lines = [
-        _Line(name, Target(url, record=record, **common), Search(addresses))
-        for name, url, record in zip(names, _checked_urls(urls), records, strict=True)
-    ]
+    from rr_async.diagnostics.site_update import add_lines, name_readers
+    from rr_async.diagnostics.site_writer import SiteDocument
+
+    urls = _checked_urls(urls)
     if str(output) == "-" or is_special_file(output):
         raise click.UsageError(f"-o takes a plain file, as in site.toml, and not {output}")
-    file = OutputFile.prepare(output, yes=yes)
-    if file.may_replace:
-        _keep_names(output, lines)
+    existing = SiteDocument.load(output)
+    file = OutputFile.prepare(output, yes=yes or existing is not None)
+    common = options.take_bus_flags(flags)
+    lines = list(_lines(urls, existing or SiteDocument.new(output), addresses, **common))
     run(partial(_search_all, lines, common["trace"]), trace=common["trace"])
     print_table(
         ("Bus", "URL", "Baud", "Address", "Model"),
         (
-            (line.name, line.target.url, line.result.baudrate, info.address, info.model)
+            (line.found.name, line.target.url, line.result.baudrate, info.address, info.model)
             for line in lines
             for info in line.search.found
         ),
     )
     if problems := list(filter(None, map(_search_problem, lines))):
         raise click.ClickException("\n".join([*problems, "Nothing was written."]))
+    found = [line.found for line in lines]
+    for remark in (remark for line in found for remark in line.differences(addresses)):
+        note(remark)
+    other_names = name_readers(found, existing.buses if existing else [])
     try:
         if not yes and can_ask() and run(_wants_names):
-            _ask_for_names(lines, common["trace"])
+            _ask_for_names(lines, other_names, common["trace"])
     except Interrupted as stop:
         if stop.number != signal.SIGINT:
             raise
         note("")
     finally:
-        file.save(_site_text(lines, output).encode())
-        count = sum(len(line.search.found) for line in lines)
-        note(f"Wrote {output}, with {counted(count, 'reader')}.")
+        # It is read again, as it may have been edited during the search.
+        document = (existing and SiteDocument.load(output)) or SiteDocument.new(output)
+        add_lines(document, found)
+        if document.is_changed:
+            file.save(document.checked_bytes())
+        added = sum(len(line.new_addresses) for line in found)
+        if existing is None:
+            note(f"Wrote {output}, with {counted(added, 'reader')}.")
+        elif document.is_changed:
+            note(f"Updated {output}, with {counted(added, 'new reader')}.")
+        else:
+            note(f"{output} has all of these already, and is unchanged.")
     if importlib.util.find_spec("fastapi") is None:
         note('For the live page, first run this in a clone of rr-async: pip install ".[web]"')
     click.echo(printable(f"Next: rr-async serve {shlex.quote(str(output))}"))
 
 
-def _checked_urls(urls: tuple[str, ...]) -> list[str]:
+def _lines(
+    urls: tuple[str, ...],
+    document: "SiteDocument",
+    addresses: tuple[int, ...],
+    *,
+    settings: dict[str, Any],
+    trace: bool,
+    record: Path | None,
+) -> Iterator[_Line]:
+    from rr_async.diagnostics.site_update import plan_lines
+
+    records = capture_paths(record, len(urls))
+    for found, path in zip(plan_lines(document, urls, settings), records, strict=True):
+        target = Target(found.url, found.bus_options, trace=trace, record=path)
+        yield _Line(found, target, Search(addresses))
+
+
+def _checked_urls(urls: tuple[str, ...]) -> tuple[str, ...]:
     """Make paths absolute, as the site file may be used from any folder."""
+    from rr_async.diagnostics.site_writer import device_of
+
     urls = tuple(url.strip() for url in urls)
     if files := list(filter(is_site_file, urls)):
         raise click.UsageError(f"{files[0]} is not a port. The site file to write goes after -o.")
     ports = [os.path.abspath(url) if os.path.exists(url) else url for url in urls]
-    devices = [os.path.realpath(port) if os.path.exists(port) else port for port in ports]
+    devices = list(map(device_of, ports))
     for port, device in zip(ports, devices, strict=True):
         if devices.count(device) > 1:
             raise click.UsageError(f"the port {port} is given twice")
-    return ports
-
-
-def _keep_names(path: Path, lines: list[_Line]) -> None:
-    """Keep the names that the old file has."""
-    from rr_async.service.config.site_file import SiteError, read_site_file
-
-    with suppress(SiteError):
-        for bus in read_site_file(path).bus:
-            for line in lines:
-                if line.target.url == bus.url:
-                    line.names = {
-                        reader.address: reader.name
-                        for reader in bus.readers
-                        if reader.name and not _DEFAULT_NAME.fullmatch(reader.name)
-                    }
+    return tuple(ports)
 
 
 async def _search_all(lines: list[_Line], trace: bool) -> None:
@@ -152,7 +157,9 @@ async def _search_all(lines: list[_Line], trace: bool) -> None:
 async def _search(line: _Line) -> None:
     url = line.target.url
     label = url if "://" in url else Path(url).name
-    line.result = await find_readers(line.search, line.baudrates, line.target.new_bus, label)
+    line.result = await find_readers(line.search, line.found.baudrates, line.target.new_bus, label)
+    line.found.baudrate = line.result.baudrate
+    line.found.models = {info.address: info.model for info in line.search.found}
 
 
 def _search_problem(line: _Line) -> str:
@@ -161,7 +168,7 @@ def _search_problem(line: _Line) -> str:
         return f"{url}: {shared_address_advice(url, line.result.shared_addresses)}"
     if line.search.found:
         return ""
-    *others, last = sorted(line.baudrates)
+    *others, last = sorted(line.found.baudrates)
     speeds = f" at {', '.join(map(str, others))} or {last} baud" if others else ""
     where = "" if len(line.search.addresses) == BROADCAST else ", the addresses"
     return f"{url}: no reader answered{speeds}. Check the power{where} and the A and B wires."
@@ -172,55 +179,22 @@ async def _wants_names() -> bool:
     return answer is not None and answer.lower() in ("", "y", "yes")
 
 
-def _ask_for_names(lines: list[_Line], trace: bool) -> None:
-    from rr_async.cli.naming import name_by_tag
+def _ask_for_names(lines: list[_Line], other_names: set[str], trace: bool) -> None:
+    from rr_async.cli.naming import Naming
 
-    line_of = {
-        line.result.bus.reader(info.address): line for line in lines for info in line.search.found
-    }
-    names = {
-        reader: line.names.get(reader.address, f"{line.name}-{reader.address}")
-        for reader, line in line_of.items()
-    }
-
-    named_by_card: set[Reader] = set()
+    line_of = {line.result.bus.reader(at): line.found for line in lines for at in line.found.models}
+    naming = Naming({it: line.names[it.address] for it, line in line_of.items()}, other_names)
 
     async def work() -> None:
         async with AsyncExitStack() as stack:
             for line in lines:
                 await stack.enter_async_context(opened(line.result.bus))
-            await name_by_tag(names, named_by_card)
+            await naming.run()
 
     try:
         run(work, trace=trace)
     finally:
         for reader, line in line_of.items():
-            line.names[reader.address] = names[reader]
-        for reader in named_by_card:
+            line.names[reader.address] = naming.names[reader]
+        for reader in naming.named_by_card:
             line_of[reader].named_by_card.add(reader.address)
-
-
-def _site_text(lines: list[_Line], path: Path) -> str:
-    from rr_async.service.config.schema import BusEntry, JournalEntry, ReaderEntry, SiteEntry
-    from rr_async.service.config.site_writer import site_file_text
-
-    buses = [
-        BusEntry(
-            name=line.name,
-            url=line.target.url,
-            readers=[
-                ReaderEntry(
-                    address=it.address,
-                    name=line.names.get(it.address),
-                    model=it.model,
-                    cards=it.address in line.named_by_card or None,
-                )
-                for it in line.search.found
-            ],
-            **line.settings,
-        )
-        for line in lines
-    ]
-    # Two site files in one folder must not share a journal.
-    journal = JournalEntry(path=f"{path.stem}-journal.db")
-    return site_file_text(SiteEntry(bus=buses, journal=journal))

@@ -3,6 +3,7 @@
 import click
 
 from rr_async.cli import options, values
+from rr_async.cli.failures import Interrupted, report
 from rr_async.cli.questions import confirm, yes_option
 from rr_async.cli.target import Target
 from rr_async.commands import Command
@@ -56,6 +57,7 @@ def set_(
             "there is nothing to set: give --new-address, --scan-time, --rf, --relay or --outputs"
         )
     done: list[str] = []
+    under_way: list[str] = []
 
     async def change(reader: Reader) -> None:
         await reader.info()
@@ -68,16 +70,21 @@ def set_(
         if new_address not in (None, at):
             await confirm(f"move reader {at} to address {new_address}", yes=yes)
         for flag, command in changes.items():
+            under_way.append(flag)
             if isinstance(command, commands.WriteAddress):
                 await reader.set_address(command.address)
             else:
                 await reader.execute(command)
-            done.append(f"Reader {at}: set {flag.removeprefix('--')}.")
+            done.append(f"Reader {at}: set {under_way.pop().removeprefix('--')}.")
         if line.site_file is not None and new_address not in (None, at):
             done.append(f"{line.site_file} still has address {at}: change it to {new_address}.")
 
     try:
         line.run_on_reader(address, change)
+    except Interrupted:
+        for flag in under_way:
+            report(f"{flag} was interrupted, and may be in effect.")
+        raise
     finally:
         for sentence in done:
             click.echo(sentence)

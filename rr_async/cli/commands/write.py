@@ -32,10 +32,21 @@ from rr_async.wire.uid import Uid
 @click.option("--hex", "from_hex", type=values.HEX, help="The bytes to write, as hex.")
 @click.option("--text", help="Or text, to write as UTF-8.")
 @click.option("--input", "-i", "file", type=click.File("rb"), help="Or a file, or - for stdin.")
-@click.option("--uri", multiple=True, help="Or a link, as an NDEF record. Repeat it for several.")
+@click.option(
+    "--uri",
+    type=values.ONE_LINE,
+    multiple=True,
+    help="Or a link, as an NDEF record. Repeat it for several.",
+)
 @click.option("--ndef-text", multiple=True, help="Or text, as an NDEF record after any --uri.")
-@click.option("--item-id", help="Or a library item's id. The item's other fields are kept.")
-@click.option("--owner", help="That item's owner, as an ISIL such as DK-710100.")
+@click.option(
+    "--item-id",
+    type=values.ONE_LINE,
+    help="Or a library item's id. The item's other fields are kept.",
+)
+@click.option(
+    "--owner", type=values.ONE_LINE, help="That item's owner, as an ISIL such as DK-710100."
+)
 @click.option(
     "--overwrite",
     is_flag=True,
@@ -86,8 +97,6 @@ def write(
     if records or item:
         if offset:
             raise click.UsageError("--offset is for --hex, --text and --input")
-        if "" in (*uri, *item.values()):
-            raise click.UsageError("--uri, --item-id and --owner must not be empty")
         job = _Contents(records or item, overwrite, allow_special)
     elif overwrite:
         raise click.UsageError("--overwrite is for a message or an item")

@@ -16,6 +16,9 @@ from rr_async.wire.uid import Uid
 
 HIDDEN = "hidden"
 _KEY_SIZE = 6
+_HEARTBEAT = 0x20
+_CARD_FAMILIES = (0x10, 0x11, 0x1B)
+_READER_FAULTS = range(0x11, 0x15)
 
 
 @attrs.frozen
@@ -80,6 +83,9 @@ def explain(data: bytes) -> list[Explanation]:
             continue
         known = recognise(Request(piece[2], piece[3], piece[4:-2])) if piece[0] > MIN_LEN else None
         reply = Reply.from_frame(piece)
+        if _is_heartbeat(reply):
+            explained.append(with_crc_check(explain_reply(offset, piece, None), piece))
+            continue
         context = sent if sent and may_answer(piece, sent) else None
         may_be_reply = context is not None or _looks_like_a_reply(reply)
         surely_valid = known is not None and known.command is not None
@@ -91,7 +97,7 @@ def explain(data: bytes) -> list[Explanation]:
                 sent = None
         else:
             found = explain_command(offset, piece, known)
-            if may_be_reply:
+            if may_be_reply or (known is None and not status.is_listed(reply.status)):
                 other = f"it could also be a reply with status {reply.status:02X}"
                 found = attrs.evolve(found, ambiguity=other)
             sent = SentCommand(piece, known)
@@ -140,8 +146,14 @@ def _carries_tags(reply: Reply) -> bool:
 def _looks_like_a_reply(reply: Reply) -> bool:
     if reply.address == BROADCAST:
         return False
-    refusal = status.is_refusal(reply.status, len(reply.data))
+    # Every command has a byte more than a reply without data.
+    refusal = not reply.data or status.is_refusal(reply.status, len(reply.data))
     return reply.status == status.SUCCESS or refusal or _carries_tags(reply)
+
+
+def _is_heartbeat(reply: Reply) -> bool:
+    """Read as a command, it would have a State that no reader knows."""
+    return reply.status == _HEARTBEAT and len(reply.data) == 1 and 0x0F < reply.data[0] < 0xF0
 
 
 def may_answer(frame: bytes, sent: SentCommand) -> bool:
@@ -175,11 +187,7 @@ def explain_reply(offset: int, frame: bytes, sent: SentCommand | None) -> Explan
     command = sent.command if sent else None
     fields: dict[str, Any] = {}
     ambiguity, hide = None, False
-    if reply.status == status.SUCCESS:
-        name, message = "success", ""
-    else:
-        error = status.status_error(reply)
-        name, message = error.name, error.problem
+    name, message = _name_and_meaning(reply, sent)
     if reply.data and not status.is_refusal(reply.status, len(reply.data)):
         if sent is None and (command := _guess_command(reply)):
             ambiguity = "no command before it fits, so its meaning is a guess from its shape"
@@ -187,7 +195,8 @@ def explain_reply(offset: int, frame: bytes, sent: SentCommand | None) -> Explan
             # It could come from a sector trailer, or from a type B card.
             hide = len(reply.data) >= _KEY_SIZE or sent is not None
             fields = {"data": HIDDEN if hide else _to_json_value(reply.data)}
-            ambiguity = None if sent else "no command before it fits, so its data is not decoded"
+            if not (sent or _is_heartbeat(reply)):
+                ambiguity = "no command before it fits, so its data is not decoded"
         elif command.secret:
             hide, fields = True, {"result": HIDDEN}
         else:
@@ -204,6 +213,24 @@ def explain_reply(offset: int, frame: bytes, sent: SentCommand | None) -> Explan
         answers=sent.known.name if sent and sent.known else None,
         ambiguity=ambiguity,
     )
+
+
+def _name_and_meaning(reply: Reply, sent: SentCommand | None) -> tuple[str, str]:
+    if reply.status == status.SUCCESS:
+        return "success", ""
+    if _is_heartbeat(reply):
+        return "heartbeat", "related readers send status 20 unasked; no manual of ours lists it"
+    # The status of a card family is the State of its commands. SRI's is followed by a code.
+    is_own_family = sent.frame[3] == reply.status if sent else bool(reply.data)
+    if reply.status in _READER_FAULTS and not (is_own_family and reply.status in _CARD_FAMILIES):
+        return "reader_fault", (
+            f"no manual of ours lists status {reply.status:02X} here; related readers "
+            "use 11 to 14 for faults of the antenna, the temperature and the current"
+        )
+    if reply.status in _CARD_FAMILIES and sent and not is_own_family:
+        return "unlisted", f"no manual lists status {reply.status:02X} for this command"
+    error = status.status_error(reply)
+    return error.name, error.problem
 
 
 def _guess_command(reply: Reply) -> AnyCommand | None:

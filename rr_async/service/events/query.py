@@ -10,7 +10,8 @@ from attrs import frozen
 from rr_async.checks import check_int
 from rr_async.service.events.ids import EventId, position_of
 from rr_async.service.events.records import ALL_TYPES, Record, format_time, item_id_of
-from rr_async.wire.uid import Uid
+from rr_async.wire.text import quote_start, strip_invisible
+from rr_async.wire.uid import Uid, iso15693_uid
 
 MAX_EVENTS = 1000
 UNKNOWN_AFTER_MESSAGE = (
@@ -56,17 +57,19 @@ class Query:
     ) -> Self:
         """Validate a user's filters, or raise `ValueError`. Only `until` is exclusive."""
         if type is not None and type not in ALL_TYPES:
-            raise ValueError(f"type must be one of {', '.join(ALL_TYPES)}, not {type!r}")
+            raise ValueError(
+                f"type must be one of {', '.join(ALL_TYPES)}, not {quote_start(str(type))}"
+            )
         if order not in (None, "asc", "desc"):
-            raise ValueError(f"order must be asc or desc, not {order!r}")
+            raise ValueError(f"order must be asc or desc, not {quote_start(str(order))}")
         last = None if after is None else EventId.parse(after)
         if after is not None and last is None:
             raise ValueError(UNKNOWN_AFTER_MESSAGE)
         return cls(
-            uid=None if uid is None else str(Uid(uid)),
+            uid=None if uid is None else _parse_uid(uid),
             reader=reader,
             type=type,
-            item=item,
+            item=None if item is None else _parse_item(item),
             since=_parse_time("since", since),
             until=_parse_time("until", until),
             after=last,
@@ -110,6 +113,19 @@ class Query:
         return position < last if self.descending else position > last
 
 
+def _parse_uid(text: str | Uid) -> str:
+    """A backwards UID is refused, as it would match nothing. Those of SRI tags start with D0."""
+    uid = Uid(text)
+    is_iso15693 = len(bytes(uid)) == 8 and bytes(uid)[0] != 0xD0
+    return str(iso15693_uid(uid) if is_iso15693 else uid)
+
+
+def _parse_item(text: str) -> str:
+    if not (item := strip_invisible(text)):
+        raise ValueError("item must not be empty")
+    return item
+
+
 def _parse_time(name: str, value: str | datetime | None) -> str | None:
     if value is None:
         return None
@@ -121,6 +137,6 @@ def _parse_time(name: str, value: str | datetime | None) -> str | None:
     except (ValueError, OverflowError):
         pass
     raise ValueError(
-        f"{name} must be a time with its zone, such as 2030-01-02T12:00:00Z, not {str(value)!r}. "
-        "In a URL, write + as %2B"
+        f"{name} must be a time with its zone, such as 2030-01-02T12:00:00Z, "
+        f"not {quote_start(str(value))}. In a URL, write + as %2B"
     )

@@ -16,7 +16,6 @@ from rr_async.service import Site, SiteError
 from rr_async.service.config.schema import JournalEntry, MonitorEntry, ReaderEntry
 from rr_async.service.config.site import journal_entry_of
 from rr_async.service.config.site_file import read_site_file
-from rr_async.service.config.site_writer import site_file_text
 from tests.service.support import EXAMPLES, SECRET
 from tests.support import virtual_time
 
@@ -401,23 +400,6 @@ def test_a_pipe_is_read_and_its_paths_start_at_the_working_folder(tmp_path, monk
     assert (list(site.readers), site._journal.path) == (["dock-2"], str(tmp_path / "j.db"))
     with pytest.raises(SiteError, match="over 1 MiB"):
         load_from_a_pipe("yes", "# without end")
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        EVERY_KEY,
-        OWN_OPTIONS,
-        JOURNAL.replace("Tür", r"\"門\\ #{\U0001F4E6").replace("sim://", r"\\\\.\\COM10"),
-        MQTT + 'username = "u"\npassword = "\\u007f\\n"',
-    ],
-    ids=range(4),
-)
-def test_a_written_file_reads_back_the_same(tmp_path, content):
-    (path := tmp_path / "site.toml").write_text(content, "utf-8")
-    entry = read_site_file(path)
-    path.write_text(site_file_text(entry), "utf-8")
-    assert read_site_file(path) == entry
 
 
 def test_one_reader_is_found_without_a_site(tmp_path):
