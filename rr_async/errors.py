@@ -4,7 +4,14 @@ from typing import TypeVar
 
 
 class RRError(Exception):
-    """Base of all our errors. The message says where, what happened, and what to try."""
+    """Base of all our errors. The message says where, what happened, and what to try.
+
+    `may_have_changed` is True if the call changed a tag, a card or a reader's setting or output,
+    or may have. If it is False, none of those was changed, unless a tag left during a write that
+    was sent with `Reader.execute`.
+    """
+
+    may_have_changed = False
 
     def __init__(self, problem: str, *, hint: str = "") -> None:
         super().__init__(problem)
@@ -61,6 +68,8 @@ class OutcomeUnknownError(RRError):
     failure. It is deliberately not a `TimeoutError`: code that retries on timeouts must not retry
     this.
     """
+
+    may_have_changed = True
 
 
 class NotAppliedError(OutcomeUnknownError):
@@ -126,6 +135,8 @@ class IncompleteWriteError(RRError):
 
     The first `written` bytes of the data were read back and are safe. The rest may be old or new.
     """
+
+    may_have_changed = True
 
     def __init__(self, problem: str, *, hint: str = "", written: int = 0) -> None:
         super().__init__(problem, hint=hint)

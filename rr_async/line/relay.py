@@ -67,7 +67,9 @@ class Relay:
         await self._station.run(activation)
         if error := await asyncio.shield(activation.released):
             # Merged pulses share the outcome, but each caller needs an error of its own.
-            raise self._located(type(error)(error.problem, hint=error.hint))
+            own = type(error)(error.problem, hint=error.hint)
+            own.may_have_changed = True
+            raise self._located(own)
 
     async def release_for_closing(self) -> None:
         """End the pulse early."""

@@ -107,8 +107,9 @@ async def test_another_reader_at_the_new_address_is_no_proof(line, bus, site, mo
 async def test_keeping_the_address_needs_a_reader(bus, site):
     await bus.reader(1).set_address(1)
     site.power_off()
-    with pytest.raises(rr.ReaderTimeoutError):
+    with pytest.raises(rr.ReaderTimeoutError) as failure:
         await bus.reader(1).set_address(1)
+    assert not failure.value.may_have_changed
 
 
 async def test_an_unsent_change_is_cancelled_at_once(line, bus):
@@ -138,9 +139,11 @@ class TestScanTime:
     @pytest.mark.parametrize("lost", ["reader", "port"])
     async def test_a_later_failure_says_so(self, line, bus, site, monkeypatch, how, lost):
         after_writing(monkeypatch, "scan_time", site.power_off if lost == "reader" else line.unplug)
-        with pytest.raises(rr.OutcomeUnknownError, match="was confirmed and may be in effect"):
+        with pytest.raises(
+            rr.OutcomeUnknownError, match="was confirmed and may be in effect"
+        ) as failure:
             await SCAN_TIME_CHANGES[how](bus)
-        assert site.scan_time == 0.5
+        assert (site.scan_time, failure.value.may_have_changed) == (0.5, True)
 
 
 async def test_deadlines_follow_the_real_scan_time(line, bus, site, monkeypatch):

@@ -100,8 +100,9 @@ async def test_closing_releases_the_relay_first(line, bus, door, scan_time):
         await asyncio.sleep(1)
     await bus.aclose()
     assert (door.relay, line.overlaps, now() < 12) == (False, 0, True)
-    with pytest.raises(rr.LinkError, match="cut the pulse short"):
+    with pytest.raises(rr.LinkError, match="cut the pulse short") as cut:
         await pulse
+    assert cut.value.may_have_changed
     if scan_time:
         with pytest.raises(rr.LinkError, match="closed"):
             await scan
