@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import TypeVar, cast
 
 from anyio.lowlevel import checkpoint_if_cancelled
@@ -268,6 +268,25 @@ class Reader:
     async def beep(self, on: float = 0.1, off: float = 0.1, times: int = 1) -> None:
         """Start beeping. This reader's next command waits until the pattern has ended."""
         await self.execute(commands.Beep(on, off, times))
+
+
+def is_card(uid: Uid) -> bool:
+    """No ISO14443A card has a UID of 8 bytes, and every ISO15693 tag does."""
+    return len(bytes(uid)) != 8
+
+
+def tag_or_card(
+    reader: Reader,
+    uid: Uid,
+    *,
+    keys: Keys | None = None,
+    blocks: int | None = None,
+    block_size: int | None = None,
+) -> AbstractAsyncContextManager[Tag | Card]:
+    """Open whichever `uid` belongs to. `keys` are for a card, and the sizes for a tag."""
+    if is_card(uid):
+        return reader.card(uid, keys=keys)
+    return nullcontext(reader.tag(uid, blocks=blocks, block_size=block_size))
 
 
 def handle_of(reader: Reader) -> Handle:

@@ -11,14 +11,13 @@ from attrs import frozen
 from rr_async.cli import values
 from rr_async.cli.options import Callback
 from rr_async.diagnostics.wording import counted
-from rr_async.reader import Reader
+from rr_async.reader import Reader, is_card, tag_or_card
 from rr_async.tags import Card, Key, KeyType, Tag
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
 # A Classic 4K.
 MAX_MEMORY_SIZE = 4096
-_ISO15693_UID_SIZE = 8
 _MAX_LISTED = 8
 
 
@@ -54,15 +53,14 @@ class TagChoice:
     @asynccontextmanager
     async def open(self, reader: Reader) -> AsyncIterator[Tag | Card]:
         uid = self.uid or await _only_uid(reader)
-        if len(bytes(uid)) == _ISO15693_UID_SIZE:
-            if self.keys and self._has_keys_in_arguments():
-                raise click.UsageError(f"{uid} is an ISO15693 tag, which takes no key")
-            yield reader.tag(uid, blocks=self.blocks, block_size=self.block_size)
-            return
-        if self.blocks or self.block_size:
+        if is_card(uid) and (self.blocks or self.block_size):
             raise click.UsageError(f"{uid} is a card: --blocks and --block-size are for ISO15693")
-        async with reader.card(uid, keys=self.keys or None) as card:
-            yield card
+        if not is_card(uid) and self.keys and self._has_keys_in_arguments():
+            raise click.UsageError(f"{uid} is an ISO15693 tag, which takes no key")
+        async with tag_or_card(
+            reader, uid, keys=self.keys or None, blocks=self.blocks, block_size=self.block_size
+        ) as opened:
+            yield opened
 
     @staticmethod
     def _has_keys_in_arguments() -> bool:

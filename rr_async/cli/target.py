@@ -15,9 +15,11 @@ from rr_async.cli.event_loop import run
 from rr_async.cli.output.logs import warnings_on_stderr
 from rr_async.cli.recording import record_buses
 from rr_async.cli.several_readers import listing_readers_if_several
+from rr_async.contents.formats import Formats
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import listed
 from rr_async.errors import RRError
+from rr_async.monitor.monitor import options_of
 from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
@@ -133,6 +135,10 @@ class Target:
         if self.site_file is None:
             return {}
         return {"bus": self.site.bus_name_of(reader), "reader": self.site.name_of(reader)}
+
+    def formats(self, reader: Reader) -> Formats:
+        """Return the formats of contents that a site file names for a reader."""
+        return True if self.site_file is None else options_of(self.site.monitor, reader).contents
 
     @property
     def name_heading(self) -> tuple[str, ...]:

@@ -9,11 +9,9 @@ from rr_async.diagnostics.running import at_once
 from rr_async.errors import RRError
 from rr_async.monitor.events import TagArrived, TagLeft
 from rr_async.monitor.monitor import Monitor
-from rr_async.reader import Reader
+from rr_async.reader import Reader, is_card
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
-
-_ISO15693_UID_SIZE = 8
 
 
 class Touch(NamedTuple):
@@ -59,4 +57,4 @@ async def _queue_touches(
                 resting.discard((reader, uid))
             case TagArrived(reader, uid) if (reader, uid) not in resting and reader not in queued:
                 queued.add(reader)
-                touches.put_nowait(Touch(reader, len(bytes(uid)) != _ISO15693_UID_SIZE))
+                touches.put_nowait(Touch(reader, is_card(uid)))

@@ -1,10 +1,12 @@
 import json
+import re
 
 import pytest
 
 from rr_async.contents.ndef import Record, Text, Uri, encode
 from rr_async.sim import Iso15693Tag, UltralightCard
-from tests.cli.shell import cli
+from rr_async.sim.firmware.antenna import Antenna
+from tests.cli.shell import cli, site_file
 from tests.contents.images import basic, extension
 
 UID = "E0040150D446C728"
@@ -85,13 +87,72 @@ def test_untrusted_text_stays_text(reader, read):
 
 @pytest.mark.parametrize(
     ("data", "words"),
-    [(b"", "holds no NDEF message"), (basic().replace(b"47", b"48"), "CRC at byte 19")],
+    [
+        (b"", "holds no NDEF message and no library item. It is blank"),
+        (b"mine", "other bytes"),
+        (basic().replace(b"47", b"48"), "CRC at byte 19"),
+    ],
 )
 def test_no_contents_is_a_failure(reader, read, data, words):
     reader.add(Iso15693Tag(UID, data=data))
     result = read()
     assert words in refusal(result, 1)
     assert not result.out
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (b"", "is blank"),
+        (bytes(100) + b"mine", "holds bytes of an unknown format"),
+        (basic(b"0815"), "holds the library item '0815'"),
+        (bytes.fromhex("E1400E010300FE"), "holds an NDEF message of 0 records"),
+        (basic().replace(b"47", b"48"), "holds contents that cannot be read"),
+    ],
+)
+def test_write_says_what_it_is_about_to_replace(reader, write, data, words):
+    tag = reader.add(Iso15693Tag(UID, data=data))
+    for flags in (["--uri", "tel:1"], ["--item-id", 1, "--overwrite"], ["--hex", "00"]):
+        assert f"{UID}, which {words}" in refusal(write(*flags), 1)
+    assert tag.memory.startswith(data)
+    assert write("--item-id", 1, "--overwrite", "-y").err.startswith(f"{UID} {words}")
+
+
+def test_a_site_files_formats_are_followed(line, reader, read, tmp_path):
+    reader.add(Iso15693Tag(UID))
+    site = site_file(tmp_path, bus=(line.url, {1: "desk"}))
+    text = site.read_text()
+    site.write_text(f"{text}[monitor]\ncontents = ['ISO 28560-2']")
+    cli("write", site, "--item-id", "0815", "-y")
+    assert read("--json").records[0]["contents"]["item"]["format"] == "ISO 28560-2"
+    site.write_text(f"{text}[monitor]\ncontents = ['ndef']")
+    assert "It has other bytes" in refusal(cli("read", site, "--contents"), 1)
+
+
+def test_securing_and_unsecuring(reader, write):
+    tag = reader.add(Iso15693Tag(UID))
+    assert ("--yes" in refusal(write("--secured"), 1), tag.afi) == (True, 0)
+    done = write("--secured", "-y")
+    assert (done.out, tag.afi) == (f"Wrote the AFI for secured of {UID} at reader 1.\n", 0x07)
+    done = write("--unsecured", "-y", "--json")
+    assert (done.records, tag.afi) == ([{"address": 1, "uid": UID, "secured": False}], 0xC2)
+    assert (write("--unsecured", "--afis", "0xD7", "0xDA", "-y").status, tag.afi) == (0, 0xDA)
+    card = reader.add(UltralightCard("04A1B2C3D4E5F6"))
+    assert "is a card" in refusal(write("--secured", "--uid", card.uid, "-y"), 2)
+
+
+@pytest.mark.parametrize(
+    "flags", [["--unsecured"], ["--item-id", "1"], ["--uri", "tel:1"], ["--hex", "01"]]
+)
+def test_a_tag_that_is_pulled_after_a_change_is_not_called_unchanged(line, monkeypatch, flags):
+    def pull_once_changed(antenna, tag):
+        return not (tag.afi or any(tag.memory)) and hears(antenna, tag)
+
+    hears = Antenna.hears
+    monkeypatch.setattr(Antenna, "hears", pull_once_changed)
+    line.add_reader(2).add(Iso15693Tag(UID))
+    error = refusal(cli("write", line.url, "-a", 2, *flags, "-y"), 1)
+    assert re.search("may |was written|are written|confirmed", error), error
 
 
 def test_consent(reader, read, write):
@@ -114,6 +175,9 @@ def test_consent(reader, read, write):
         (["--uri", ""], "must not be empty"),
         (["--item-id", "\ufeff "], "must not be empty"),
         (["--item-id", "1\r\n2"], "several lines"),
+        (["--secured", "--item-id", "1"], "exactly one"),
+        (["--secured", "--offset", "4"], "--offset is for"),
+        (["--hex", "00", "--afis", "1", "2"], "--afis is for"),
         (["--hex", "00", "--overwrite"], "--overwrite is for"),
         (["--owner", "XX-Town"], "needs an id"),
         (["--item-id", "1", "--owner", "Town"], "must be an ISIL"),

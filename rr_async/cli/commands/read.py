@@ -91,7 +91,8 @@ def read(
 def _show_contents(line: Target, choice: TagChoice, address: int, *, as_json: bool) -> None:
     async def fetch(reader: Reader) -> tuple[int, Uid, Contents]:
         async with choice.open(reader) as tag:
-            return reader.address, tag.uid, await read_contents(tag)
+            contents = await read_contents(tag, line.formats(reader), check_all_bytes=True)
+            return reader.address, tag.uid, contents
 
     address, uid, contents = line.run_on_reader(address, fetch)
     if as_json:
@@ -99,9 +100,13 @@ def _show_contents(line: Target, choice: TagChoice, address: int, *, as_json: bo
     if contents.error:
         raise click.ClickException(f"{uid} at reader {address}: {contents.error}.")
     if contents == Contents():
+        found = (
+            "It has other bytes, which are shown without --contents."
+            if contents.unknown
+            else "It is blank."
+        )
         raise click.ClickException(
-            f"{uid} at reader {address} holds no NDEF message and no library item. "
-            "Without --contents, its bytes are shown."
+            f"{uid} at reader {address} holds no NDEF message and no library item. {found}"
         )
     if not as_json:
         rows = describe_fully(contents)

@@ -3,12 +3,17 @@
 from typing import BinaryIO
 
 import click
-from attrs import frozen
 
 from rr_async.cli import options, values
+from rr_async.cli.commands.write.kinds import (
+    BytesWrite,
+    ContentsWrite,
+    SecurityWrite,
+    present_contents,
+)
 from rr_async.cli.failures import Interrupted, report
 from rr_async.cli.output.printing import print_json_lines
-from rr_async.cli.questions import confirm, yes_option
+from rr_async.cli.questions import confirm, say, yes_option
 from rr_async.cli.tag_choice import (
     MAX_MEMORY_SIZE,
     KeyHidingCommand,
@@ -18,11 +23,7 @@ from rr_async.cli.tag_choice import (
 )
 from rr_async.cli.target import Target
 from rr_async.contents.ndef import AnyRecord, Text, Uri
-from rr_async.contents.summary import Update, to_json
-from rr_async.diagnostics.wording import counted
 from rr_async.reader import Reader
-from rr_async.tags import Card, Tag
-from rr_async.tags.contents import write_contents
 from rr_async.wire.uid import Uid
 
 
@@ -46,6 +47,17 @@ from rr_async.wire.uid import Uid
 )
 @click.option(
     "--owner", type=values.ONE_LINE, help="That item's owner, as an ISIL such as DK-710100."
+)
+@click.option(
+    "--secured/--unsecured",
+    default=None,
+    help="Or set the AFI at which a library's gates sound, or the one for a loan.",
+)
+@click.option(
+    "--afis",
+    type=values.BYTE,
+    nargs=2,
+    help="With those, the site's AFIs for secured and for unsecured. [default: 0x07 0xC2]",
 )
 @click.option(
     "--overwrite",
@@ -74,43 +86,51 @@ def write(
     ndef_text: tuple[str, ...],
     item_id: str | None,
     owner: str | None,
+    secured: bool | None,
+    afis: tuple[int, int] | None,
     overwrite: bool,
     allow_special: bool,
     as_json: bool,
     yes: bool,
 ) -> None:
-    """Write bytes, an NDEF message or a library item to a tag or card, and read it back.
+    """Write bytes, an NDEF message, a library item or its security to a tag, and read it back.
 
     The bytes around a range are kept. A blank tag is formatted for a message. Asks first.
     """
     records: tuple[AnyRecord, ...] = (*map(Uri, uri), *map(Text, ndef_text))
     item = {name: value for name, value in (("id", item_id), ("owner", owner)) if value is not None}
-    if (
-        sum(given is not None for given in (from_hex, text, file, records or None, item or None))
-        != 1
-    ):
+    choices = (from_hex, text, file, records or None, item or None, secured)
+    if sum(given is not None for given in choices) != 1:
         raise click.UsageError(
             "give exactly one of --hex, --text and --input, "
-            "or a message with --uri or --ndef-text, or an item with --item-id or --owner"
+            "or a message with --uri or --ndef-text, or an item with --item-id or --owner, "
+            "or --secured or --unsecured"
         )
-    job: _Bytes | _Contents
+    if offset and (records or item or secured is not None):
+        raise click.UsageError("--offset is for --hex, --text and --input")
+    if afis and secured is None:
+        raise click.UsageError("--afis is for --secured and --unsecured")
+    job: BytesWrite | ContentsWrite | SecurityWrite
     if records or item:
-        if offset:
-            raise click.UsageError("--offset is for --hex, --text and --input")
-        job = _Contents(records or item, overwrite, allow_special)
+        job = ContentsWrite(records or item, overwrite, allow_special)
     elif overwrite:
         raise click.UsageError("--overwrite is for a message or an item")
+    elif secured is not None:
+        job = SecurityWrite(secured, afis)
     else:
-        job = _Bytes(offset, _data_to_write(from_hex, text, file), allow_special)
+        job = BytesWrite(offset, _data_to_write(from_hex, text, file), allow_special)
     has_started = False
 
     async def store(reader: Reader) -> tuple[int, Uid, dict[str, object]]:
         nonlocal has_started
         async with choice.open(reader) as tag:
+            formats = line.formats(reader)
             if not yes:
-                await confirm(await job.action(tag), yes=False)
+                await confirm(await job.action(tag, formats), yes=False)
+            elif overwrite:
+                await say(f"{tag.uid} {await present_contents(tag, formats)}.")
             has_started = True
-            return reader.address, tag.uid, await job.store(tag)
+            return reader.address, tag.uid, await job.store(tag, formats)
 
     try:
         address, uid, outcome = line.run_on_reader(address, store)
@@ -122,48 +142,6 @@ def write(
         print_json_lines([{"address": address, "uid": str(uid), **outcome}])
     else:
         click.echo(f"Wrote {job} of {uid} at reader {address}.")
-
-
-@frozen
-class _Bytes:
-    offset: int
-    data: bytes
-    allow_special: bool
-
-    def __str__(self) -> str:
-        return f"{counted(len(self.data), 'byte')} at offset {self.offset}"
-
-    async def action(self, tag: Tag | Card) -> str:
-        # No one should be asked about a write that cannot work.
-        if self.offset + len(self.data) > (size := await tag.size()):
-            raise ValueError(f"{self} run past the end: there are {size} bytes")
-        risk = ", even outside the user area, where a mistake can ruin the tag permanently"
-        return f"overwrite {self} of {tag.uid}{risk * self.allow_special}"
-
-    async def store(self, tag: Tag | Card) -> dict[str, object]:
-        await tag.write(self.offset, self.data, allow_special=self.allow_special)
-        return {"offset": self.offset, "written": len(self.data)}
-
-
-@frozen
-class _Contents:
-    update: Update
-    overwrite: bool
-    allow_special: bool
-
-    def __str__(self) -> str:
-        return "the NDEF message" if isinstance(self.update, tuple) else "the library item"
-
-    async def action(self, tag: Tag | Card) -> str:
-        loss = ", whatever it holds now" * self.overwrite
-        risk = ", and if need be format it, which may be permanent" * self.allow_special
-        return f"write {self} of {tag.uid}{loss}{risk}"
-
-    async def store(self, tag: Tag | Card) -> dict[str, object]:
-        stored = await write_contents(
-            tag, self.update, overwrite=self.overwrite, allow_special=self.allow_special
-        )
-        return {"contents": to_json(stored)}
 
 
 def _data_to_write(from_hex: bytes | None, text: str | None, file: BinaryIO | None) -> bytes:
