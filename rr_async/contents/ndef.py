@@ -170,7 +170,7 @@ def _as_known(record: Record) -> AnyRecord:
     size = first & _LANGUAGE_SIZE
     with suppress(UnicodeDecodeError):
         if record.type == b"U" and first < len(_PREFIXES):
-            return Uri(_PREFIXES[first] + rest.decode())
+            return Uri(_PREFIXES[first] + rest.decode().rstrip("\0"))  # Some writers pad it.
         if record.type == b"T" and not first & _RESERVED and size <= len(rest):
             has_mark = rest.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF16_LE), size)
             encoding = "utf-8" if not first & _UTF16 else "utf-16" if has_mark else "utf-16-be"

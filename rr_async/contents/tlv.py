@@ -78,7 +78,9 @@ class _Walk:
         self.after_controls = area.start
 
     def offsets_from(self, start: int) -> Iterator[int]:
-        return (at for at in range(start, self._area.stop) if at not in self._reserved)
+        # An image shrinks when a Classic's sector turns out to be proprietary.
+        stop = min(self._area.stop, self._image.size)
+        return (at for at in range(start, stop) if at not in self._reserved)
 
     def find_message(self) -> bool:
         """Stop at the message's type byte, or else where one could go."""
@@ -130,6 +132,10 @@ def read_message(image: Image, area: Area) -> bytes:
     return walk.value()[0]
 
 
+def starts_with_message(data: bytes) -> bool:
+    return data.lstrip(bytes([_PADDING])).startswith(bytes([_MESSAGE]))
+
+
 def has_message(image: Image, area: Area) -> bool:
     with suppress(NoContentError):
         return _Walk(image, area).find_message()
@@ -162,6 +168,13 @@ def check_fit(message: bytes, room: int) -> None:
             f"the message has {len(message)} bytes, "
             f"but the tag has room for {max(capacity(room), 0)}"
         )
+
+
+def read_room(image: Image, message: bytes, offsets: list[int]) -> list[int]:
+    """Return `offsets`, once the image has those that `message` would fill, if it fits."""
+    if len(message) <= capacity(len(offsets)):
+        image.take(0, max(place_message(message, offsets).new) + 1)
+    return offsets
 
 
 def place_message(message: bytes, offsets: list[int]) -> Change:

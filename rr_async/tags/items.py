@@ -7,7 +7,7 @@ from rr_async.checks import check_int
 from rr_async.contents import tlv
 from rr_async.contents.formats import check_formats
 from rr_async.contents.image import Image
-from rr_async.contents.library import Item, detection
+from rr_async.contents.library import Item, data_sets, detection
 from rr_async.errors import (
     BadContentError,
     LockedError,
@@ -76,10 +76,16 @@ class ItemTag(Type5Tag):
             )
             steps = await window.plan(plan.change)
             await self._check_writable(window, steps)
-            # First, so that a DSFID that is locked to another format leaves the tag as it was.
-            if plan.dsfid != old_dsfid and (reported is None or old_dsfid is not None):
-                await self._set_dsfid(plan)
+            # Under DSFID 06 other bytes may pass for an item, so it must not come before the data.
+            is_dsfid_last = plan.dsfid == data_sets.DSFID and not plan.keeps_format
+            first_dsfid = old_dsfid if is_dsfid_last and old_dsfid is not None else plan.dsfid
+            sets_dsfid = plan.dsfid != old_dsfid and (reported is None or old_dsfid is not None)
+            # Even the old value shows a lock, which then leaves the tag as it was.
+            if sets_dsfid:
+                await self._set_dsfid(first_dsfid, plan)
             await window.store(steps, "Until then the tag may read as blank or damaged.")
+            if sets_dsfid and first_dsfid != plan.dsfid:
+                await self._set_dsfid(plan.dsfid, plan)
 
     async def set_secured(self, secured: bool, *, afis: tuple[int, int] = _ISO_AFIS) -> None:
         """Set the AFI to the first of `afis`, at which gates sound, or to the second, for a loan.
@@ -112,9 +118,9 @@ class ItemTag(Type5Tag):
             dsfid = reported.dsfid if reported else None
         return await window.parse(lambda image: detection.read_item(image, dsfid, formats))
 
-    async def _set_dsfid(self, plan: detection.Plan) -> None:
+    async def _set_dsfid(self, dsfid: int, plan: detection.Plan) -> None:
         try:
-            await self.write_dsfid(plan.dsfid)
+            await self.write_dsfid(dsfid)
         except StatusError as error:
             # Some chips have no DSFID, and older Danish tags have it locked at zero.
             is_readable_without = plan.keeps_format and isinstance(error, LockedError)

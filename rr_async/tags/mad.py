@@ -1,6 +1,5 @@
 """NDEF on a MIFARE Classic, in the sectors that its directory lists."""
 
-from abc import abstractmethod
 from contextlib import suppress
 
 from attrs import evolve
@@ -11,16 +10,24 @@ from rr_async.contents import mad, tlv
 from rr_async.contents.image import EMPTY_MESSAGE
 from rr_async.errors import AuthenticationError, BadContentError, NoContentError
 from rr_async.tags.card import Card
-from rr_async.tags.keys import FACTORY_KEY, AnyKey, Key, KeyRing, SectorKeys
+from rr_async.tags.keys import FACTORY_KEY, AnyKey, Key, KeyRing
 from rr_async.tags.ndef import check_blank
+from rr_async.tags.nfc_sectors import (
+    MARK,
+    NDEF_KEY,
+    NfcSectors,
+    SectorMemory,
+    data_blocks,
+    is_read_only_mark,
+)
 from rr_async.tags.window import Steps, Window, read_only, runs
 
 _BLOCK = 16
 _LAST_OF_2K = 31  # A sector.
-_MARK, _KEY_B = 9, slice(10, 16)  # In a trailer.
-_DIRECTORY_KEY, _NDEF_KEY = Key("A0A1A2A3A4A5"), Key("D3F7D3F7D3F7")
+_KEY_B = slice(10, 16)  # In a trailer.
+_DIRECTORY_KEY = Key("A0A1A2A3A4A5")
 _DIRECTORY_ACCESS, _NDEF_ACCESS = bytes.fromhex("787788"), bytes.fromhex("7F0788")
-_DIRECTORY_MARK, _NDEF_MARK, _WRITE_ACCESS = 0xC0, 0x40, 0x03
+_DIRECTORY_MARK, _NDEF_MARK = 0xC0, 0x40
 
 # Which keys may write, by access bits C1 C2 C3: a data block, and all of a trailer.
 _DATA_WRITERS = {0b000: "AB", 0b100: "B", 0b110: "B", 0b011: "B"}
@@ -35,22 +42,9 @@ def _writers(trailer: bytes, block: int) -> str:
     return writers.replace("B", "") if key_b_is_readable(bits) else writers
 
 
-def _data_blocks(sectors: list[int]) -> list[int]:
-    return [block for sector in sectors for block in blocks_of(sector)[:-1]]
-
-
-class MadCard(Card):
+class MadCard(Card, SectorMemory):
     sectors: int
     _keys: KeyRing
-
-    @abstractmethod
-    async def authenticate(self, sector: int, keys: SectorKeys | None = None) -> AnyKey: ...
-
-    async def _read_run(self, blocks: range) -> bytes:
-        return b"".join(await self._read_blocks(await self._layout(), blocks))
-
-    async def _trailer(self, sector: int) -> bytes:
-        return await self._read_run(blocks_of(sector)[-1:])
 
     def _parts(self) -> list[mad.Part]:
         return [part for part in mad.PARTS if part.sector < self.sectors]
@@ -59,11 +53,11 @@ class MadCard(Card):
         """Return the bytes of each part of the directory. A card without one has no parts."""
         for part in mad.PARTS:
             self._keys.prefer(part.sector, _DIRECTORY_KEY)
-        version = mad.version((await self._trailer(0))[_MARK])
+        version = mad.version((await self._trailer(0))[MARK])
         if version > len(self._parts()):
             # A Plus 2K passes for a 1K until its last sector is opened. Other chips refuse that.
             with suppress(AuthenticationError, ValueError):
-                self._keys.prefer(_LAST_OF_2K, _NDEF_KEY)
+                self._keys.prefer(_LAST_OF_2K, NDEF_KEY)
                 await self.authenticate(_LAST_OF_2K)
         parts = self._parts()[:version]
         return {part: await self._read_run(part.blocks) for part in parts}
@@ -87,16 +81,18 @@ class MadCard(Card):
             why = "its directory lists no NFC sector" if ids else "it has no directory"
             raise self._antenna.locate(tlv.not_formatted(why))
         for sector in sectors:
-            self._keys.prefer(sector, _NDEF_KEY)
-        window = Window(self, await self._layout(), _data_blocks(sectors))
+            self._keys.prefer(sector, NDEF_KEY)
+        window = NfcSectors(self, await self._layout(), sectors)
+        if not await window.load(1):
+            why = "all its NFC sectors are proprietary"
+            raise window.refusal or self._antenna.locate(tlv.not_formatted(why))
         return window, tlv.Area(0, window.image.size)
 
     async def _why_unwritable(self, window: Window, steps: Steps) -> str | None:
         blocks = sorted({block for step in steps for block in step})
         for sector in sorted(set(map(sector_of, blocks))):
             trailer = await self._trailer(sector)
-            # Only a mark of the NDEF mapping's own version says anything about access.
-            if trailer[_MARK] & 0xF0 == _NDEF_MARK and trailer[_MARK] & _WRITE_ACCESS == 0x03:
+            if is_read_only_mark(trailer[MARK]):
                 return f"sector {sector} is marked read-only"
             its_blocks = [block for block in blocks if sector_of(block) == sector]
             if why := await self._why_no_key_may_write(trailer, its_blocks):
@@ -135,14 +131,14 @@ class MadCard(Card):
         listed = [sector for part in parts for sector in part.listed if sector < self.sectors]
         sectors = self._longest_free_run(listed, ids)
         for sector in sectors:  # A format that was cut short has set some keys already.
-            self._keys.prefer(sector, _NDEF_KEY)
-        window = Window(self, await self._layout(), _data_blocks(sectors))
+            self._keys.prefer(sector, NDEF_KEY)
+        window = Window(self, await self._layout(), data_blocks(sectors))
         check_blank(await window.load(window.image.size), overwrite)
         tlv.check_fit(message, window.image.size)
 
         writes = {window.blocks[0]: EMPTY_MESSAGE.ljust(_BLOCK, b"\0")}
         for sector in sectors:
-            writes |= await self._new_trailer(sector, _NDEF_KEY, _NDEF_ACCESS, _NDEF_MARK)
+            writes |= await self._new_trailer(sector, NDEF_KEY, _NDEF_ACCESS, _NDEF_MARK)
         new_ids = dict.fromkeys(listed, mad.FREE) | ids | dict.fromkeys(sectors, mad.NFC)
         # Sector 0 goes last: its blocks or its trailer's mark make all the rest count.
         for part in reversed(parts):
@@ -172,7 +168,7 @@ class MadCard(Card):
         """Return the write that sets all but key B, which must be known in order to be kept."""
         old = await self._trailer(sector)
         keys = [key_a, *self._keys.keys_for(sector)]
-        is_marked = old[ACCESS_BITS] == access and old[_MARK] == mark
+        is_marked = old[ACCESS_BITS] == access and old[MARK] == mark
         if is_marked and await self.authenticate(sector, keys) == key_a:
             return {}
         if key_b_is_readable(old[ACCESS_BITS]):

@@ -58,7 +58,9 @@ class NdefMemory(Memory):
         message = ndef.encode(records)
         async with self._hold():
             window, area = await self._ndef_area(to_write=True)
-            offsets = await window.parse(lambda image: tlv.message_offsets(image, area))
+            offsets = await window.parse(
+                lambda image: tlv.read_room(image, message, tlv.message_offsets(image, area))
+            )
             await self._store_message(window, area, message, offsets)
 
     async def format_ndef(self, *, allow_special: bool = False, overwrite: bool = False) -> None:

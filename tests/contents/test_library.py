@@ -1,4 +1,6 @@
 import random
+import uuid
+from contextlib import suppress
 
 import pytest
 from attrs import evolve
@@ -313,3 +315,50 @@ def test_items_that_cannot_be_stored(changes, words):
 
 def test_the_repr_leaves_out_what_is_not_held():
     assert repr(PLAIN) == "Item(id='4711', owner='XX-Town', format='ISO 28560-3')"
+
+
+def test_text_is_no_item():
+    rng = random.Random(1)
+    for _ in range(500):
+        text = str(uuid.UUID(int=rng.getrandbits(128)))
+        for each in (text, text.upper(), str(rng.getrandbits(44)), "Regal 1 Fach 3 Kinderbuecher"):
+            with pytest.raises(NoContentError):
+                decode(each.encode().ljust(112, b"\0"), dsfid=0)
+            with suppress(NoContentError):
+                assert decode(each.encode().ljust(112, b"\0"), dsfid=6).problem
+
+
+def test_a_basic_block_without_a_crc_is_no_sound_item_under_dsfid_06():
+    item = decode(b"\x11\1\1" + b"3868792".ljust(109, b"\0"), dsfid=6)
+    assert evolve(item, id=BARE.id, problem=None) == BARE
+    assert item.problem == "the data set at byte 3 runs into blank memory"
+
+
+def test_a_counter_is_no_item_unless_the_dsfid_says_so():
+    with pytest.raises(NoContentError):
+        decode(padded("11 01 00 00"), dsfid=0)
+    assert decode(padded("11 01 07"), dsfid=6).id == decode(padded("11 01 07")).id == "7"
+
+
+def test_data_sets_over_the_remains_of_a_basic_block():
+    image = bytes.fromhex("11 05 013591EFF3 00") + basic(b"3000023891")[8:]
+    assert decode(image.ljust(112, b"\0"), dsfid=6) == evolve(BARE, id="5193723891")
+
+
+@pytest.mark.parametrize(
+    ("data", "changes"),
+    [
+        ("11 05 000001E240", {}),
+        ("11 03 01E240  66 04 00000000  03 05 0000000000", {}),
+        ("11 03 01E240  46 03 000000  14 02 0000", {}),
+        ("11 03 01E240  66 08 4234 000000000000", {"shelf": "B4"}),
+        ("11 03 01E240  26 01 00", {"shelf": "00"}),
+    ],
+)
+def test_zeros_that_only_fill_a_field_are_left_out(data, changes):
+    assert decode(padded(data), dsfid=6) == evolve(BARE, **changes)
+
+
+def test_a_text_that_would_pack_to_zeros_is_stored_in_another_way():
+    item = evolve(BARE, shelf="@@@@")
+    assert decode(encode(item, 48)) == item

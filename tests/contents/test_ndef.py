@@ -159,3 +159,7 @@ def test_no_cut_goes_unnoticed(records, data):
     message = encode(records)
     with pytest.raises(BadContentError):
         decode(message[: data.draw(st.integers(1, len(message) - 1))])
+
+
+def test_the_zeros_that_pad_a_link_are_not_part_of_it():
+    assert decode(bytes.fromhex("D1010855 04612E6465 000000")) == [Uri("https://a.de")]

@@ -136,6 +136,7 @@ def with_locked_dsfid(data):
         (holding(DATA_SETS, [0, 1]), Item("8"), rr.LockedError, "block 0 is locked"),
         (holding(DATA_SETS, [6]), Item("x" * 30), ValueError, "id is too long"),
         (with_locked_dsfid(b""), Item("8"), rr.LockedError, "WriteDsfid"),
+        (with_locked_dsfid(b""), Item("8", format=SETS), rr.LockedError, "WriteDsfid"),
         (holding(hexa("E1400E01" + LINK_TLV)), Item("8"), ValueError, "NDEF message"),
         (holding(hexa("E1400E01 03F0")), Item("8"), ValueError, "NDEF message"),
         (holding(DATA_SETS), Item("8", format=FIXED), ValueError, "unknown fields in ISO 28560-2"),
@@ -304,3 +305,26 @@ async def test_wrong_formats_are_refused(formats, error, words):
         with pytest.raises(error, match="contents"):
             rr.Monitor(contents=formats)
         assert rig.sent() == []
+
+
+@pytest.mark.parametrize(
+    ("old", "kept"),
+    [
+        (b"Regal 1 Fach 3 Kinderbuecher", b""),
+        (reversed_blocks(basic().replace(b"47", b"48") + VENDOR), VENDOR),
+    ],
+)
+async def test_a_byte_order_is_kept_only_from_a_sound_item(old, kept):
+    async with using(sim := holding(old)) as (_, tag):
+        await tag.write_item(Item("8", "XX-Town"))
+    assert sim.memory.startswith(basic(b"8") + kept + b"\0")
+
+
+async def test_dsfid_06_never_stands_over_the_old_bytes():
+    item, old = Item("8", format=SETS), hexa("11 01 07")
+    async for tag, has_ended in pulled_away(lambda: holding(old), lambda tag: tag.write_item(item)):
+        if (await tag.info()).dsfid == 6 or has_ended:
+            assert (await tag.read_item(), (await tag.info()).dsfid) == (item, 6)
+        else:
+            with suppress(rr.NoContentError):
+                assert await tag.read_item() == item

@@ -1,6 +1,7 @@
 """NDEF on each family of tags."""
 
 from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import partial
 from itertools import count
 
 import pytest
@@ -9,7 +10,7 @@ import rr_async as rr
 from rr_async.commands import Command
 from rr_async.contents import Contents
 from rr_async.contents.ndef import Record, Text, Uri
-from rr_async.sim import ClassicCard, Iso15693Tag, Phone, UltralightCard
+from rr_async.sim import ClassicCard, Fault, Iso15693Tag, Phone, UltralightCard
 from rr_async.tags import Key, KeyType
 from rr_async.tags.contents import read_contents, write_contents
 from tests.contents.images import basic
@@ -45,6 +46,12 @@ def classic(data="03 00 FE"):
 
 def changed(sim, offset, data):
     sim.memory[offset : offset + len(hexa(data))] = hexa(data)
+    return sim
+
+
+def with_trailers(sim, offset, data):
+    for sector in range(1, 16):
+        changed(sim, 64 * sector + 48 + offset, data)
     return sim
 
 
@@ -168,7 +175,7 @@ async def test_only_the_message_is_read_and_only_changes_are_written():
         assert rig.sent() == [READ_MANY]
         await tag.write_ndef(LINK)
         assert rig.sent() == [READ_MANY]
-    for sim, reads in ((ntag(LINK_TLV, "ntag216"), 2), (classic(LINK_TLV), 4)):
+    for sim, reads in ((ntag(LINK_TLV, "ntag216"), 2), (classic(LINK_TLV), 5)):
         async with using(sim) as (rig, tag):
             assert await tag.read_ndef() == LINK
             assert rig.sent().count(0x46) == reads
@@ -192,7 +199,13 @@ async def test_only_the_message_is_read_and_only_changes_are_written():
         (ClassicCard(SHORT_UID), rr.NoContentError, "no directory"),
         (changed(classic(), 48, "11" * 6), rr.NoContentError, "public key does not open"),
         (changed(classic(), 16, "15"), rr.BadContentError, "sector 0 has the CRC 15, not 14"),
-        (changed(classic(), 112, "11" * 6), rr.AuthenticationError, "sector 1"),
+        (with_trailers(classic(), 0, "11" * 6), rr.AuthenticationError, "sector 1"),
+        (
+            with_trailers(classic(), 9, "45"),
+            rr.NoContentError,
+            "sectors are proprietary",
+        ),
+        (changed(classic(), 112, "11" * 6), rr.NoContentError, "no message TLV"),
     ],
 )
 async def test_missing_or_damaged_messages(sim, error, words):
@@ -491,3 +504,48 @@ async def test_a_cards_message_is_read_only_if_ndef_is_named():
     async with using(ntag(LINK_TLV)) as (_, card):
         assert await read_contents(card, ["ndef"]) == Contents(ndef=tuple(LINK))
         assert (await read_contents(card, ["3M"])).unknown
+
+
+PROPRIETARY = {
+    "own key": (0, "11" * 6),
+    "own access": (9, "45"),
+    "no read access": (9, "4C"),
+    "another version": (9, "80"),
+    "no mark": (9, "69"),
+}
+
+
+@pytest.mark.parametrize("keys", [None, Key("11" * 6)], ids=["no key", "its key"])
+@pytest.mark.parametrize("sector", [1, 2], ids=["before", "inside"])
+@pytest.mark.parametrize(("offset", "data"), PROPRIETARY.values(), ids=PROPRIETARY)
+async def test_a_proprietary_sector_is_skipped(offset, data, sector, keys):
+    sim = changed(classic(""), 64 * (3 - sector), LINK_TLV)
+    changed(changed(sim, 64 * sector, "00FE" + "77" * 46), 64 * sector + 48 + offset, data)
+    its_bytes = bytes(sim.memory[64 * sector :][:64])
+    async with using(sim, keys=keys) as (_, card):
+        assert await card.read_ndef() == LINK
+        await card.write_ndef(blob(60))
+        assert await card.read_ndef() == blob(60)
+        await card.format_ndef(overwrite=True)
+    assert sim.memory[64 * sector :][:64] == its_bytes
+    assert sim.memory[192:207] == b"x" * 14 + b"\xfe"
+
+
+async def test_a_message_that_fits_only_with_a_proprietary_sector_is_refused():
+    async with refusing(changed(classic(), 1017, "45"), ValueError, "room for 668") as card:
+        await card.write_ndef(blob(700))
+
+
+async def test_missed_commands_do_not_make_a_sector_proprietary():
+    async with using(classic(LINK_TLV)) as (rig, card):
+        miss = partial(rig.line.inject, Fault.MISSED_TAG, cmd=0x73, times=3)
+        rig.before(rr.commands.iso14443a.AuthenticateKey, miss, nth=2)
+        assert await card.read_ndef() == LINK
+        assert rig.line.injected[Fault.MISSED_TAG] == 3
+
+
+@pytest.mark.parametrize(("offset", "data"), [(0, "11" * 6), (9, "69"), (9, "00")])
+async def test_a_message_in_sectors_that_all_break_the_rules_is_still_found(offset, data):
+    async with using(with_trailers(classic(), offset, data), keys=Key("11" * 6)) as (_, card):
+        await card.write_ndef(blob(60))
+        assert await card.read_ndef() == blob(60)

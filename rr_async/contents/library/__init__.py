@@ -11,8 +11,8 @@ __all__ = ["Item", "RawField", "decode", "encode"]
 def decode(image: bytes, *, dsfid: int | None = None) -> Item:
     """Return the item in a tag's memory, or raise `NoContentError` or `BadContentError`.
 
-    ISO 28560-2 has no checksum. With its `dsfid`, 6, a valid id is proof enough; without it, the
-    bytes must also end in zeros or agree with their content index.
+    ISO 28560-2 has no checksum. With its `dsfid`, 6, a valid id is reported, with a `problem` if
+    the rest is unsound. Without it, the bytes must end in zeros or agree with their content index.
     """
     data = as_bytes(image)
     if dsfid is not None:

@@ -77,7 +77,9 @@ def pack(text: str) -> tuple[int, bytes]:
     for compaction in (INTEGER, DIGITS, FIVE_BITS, SIX_BITS, LATIN_1):
         with suppress(ValueError, OverflowError):
             data = _pack_as(compaction, text)
-            if unpack(compaction, data) == text and is_well_padded(compaction, data):
+            is_taken_for_unset = compaction == SIX_BITS and not any(data)
+            is_sound = unpack(compaction, data) == text and is_well_padded(compaction, data)
+            if is_sound and not is_taken_for_unset:
                 return compaction, data
     return UTF_8, text.encode()
 

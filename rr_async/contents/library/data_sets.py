@@ -3,12 +3,13 @@
 from contextlib import suppress
 from typing import Any
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from rr_async.contents.image import Change, Image
 from rr_async.contents.library.compaction import (
     BY_FIELD,
     DIGITS,
+    INTEGER,
     LATIN_1,
     is_well_padded,
     pack,
@@ -71,9 +72,33 @@ _ZEROS = 4  # After the last data set, as evidence of the format.
 class Found:
     item: Item
     entries: FieldList
-    # Without the DSFID, one of these must show the format.
     has_matching_index: bool
-    is_clean: bool
+    has_sound_id: bool  # Whether an encoder would have packed it so.
+    ends_in_zeros: bool
+
+    @property
+    def is_well_formed(self) -> bool:
+        is_overrun = any(bytes(_ZEROS) in entry.field.data for entry in self.entries.valid)
+        return self.has_sound_id and not self.entries.problem and not is_overrun
+
+    @property
+    def is_clean(self) -> bool:
+        return self.is_well_formed and self.ends_in_zeros
+
+    @property
+    def is_one_byte(self) -> bool:
+        return sum(len(entry.field.data) for entry in self.entries.valid) == 1
+
+    def if_doubted(self) -> "Found | None":
+        """Return what holds of data sets that are not well formed, and have no index."""
+        # Some writers pad an id in their own way. But blank memory unpacks to "@" or to 0.
+        if not self.has_sound_id and ("@" in self.item.id or self.item.id == "0"):
+            return None
+        if self.entries.problem or not _runs_into_zeros((last := self.entries.valid[-1]).field):
+            return self
+        problem = f"the data set at byte {last.start} runs into blank memory"
+        entries = FieldList(self.entries.valid[:-1], last.start or 0, problem)
+        return evolve(self, item=_item(self.item.id, entries), entries=entries)
 
 
 def read(image: Image) -> Found | None:
@@ -88,6 +113,17 @@ def read(image: Image) -> Found | None:
     if not item_id.isprintable():
         return None
     entries = _walk(image, 0)
+    # Some writers announce a pad byte and leave it out.
+    has_matching_index = any(
+        _starts_with_matching_index(_walk(image, start).valid)
+        for start in {data_stop + pads, data_stop}
+    )
+    has_sound_id = is_well_padded(first.compaction or 0, first.data)
+    ends_in_zeros = not entries.problem and _zeros_follow(image, entries.stop)
+    return Found(_item(item_id, entries), entries, has_matching_index, has_sound_id, ends_in_zeros)
+
+
+def _item(item_id: str, entries: FieldList) -> Item:
     # Fields before the damage may be misaligned too, so only the id is reported.
     is_damaged = entries.problem and not entries.is_cut
     values: dict[str, Any] = {"id": item_id, "part": None, "parts": None, "usage": None}
@@ -99,23 +135,19 @@ def read(image: Image) -> Found | None:
             values.update(zip(_NAMES[entry.field.number], _values(entry.field), strict=True))
         except (KeyError, ValueError):
             unknown.append(entry.field)
-    item = Item(**values, format=DATA_SETS, unknown=unknown, problem=entries.problem)
-    # Some writers announce a pad byte and leave it out.
-    has_matching_index = any(
-        _starts_with_matching_index(_walk(image, start).valid)
-        for start in {data_stop + pads, data_stop}
-    )
-    is_clean = is_well_padded(first.compaction or 0, first.data) and _ends_cleanly(image, entries)
-    return Found(item, entries, has_matching_index, is_clean)
+    return Item(**values, format=DATA_SETS, unknown=unknown, problem=entries.problem)
 
 
-def _ends_cleanly(image: Image, entries: FieldList) -> bool:
-    """Return whether zeros follow. Random bytes too often end just where a full tag does."""
-    # A false length also ends in zeros, and includes some of them.
-    if entries.problem or any(bytes(_ZEROS) in entry.field.data for entry in entries.valid):
-        return False
-    rest = image.take(entries.stop, max(entries.stop + _ZEROS, _SMALLEST_TAG))
+def _zeros_follow(image: Image, stop: int) -> bool:
+    """Random bytes too often end just where a full tag does, so that does not count."""
+    rest = image.take(stop, max(stop + _ZEROS, _SMALLEST_TAG))
     return not any(rest) and (len(rest) > 2 or image.size < _SMALLEST_TAG)
+
+
+def _runs_into_zeros(field: RawField) -> bool:
+    """Return whether a field's length seems false: it ends in the zeros after other bytes."""
+    is_padded_text = field.compaction == LATIN_1 and len(field.data) < _SMALLEST_TAG
+    return any(field.data) and field.data.endswith(b"\0") and not is_padded_text
 
 
 def _starts_with_matching_index(entries: list[StoredField]) -> bool:
@@ -195,11 +227,13 @@ def _values(field: RawField) -> tuple[Any, ...]:
         if compaction not in (BY_FIELD, DIGITS, LATIN_1):
             raise ValueError("the usage is not a pair of nibbles")
         return code >> 4, code & 0x0F or None
+    if oid != _ID and oid in _NAMES and _is_unset(field):
+        return (None,) * len(_NAMES[oid])
     is_isil = oid in (_OWNER, _BORROWER) and compaction == BY_FIELD
     if not (text := unpack_isil(data) if is_isil else unpack(compaction, data)):
         raise ValueError("the text is empty")
     if oid != _SET:
-        return (text,)
+        return (text if oid == _ID else text.rstrip("\0") or None,)
     if not (text.isascii() and text.isdigit() and len(text) <= 6):
         raise ValueError("the set is not a pair of numbers")
     half = (len(text) + 1) // 2  # An integer has lost its leading zero.
@@ -207,6 +241,12 @@ def _values(field: RawField) -> tuple[Any, ...]:
     if max(parts, part) > 255:
         raise ValueError("the set is too large")
     return parts, part
+
+
+def _is_unset(field: RawField) -> bool:
+    """Return whether a writer only reserved room for a text. Digits may well be all zeros."""
+    is_number = field.compaction == DIGITS or (field.compaction == INTEGER and len(field.data) == 1)
+    return bool(field.data) and not any(field.data) and not is_number
 
 
 def _field(oid: int, values: tuple[Any, ...]) -> RawField:

@@ -28,11 +28,18 @@ def _recognise(image: Image, dsfid: int | None) -> fixed.Found | data_sets.Found
         return as_sets
     if as_fixed and as_fixed.has_valid_crc:
         return as_fixed
+    # What follows the end mark may be the remains of a basic block.
+    if as_sets and as_sets.is_well_formed and has_sets_dsfid:
+        return as_sets
     if found := three_m.read(image) or as_fixed:
         return found
-    # A basic block that is damaged past recognition can pass for data sets.
-    is_likely = as_sets and as_sets.is_clean and dsfid != fixed.DSFID
-    return as_sets if has_sets_dsfid or is_likely else None
+    if as_sets is None:
+        return None
+    if has_sets_dsfid:  # It may be left from other contents, so it proves nothing alone.
+        return as_sets.if_doubted()
+    # A basic block that is damaged past recognition can pass for data sets, as can a counter.
+    is_unlikely = dsfid == fixed.DSFID or (dsfid is not None and as_sets.is_one_byte)
+    return as_sets if as_sets.is_clean and not is_unlikely else None
 
 
 def needs_dsfid(image: Image) -> bool:

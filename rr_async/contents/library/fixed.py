@@ -32,6 +32,7 @@ _IN_EXTENSION, _NATIONAL_CODE, _LOCAL_CODE = b"\x01", b"\x02", b"\x03"
 _PLAUSIBLE_ID = re.compile(rb"(?=[^\0])[ -~]*[^ -~]?[ -~]*\0*")  # One byte may be odd.
 _PLAUSIBLE_OWNER = re.compile(rb"[A-Z][A-Z ][\x01-\x03 -~]+\0*")
 _MIN_PLAUSIBLE_PARTS = 2
+_TEXT = re.compile(rb"[\t\n\r -\xff]+")
 _STOP_MARK_CRCS = {1, 2, 3}  # While we write, the CRC starts with one that is neither old nor new.
 _ISIL = re.compile(r"([A-Za-z]{1,4})-([A-Za-z0-9:/-]+)")
 
@@ -60,6 +61,11 @@ class Found:
     @property
     def has_valid_crc(self) -> bool:
         return self.basic[_CRC] == _crc(self.basic)
+
+    @property
+    def has_stop_mark(self) -> bool:
+        """Whether the CRC looks like that of a sound item whose change we began."""
+        return self.basic[_CRC.start] in _STOP_MARK_CRCS
 
     @property
     def is_plausible(self) -> bool:
@@ -185,6 +191,8 @@ def read(image: Image, dsfid: int | None) -> Found | None:
     """Return the reading whose CRC is right, or else a plausible one with a wrong CRC."""
 
     def likelihood(reading: tuple[Image, bytes]) -> int:
+        if _TEXT.fullmatch(reading[1][: _ID.start]):  # No set has that many parts.
+            return 0
         is_cut = dsfid == DSFID and reading[1][_CRC.start] in _STOP_MARK_CRCS
         return _plausible_parts(reading[1]) + _MIN_PLAUSIBLE_PARTS * is_cut
 
@@ -342,6 +350,11 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
     for name, value in held_fields(item).items():
         if isinstance(value, str) and re.search(r"\0|^[\1-\3]", value):
             raise ValueError(f"{name} has a control character that {FIXED} takes for a mark")
+    if old and old.is_reversed and not (old.has_valid_crc or old.has_stop_mark):
+        # Damaged bytes do not prove a byte order, so only their unknown extensions are kept.
+        given = {raw.number for raw in item.unknown}
+        kept = [raw for raw in old.sort_extensions()[1] if raw.number not in given]
+        item, old = evolve(item, unknown=[*kept, *item.unknown]), None
     if old is None:
         blank = bytes([_VERSION]).ljust(_FULL if image.size >= _FULL else _SHORT, b"\0")
         change = _rewrite(item, image, Found(blank, FieldList([], _FULL), is_reversed=False))
