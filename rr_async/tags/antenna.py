@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import Protocol, TypeVar
 
 import anyio
@@ -10,6 +10,7 @@ import anyio
 from rr_async.commands import Command
 from rr_async.commands.reader import CloseRf, OpenRf
 from rr_async.errors import (
+    NoTagError,
     OutcomeUnknownError,
     ReaderTimeoutError,
     RRError,
@@ -17,6 +18,7 @@ from rr_async.errors import (
     UnsupportedError,
 )
 from rr_async.tags.capabilities import CapabilityCache
+from rr_async.tags.changes import STORING_COMMANDS, WriteCounts
 from rr_async.wire.model import Model
 
 R = TypeVar("R")
@@ -63,6 +65,7 @@ class Antenna:
     def __init__(self, reader: CommandRunner, generation: Callable[[], int]) -> None:
         self._reader = reader
         self.capabilities = CapabilityCache(generation)
+        self.writes = WriteCounts()
         self._must_reopen_field = False
         # The object whose card is selected. Card commands carry no UID, so only it may send them.
         self.selected: object | None = None
@@ -88,7 +91,8 @@ class Antenna:
         """Run a command. Any command may end a selection, so its owner must claim it again."""
         self.selected = None
         try:
-            return await self._reader.execute(command)
+            with self.writes.counting() if isinstance(command, STORING_COMMANDS) else nullcontext():
+                return await self._reader.execute(command)
         except UnsupportedError:
             # The caller used a tag object, so the command's name would not help.
             raise self.locate(_unsupported_by_model(command)) from None
@@ -101,6 +105,15 @@ class Antenna:
             if not is_card_failure(error):
                 raise
             return None
+
+    async def execute_or_repeat(self, command: Command[R]) -> R:
+        """Run a command that is safe to repeat, and once more if the tag may have missed it."""
+        try:
+            return await self.execute(command)
+        except StatusError as error:
+            if not (isinstance(error, NoTagError) or is_card_failure(error)):
+                raise
+        return await self.execute(command)
 
     async def retry_on_lost_reply(self, sequence: Callable[[], Awaitable[R]]) -> R:
         """Run a sequence that stores nothing, from its start again if a reply is lost.

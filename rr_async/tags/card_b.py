@@ -93,7 +93,7 @@ async def _select(
 ) -> tuple[CardInfo, Selection]:
     async def find_and_select() -> tuple[CardInfo, Selection]:
         info = await _find(antenna, wake, pupi)
-        return info, await antenna.execute(iso14443b.Select(info.pupi, cid))
+        return info, await antenna.execute_or_repeat(iso14443b.Select(info.pupi, cid))
 
     return await antenna.retry_on_lost_reply(find_and_select)
 
@@ -104,7 +104,7 @@ async def _find(antenna: Antenna, wake: Anticoll, pupi: bytes | None) -> CardInf
         await antenna.execute(wake)
     await antenna.cycle_field()
     for _ in range(MAX_CARDS):
-        info = await antenna.execute(evolve(wake, include_halted=False))
+        info = await antenna.execute_or_repeat(evolve(wake, include_halted=False))
         if pupi in (None, info.pupi):
             return info
         await antenna.try_execute(iso14443b.Halt(info.pupi))

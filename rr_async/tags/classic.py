@@ -65,7 +65,7 @@ class ClassicCard(MadCard):
     async def init_value(self, block: int, value: int) -> None:
         """Turn a block into a value block, and read it back."""
         command = iso14443a.InitValue(self._value_block(block), value)
-        async with self._hold():
+        async with self._changing(f"new value in block {block}"):
             await self._in_sector(block, command)
             stored = await self._in_sector(block, iso14443a.ReadValue(block))
         if stored != value:
@@ -90,7 +90,7 @@ class ClassicCard(MadCard):
         """Copy a value to another block of its sector."""
         if sector_of(self._value_block(block)) != sector_of(self._value_block(target)):
             raise ValueError(f"block {block} and target {target} must share a sector")
-        async with self._hold():
+        async with self._changing(f"new value in block {target}"):
             await self._load(iso14443a.Restore(block), block)
             await self._send(iso14443a.Transfer(target))
 

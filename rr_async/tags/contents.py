@@ -93,11 +93,12 @@ async def write_contents(
     allow_special: bool = False,
 ) -> Contents:
     """Write a message, formatting if need be, or change an item's fields. Return what is stored."""
-    async with tag._hold():
-        if isinstance(update, tuple):
+    if isinstance(update, tuple):
+        async with tag._changing("new message", in_steps=True):
             await tag._prepare(ndef.encode(update), allow_special, overwrite, keeps_message=True)
             await tag.write_ndef(update)
-            return Contents(ndef=update)
+        return Contents(ndef=update)
+    async with tag._changing("new item"):
         if not isinstance(tag, Tag):
             problem = f"{tag!r} is a card, and library items are for ISO15693 tags"
             raise tag._antenna.locate(UnsupportedError(problem))

@@ -59,7 +59,7 @@ class Fallbacks:
                     break
                 if error.name not in _INCONCLUSIVE:
                     raise
-                await self._check_presence()
+                await self.check_presence()
             else:
                 capabilities = self.capabilities
                 capabilities.asked, capabilities.why_no_system_info = True, None
@@ -71,7 +71,7 @@ class Fallbacks:
         self.capabilities.asked, self.capabilities.why_no_system_info = True, why
         return None
 
-    async def _check_presence(self) -> None:
+    async def check_presence(self) -> None:
         # With the wrong block size, a reader may take the tag's answer for none.
         sizes = {chip.block_size for chip in iso15693_chips(self._uid)} or {4, 8}
         for size in sorted(sizes):

@@ -1,6 +1,6 @@
 """An ISO15693 tag."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 
@@ -109,15 +109,26 @@ class Tag(ItemTag):
         return [number for number, block in enumerate(blocks) if block.locked]
 
     async def lock_block(self, block: int, *, allow_special: bool = False) -> None:
-        """Make a block read-only, for good."""
+        """Make a block read-only, for good, and read its lock back."""
         check_int("block", block, 0, 255)
         check_opt_in(allow_special)
-        async with self._hold():
+        async with self._changing(f"lock on block {block}"):
             layout = await self._layout(block=block)
             layout.check_block(block)
             if block not in layout.user_blocks and not allow_special:
                 raise outside_user_area(block)
-            await self._change(partial(iso15693.LockBlock, self.uid, block))
+
+            async def is_locked() -> bool | None:
+                if block not in layout.user_blocks:  # A chip may not let it be read.
+                    return None
+                read = iso15693.ReadBlock(self.uid, block, layout.block_size)
+                return (await self._antenna.execute_or_repeat(read)).locked
+
+            if not await self._store_setting(
+                partial(iso15693.LockBlock, self.uid, block), is_locked
+            ):
+                problem = f"{self!r} confirmed the lock on block {block}, which reads as unlocked"
+                raise IncompleteWriteError(problem, hint="Lock it again.")
 
     async def write_afi(self, afi: int) -> None:
         """Write the AFI, and read it back if the tag gives system information."""
@@ -129,12 +140,12 @@ class Tag(ItemTag):
 
     async def lock_afi(self) -> None:
         """Make the AFI read-only, for good."""
-        async with self._hold():
+        async with self._changing("lock on the AFI"):
             await self._change(partial(iso15693.LockAfi, self.uid))
 
     async def lock_dsfid(self) -> None:
         """Make the DSFID read-only, for good."""
-        async with self._hold():
+        async with self._changing("lock on the DSFID"):
             await self._change(partial(iso15693.LockDsfid, self.uid))
 
     def _writes_with_option_flag(self) -> bool:
@@ -146,16 +157,27 @@ class Tag(ItemTag):
         else:
             await self._antenna.execute(make(self._option_flag))
 
+    async def _store_setting(
+        self, make: _ForOptionFlag, is_stored: Callable[[], Awaitable[bool | None]]
+    ) -> bool:
+        """Write or lock. Return `False` if the tag confirms that, and then shows otherwise."""
+        await self._antenna.writes.resolve(self._change(make), is_stored)
+        return await is_stored() is not False
+
     async def _write_field(self, make: _ForOptionFlag, name: str, value: int) -> None:
         check_int(name, value, 0, 255)
-        async with self._hold():
-            await self._change(make)
-            if self._fallbacks.capabilities.why_no_system_info:
-                return
-            stored = getattr(await self._fallbacks.system_info(), name, None)
-        if stored not in (None, value):
-            problem = f"the {name.upper()} of {self!r} reads back as {stored}, not {value}"
-            raise self._antenna.locate(IncompleteWriteError(problem, hint="Write it again."))
+        stored = None
+
+        async def is_stored() -> bool | None:
+            nonlocal stored
+            if not self._fallbacks.capabilities.why_no_system_info:
+                stored = getattr(await self._fallbacks.system_info(), name, None)
+            return None if stored is None else stored == value
+
+        async with self._changing(f"new {name.upper()} {value:02X}"):
+            if not await self._store_setting(make, is_stored):
+                problem = f"the {name.upper()} of {self!r} reads back as {stored}, not {value}"
+                raise IncompleteWriteError(problem, hint="Write it again.")
 
     def _hold(self) -> AbstractAsyncContextManager[None]:
         return self._antenna.hold()

@@ -12,9 +12,11 @@ from rr_async.errors import (
     BadContentError,
     LockedError,
     NoContentError,
+    NoTagError,
     StatusError,
     UnsupportedError,
 )
+from rr_async.tags.changes import unconfirmed
 from rr_async.tags.ndef import check_overwrite
 from rr_async.tags.type5 import Type5Tag
 from rr_async.tags.window import Window
@@ -65,7 +67,7 @@ class ItemTag(Type5Tag):
         `overwrite` allows the loss of unknown or damaged fields, or an NDEF message.
         """
         check_overwrite(overwrite)
-        async with self._hold():
+        async with self._changing("new item", in_steps=True):
             window = await self._user_area()
             if not overwrite and await window.parse(_holds_a_message):
                 raise ValueError("the tag holds an NDEF message: pass overwrite=True to lose it")
@@ -90,11 +92,26 @@ class ItemTag(Type5Tag):
     async def set_secured(self, secured: bool, *, afis: tuple[int, int] = _ISO_AFIS) -> None:
         """Set the AFI to the first of `afis`, at which gates sound, or to the second, for a loan.
 
-        The AFI is read back, and never locked.
+        The AFI is read back, and never locked. After `NoTagError` it is as it was. A tag that
+        leaves during the call raises `OutcomeUnknownError`, and may have the new AFI.
         """
         if not isinstance(secured, bool):
             raise TypeError(f"secured must be True or False, not {type(secured).__name__}")
-        await self.write_afi(_check_afis(afis)[not secured])
+        afi = _check_afis(afis)[not secured]
+        async with self._changing(f"new AFI {afi:02X}"):
+            # Only so can a tag that is not there be told from one that leaves with the new AFI.
+            try:
+                await self._fallbacks.check_presence()
+            except NoTagError:  # It missed the read, or is a chip whose memory is out of reach.
+                await self._fallbacks.system_info()
+            try:
+                await self.write_afi(afi)
+            except StatusError as error:
+                if error.may_have_changed:
+                    raise unconfirmed(
+                        f"the new AFI {afi:02X} of {self!r}", error.problem
+                    ) from error
+                raise
 
     async def is_secured(self, *, afis: tuple[int, int] = _ISO_AFIS) -> bool | None:
         """Return `True` if the AFI is the first of `afis`, `False` if the second, and else `None`.

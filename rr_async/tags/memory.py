@@ -2,17 +2,14 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Container
-from contextlib import AbstractAsyncContextManager, suppress
+from collections.abc import AsyncIterator, Container
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 
 from attrs import frozen
 
 from rr_async.checks import as_bytes, check_int
-from rr_async.errors import IncompleteWriteError, OutcomeUnknownError, RRError, StatusError
+from rr_async.errors import IncompleteWriteError, RRError
 from rr_async.tags.antenna import Antenna
-
-# An ISO15693 tag's answer was missed or garbled, which says nothing about its write.
-_NO_ANSWER = (0x0C, 0x0E)
 
 
 @frozen
@@ -79,6 +76,18 @@ class Memory(ABC):
     @abstractmethod
     async def _write_block(self, layout: Layout, block: int, data: bytes) -> None: ...
 
+    @asynccontextmanager
+    async def _changing(self, what: str, *, in_steps: bool = False) -> AsyncIterator[None]:
+        """Hold the reader for a call that writes or locks. Its error tells if anything changed."""
+        async with self._hold():
+            try:
+                with self._antenna.writes.reporting(f"the {what} of {self!r}", in_steps=in_steps):
+                    yield
+            except RRError as error:
+                if error.port is None:
+                    self._antenna.locate(error)
+                raise
+
     def _blocks_per_read(self, layout: Layout) -> int:
         return 1
 
@@ -121,7 +130,7 @@ class Memory(ABC):
         _check_size("offset", offset)
         data = as_bytes(data)
         check_opt_in(allow_special)
-        async with self._hold():
+        async with self._changing("new data"):
             layout = await self._layout(end=offset + len(data))
             await self._write(layout, offset, data, allow_special)
 
@@ -138,7 +147,7 @@ class Memory(ABC):
         check_int("block", block, 0, 255)
         data = as_bytes(data)
         check_opt_in(allow_special)
-        async with self._hold():
+        async with self._changing(f"new block {block}"):
             layout = await self._layout(block=block)
             layout.check_block(block)
             if len(data) != layout.block_size:
@@ -197,15 +206,11 @@ class Memory(ABC):
         return safe, None
 
     async def _write_or_confirm(self, layout: Layout, block: int, data: bytes) -> None:
-        try:
-            await self._write_block(layout, block, data)
-        except (OutcomeUnknownError, StatusError) as error:
-            is_refusal = isinstance(error, StatusError) and error.status not in _NO_ANSWER
-            if block in layout.user_blocks and not is_refusal:
-                with suppress(RRError):
-                    if await self._count_stored(layout, block, [data]):
-                        return
-            raise
+        async def is_stored() -> bool | None:
+            is_readable = block in layout.user_blocks
+            return bool(await self._count_stored(layout, block, [data])) if is_readable else None
+
+        await self._antenna.writes.resolve(self._write_block(layout, block, data), is_stored)
 
     def _incomplete(
         self, written: int, total: int, block: int, failure: RRError | None

@@ -56,7 +56,7 @@ class NdefMemory(Memory):
         write, a message that is too long is a `ValueError`, and a read-only tag a `LockedError`.
         """
         message = ndef.encode(records)
-        async with self._hold():
+        async with self._changing("new message", in_steps=True):
             window, area = await self._ndef_area(to_write=True)
             offsets = await window.parse(
                 lambda image: tlv.read_room(image, message, tlv.message_offsets(image, area))
@@ -79,7 +79,7 @@ class NdefMemory(Memory):
     ) -> None:
         check_opt_in(allow_special)
         check_overwrite(overwrite)
-        async with self._hold():
+        async with self._changing("formatting", in_steps=True):
             try:
                 window, area = await self._ndef_area(to_write=True)
             except (NoContentError, BadContentError):

@@ -6,16 +6,13 @@ reaches it, along with those already listed. So a walk over all cards starts by 
 
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 from attrs import frozen
 
-from rr_async.commands import Command, iso14443a
+from rr_async.commands import iso14443a
 from rr_async.errors import IncompleteScanError, NoTagError, RRError, StatusError, TagCollisionError
 from rr_async.tags.antenna import ATTEMPTS, TYPE_A_FAILED, Antenna, is_card_failure
 from rr_async.wire.uid import Uid
-
-R = TypeVar("R")
 
 MAX_CARDS = 64
 
@@ -124,15 +121,21 @@ async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool)
         try:
             return await pick()
         except StatusError as error:
-            if not _may_be_a_miss(error):
+            # A `NoTagError` is final, as `_wake` has asked several times.
+            if (
+                not is_card_failure(error)
+                or isinstance(error, NoTagError)
+                or error.name in _SEVERAL
+            ):
                 raise
         await _wake(antenna, include_halted=include_halted)
     return await pick()
 
 
 async def _pick_once(antenna: Antenna, include_halted: bool, allow_multiple: bool) -> CardSighting:
+    # A card that missed a command is still awake, so one repeat saves waking it again.
     try:
-        uid = await _execute_or_repeat(antenna, iso14443a.Anticoll2(allow_multiple))
+        uid = await antenna.execute_or_repeat(iso14443a.Anticoll2(allow_multiple))
     except StatusError as error:
         if not is_card_failure(error) or (error.name in _SEVERAL and not allow_multiple):
             raise
@@ -142,30 +145,14 @@ async def _pick_once(antenna: Antenna, include_halted: bool, allow_multiple: boo
             return CardSighting(long_uid, None)
         raise
     if bytes(uid)[0] != _CASCADE_TAG:
-        return CardSighting(uid, await _execute_or_repeat(antenna, iso14443a.Select(uid)))
+        return CardSighting(uid, await antenna.execute_or_repeat(iso14443a.Select(uid)))
     return await _pick_cascaded(antenna, uid, include_halted=include_halted)
-
-
-async def _execute_or_repeat(antenna: Antenna, command: Command[R]) -> R:
-    """A card that missed a command is still awake, so one repeat saves waking it again."""
-    try:
-        return await antenna.execute(command)
-    except StatusError as error:
-        if not _may_be_a_miss(error):
-            raise
-    return await antenna.execute(command)
-
-
-def _may_be_a_miss(error: StatusError) -> bool:
-    # A `NoTagError` is final: `_wake` has asked several times.
-    is_final = isinstance(error, NoTagError) or error.name in _SEVERAL
-    return is_card_failure(error) and not is_final
 
 
 async def _pick_cascaded(antenna: Antenna, head: Uid, *, include_halted: bool) -> CardSighting:
     """Select a card whose first byte announces a long UID. Some short UIDs break that rule."""
     try:
-        return CardSighting(await _execute_or_repeat(antenna, iso14443a.UltralightAnticoll()), None)
+        return CardSighting(await antenna.execute_or_repeat(iso14443a.UltralightAnticoll()), None)
     except StatusError as error:
         if not is_card_failure(error):
             raise

@@ -45,8 +45,8 @@ async def _initiate(antenna: Antenna) -> int:
 async def _select_only(antenna: Antenna) -> Uid:
     await _restart_tags(antenna)
     try:
-        await antenna.execute(sri.Select(await _initiate(antenna)))
-        return await antenna.execute(sri.GetUid())
+        await antenna.execute_or_repeat(sri.Select(await _initiate(antenna)))
+        return await antenna.execute_or_repeat(sri.GetUid())
     except TagCollisionError as error:
         error.hint = "Keep one tag in the field, or give a UID from sri_tags()."
         raise

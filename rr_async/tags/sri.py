@@ -49,7 +49,7 @@ class SriTag(Selected, Memory):
         check_opt_in(allow_special)
         if not allow_special:
             raise outside_user_area(block)
-        async with self._hold():
+        async with self._changing("new system block"):
             await self._check_listening(block)
             await self._send(command)
             stored = await self._send_or_retry(sri.ReadBlock(block))

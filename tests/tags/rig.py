@@ -1,6 +1,7 @@
 """One simulated reader on an open bus."""
 
 from contextlib import asynccontextmanager
+from itertools import count
 
 import rr_async as rr
 from rr_async.commands.status import status_error
@@ -34,13 +35,13 @@ class Rig:
 
         self.reader.execute = watched
 
-    def unacknowledged(self, kind, status, *code, then=lambda: None):
-        """The tag obeys the next command of that class, but the reader misses its answer."""
-        execute = self.reader.execute
+    def unacknowledged(self, kind, status, *code, then=lambda: None, nth=1):
+        """The tag obeys the `nth` command of that class, but the reader misses its answer."""
+        execute, seen = self.reader.execute, count(1)
 
         async def unheard(command):
             result = await execute(command)
-            if not isinstance(command, kind):
+            if not (isinstance(command, kind) and next(seen) == nth):
                 return result
             self.reader.execute = execute
             then()

@@ -100,3 +100,13 @@ async def test_a_search_among_too_many_cards_gives_up():
         with pytest.raises(rr.IncompleteScanError, match="first 16"):
             async with rig.reader.card_b(b"none"):
                 pass
+
+
+@pytest.mark.parametrize(("kind", "nth"), [(iso14443b.Anticoll, 2), (iso14443b.Select, 1)])
+async def test_a_card_may_miss_a_step_of_its_selection(kind, nth):
+    async with open_rig() as rig:
+        rig.add(signing(b"abcd"))
+        rig.before(kind, lambda: rig.line.inject(Fault.MISSED_TAG), nth)
+        async with rig.reader.card_b() as card:
+            assert await card.exchange(b"x") == b"xabcd"
+        assert rig.line.injected[Fault.MISSED_TAG] == 1

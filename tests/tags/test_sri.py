@@ -154,3 +154,12 @@ async def test_a_system_block_that_does_not_take_its_bits_is_reported():
             rig.line.inject(Fault.MISSED_TAG, cmd=WRITE)
             with pytest.raises(IncompleteWriteError, match="system block"):
                 await tag.write_block(255, bytes(4), allow_special=True)
+
+
+@pytest.mark.parametrize("cmd", [SELECT, GET_UID])
+async def test_the_only_tag_may_miss_a_step_of_its_selection(cmd):
+    async with open_rig() as rig:
+        uid = rig.add(SriTag(UID)).uid
+        rig.line.inject(Fault.MISSED_TAG, cmd=cmd)
+        async with rig.reader.sri() as tag:
+            assert (tag.uid, rig.line.injected[Fault.MISSED_TAG]) == (uid, 1)
