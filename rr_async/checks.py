@@ -29,7 +29,8 @@ def check_seconds(name: str, value: object, low: float = 0, high: float = math.i
 
 def check_choice(name: str, value: T, choices: Collection[object]) -> T:
     if value not in tuple(choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r:.60}")
     return value
 
 
@@ -61,7 +62,7 @@ def seconds_in(low: float = 0, high: float = math.inf) -> Validator:
 def flag(_: object, attribute: "Attribute[Any]", value: object) -> None:
     # Truthiness would let the text "off" close a relay.
     if not isinstance(value, int) or value not in (0, 1):
-        raise TypeError(f"{attribute.name} must be True or False, not {value!r}")
+        raise TypeError(f"{attribute.name} must be True or False, not {value!r:.60}")
 
 
 def as_bytes(value: bytes | bytearray | memoryview) -> bytes:

@@ -16,7 +16,7 @@ FULL_PACK = 16
 
 @frozen
 class Sighting:
-    """An ISO15693 tag that answered an inventory."""
+    """An ISO15693 tag that answered an inventory. Compare its `uid` with `Uid(text)`."""
 
     uid: Uid
     dsfid: int

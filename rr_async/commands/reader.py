@@ -182,7 +182,7 @@ def _as_mode(mode: Mode | str) -> Mode:
     try:
         return Mode(mode.lower() if isinstance(mode, str) else mode)
     except ValueError:
-        raise ValueError(f"unknown mode {mode!r}: use one of {', '.join(Mode)}") from None
+        raise ValueError(f"unknown mode {mode!r:.60}: use one of {', '.join(Mode)}") from None
 
 
 @frozen

@@ -17,7 +17,8 @@ class TagArrived:
 
     Attributes:
         reader: Where it is.
-        uid: Its UID. A phone keeps the random one with which it came.
+        uid: Its UID, to compare with `Uid(text)` and not with text. A phone keeps the random one
+            with which it came.
         time: When it was first heard, in UTC.
         initial: It did not just come. It was there at the reader's first look, or before you
             subscribed. Do not book it, or open a door for it.

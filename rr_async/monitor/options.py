@@ -33,7 +33,7 @@ def _as_formats(contents: Formats) -> Formats:
     if contents in (False, True):
         return bool(contents)
     if not isinstance(contents, list | tuple | set | frozenset):
-        raise TypeError(f"contents must be True, False or a list of formats, not {contents!r}")
+        raise TypeError(f"contents must be True, False or a list of formats, not {contents!r:.60}")
     return check_formats("contents", contents)
 
 

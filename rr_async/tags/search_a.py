@@ -26,7 +26,7 @@ class CardSighting:
     """An ISO14443A card in the field, from `Reader.cards`.
 
     Attributes:
-        uid: The card's 4 or 7 bytes.
+        uid: The card's 4 or 7 bytes. Compare it with `Uid(text)`, and not with text.
         sak: Its answer to being selected, which identifies its type. `None` with a UID of 7 bytes.
     """
 

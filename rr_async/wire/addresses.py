@@ -3,6 +3,7 @@
 import re
 
 from rr_async.wire.frames import BROADCAST
+from rr_async.wire.text import quote_start
 
 _NUMBER = r"0[xX][0-9a-fA-F]{1,8}|[0-9]{1,10}"
 _RUN = re.compile(rf"({_NUMBER})(?:-({_NUMBER}))?")
@@ -10,7 +11,7 @@ _RUN = re.compile(rf"({_NUMBER})(?:-({_NUMBER}))?")
 
 def parse_number(text: str) -> int:
     if not re.fullmatch(_NUMBER, text := text.strip()):
-        raise ValueError(f"{text!r} is not a whole number such as 16 or 0x10")
+        raise ValueError(f"{quote_start(text)} is not a whole number such as 16 or 0x10")
     return int(text, 16 if "x" in text.lower() else 10)
 
 
@@ -22,7 +23,7 @@ def parse_addresses(text: str) -> tuple[int, ...]:
     for part in re.split(r" ?, ?| ", re.sub(r" ?- ?", "-", text)):
         if not (run := _RUN.fullmatch(part)):
             raise ValueError(
-                f"{part!r} is not a valid address: use numbers and ranges, as in 1,3-5"
+                f"{quote_start(part)} is not a valid address: use numbers and ranges, as in 1,3-5"
             )
         first, last = parse_number(run[1]), parse_number(run[2] or run[1])
         if (highest := max(first, last)) >= BROADCAST:

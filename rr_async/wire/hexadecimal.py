@@ -2,6 +2,8 @@
 
 import re
 
+from rr_async.wire.text import strip_invisible
+
 _SEPARATORS = re.compile(r"[\s:,\-]+")
 _PREFIX = re.compile(r"0[xX]")
 _NOT_A_DIGIT = re.compile(r"[^0-9a-fA-F]")
@@ -13,7 +15,7 @@ def parse_hex(text: str) -> bytes:
     Errors quote at most one character of `text`, which may be a key.
     """
     groups = []
-    for group in _SEPARATORS.split(text):
+    for group in _SEPARATORS.split(strip_invisible(text)):
         digits = group[2:] if _PREFIX.match(group) and len(group) > 2 else group
         if wrong := _NOT_A_DIGIT.search(digits):
             raise ValueError(f"{wrong.group()!r} is not a hex digit: use 0-9 and A-F")

@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+from rr_async.wire.text import quote_start
+
 _OTHER_NAMES = {"rr9201": "rr9001", "rr9001lite": "lite"}
 
 
@@ -20,4 +22,5 @@ class Model(StrEnum):
         for model in cls:
             if model.value == _OTHER_NAMES.get(name, name):
                 return model
-        raise ValueError(f"unknown model {value!r}: use rr9001 (also for RR9201), lite or rr3036")
+        known = "rr9001 (also for RR9201), lite or rr3036"
+        raise ValueError(f"unknown model {quote_start(value)}: use {known}")

@@ -5,14 +5,23 @@ from typing import Literal
 
 from rr_async.checks import check_int
 from rr_async.wire.hexadecimal import parse_hex
+from rr_async.wire.text import quote_start, strip_invisible
 
 _SIZES = (4, 7, 8, 10)
 _ISO15693_MARK = 0xE0
+_QUOTES = "\"'`\u2018\u2019\u201c\u201d"
 
 
 @total_ordering
 class Uid:
-    """The UID of a tag or card. `str()` and `bytes()` give it in the order printed on tags."""
+    """The UID of a tag or card. `str()` and `bytes()` give it in the order printed on tags.
+
+    Like a `uuid.UUID`, it never equals its text. Convert the text, which may be hex in either
+    case, with separators or quotes::
+
+        allowed = {Uid("E0040150D446C728"), Uid("de:ad:be:ef")}
+        if event.uid in allowed: ...
+    """
 
     __slots__ = ("_bytes",)
     _bytes: bytes
@@ -20,15 +29,16 @@ class Uid:
     def __init__(self, text: "str | bytes | Uid") -> None:
         if isinstance(text, str):
             try:
-                value = parse_hex(text)
+                value = parse_hex(strip_invisible(text).strip(_QUOTES).replace(".", " "))
             except ValueError as error:
-                raise ValueError(f"{text!r} is not a valid UID: {error}") from None
+                raise ValueError(f"{quote_start(text)} is not a valid UID: {error}") from None
         elif isinstance(text, bytes | bytearray | Uid):
             value = bytes(text)
         else:
             raise TypeError(f"a UID is hex text, bytes or a Uid, not {type(text).__name__}")
         if len(value) not in _SIZES:
-            raise ValueError(f"a UID has 4, 7, 8 or 10 bytes, but {text!r} has {len(value)}")
+            given = quote_start(text if isinstance(text, str) else value.hex().upper())
+            raise ValueError(f"a UID has 4, 7, 8 or 10 bytes, but {given} has {len(value)}")
         self._bytes = value
 
     @classmethod

@@ -49,6 +49,15 @@ def test_frames_known_to_be_right():
     assert write.request(Model.RR9001).to_frame(0) == known
 
 
+def test_a_siblings_answer_to_a_read_of_three_blocks():
+    reply = Reply.from_frame(H("13 00 00 00 10 01 00 0A 00 20 19 12 08 00 78 90 00 00 6B 73"))
+    read = v.ReadBlocks(NXP, 1, 3)
+    assert read.fits(reply.data)
+    assert not v.ReadBlocks(NXP, 1, 2).fits(reply.data)
+    blocks = [v.Block(H(data), False) for data in ("1001000A", "20191208", "78900000")]
+    assert list(read.decode(reply)) == blocks
+
+
 @pytest.mark.parametrize(
     "case", [case for case in LISTED if not isinstance(case.command, b.Transparent)], ids=str
 )

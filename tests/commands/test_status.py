@@ -68,3 +68,10 @@ def test_an_unlisted_code_keeps_its_number():
 )
 def test_a_refusal_has_its_size(status, size, expected):
     assert is_refusal(status, size) is expected
+
+
+def test_a_siblings_heartbeat_answers_nothing():
+    reply = Reply.from_frame(bytes.fromhex("05 00 20 A0 4F EB"))
+    assert reply == (0, 0x20, b"\xa0")
+    assert not is_listed(reply.status)
+    assert not is_refusal(reply.status, len(reply.data))

@@ -3,6 +3,8 @@
 from contextlib import suppress
 from string import ascii_lowercase, ascii_uppercase, digits
 
+from rr_async.wire.text import quote_start
+
 BY_FIELD, INTEGER, DIGITS, FIVE_BITS, SIX_BITS, SEVEN_BITS, LATIN_1, UTF_8 = range(8)
 
 _LONGEST_INTEGER = 8  # Bytes, in what we write.
@@ -111,7 +113,8 @@ def pack_isil(isil: str) -> bytes:
             candidates = [other for other in others if character in _ISIL_SETS[other][1]]
             if not candidates:
                 raise ValueError(
-                    f"{isil!r} is not an ISIL, which has only A-Z, a-z, 0-9, '-', ':', '/'"
+                    f"{quote_start(isil)} is not an ISIL, "
+                    "which has only A-Z, a-z, 0-9, '-', ':', '/'"
                 )
             following = isil[position + 1 : position + 2]
             is_shift = not following or following not in _ISIL_SETS[candidates[0]][1]

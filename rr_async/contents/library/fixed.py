@@ -21,6 +21,7 @@ from rr_async.contents.library.field_list import (
 )
 from rr_async.contents.library.item import FIXED, Item, RawField, check_room_for, held_fields
 from rr_async.errors import BadContentError, NoContentError
+from rr_async.wire.text import quote_start
 
 DSFID = 0x3E
 
@@ -276,7 +277,7 @@ def _place_owner(item: Item, room: int) -> tuple[bytes, bytes]:
         return (bytes(2) + other, b"") if 2 + len(other) <= room else (b"", other)
     if not (isil := _ISIL.fullmatch(item.owner)):
         raise ValueError(
-            f"owner must be an ISIL, such as DK-710100, not {item.owner!r}: "
+            f"owner must be an ISIL, such as DK-710100, not {quote_start(item.owner)}: "
             "another code goes in alternative_owner"
         )
     if len(isil[1]) <= 2 and 2 + len(isil[2]) <= room:

@@ -7,6 +7,7 @@ from attrs.validators import deep_iterable, instance_of, optional
 
 from rr_async.checks import Validator, as_bytes, check_int, int_in
 from rr_async.contents.text import unicode_text
+from rr_async.wire.text import quote_start
 
 Format = Literal["ISO 28560-3", "ISO 28560-2", "3M"]
 FIXED: Final = "ISO 28560-3"
@@ -29,7 +30,8 @@ def _text_or_number(item: object, attribute: "Attribute[Any]", value: str | int)
 
 def _known_format(_: object, attribute: "Attribute[Any]", value: object) -> None:
     if value not in (None, *get_args(Format)):
-        raise ValueError(f"format must be {FIXED!r}, {DATA_SETS!r} or {THREE_M!r}, not {value!r}")
+        known = f"{FIXED!r}, {DATA_SETS!r} or {THREE_M!r}"
+        raise ValueError(f"format must be {known}, not {quote_start(str(value))}")
 
 
 _TEXT = optional(_some_text)
