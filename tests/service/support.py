@@ -23,7 +23,7 @@ from rr_async.service.gateway import context_of
 from rr_async.service.web import server
 from rr_async.service.web.access import Token
 from rr_async.service.web.app import make_app
-from rr_async.sim import Iso15693Tag, SimLine, Timing
+from rr_async.sim import Fault, Iso15693Tag, SimLine, Timing
 from tests.support import until
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
@@ -186,6 +186,14 @@ async def visit_desk(client, rig, times):
         await until(lambda: client.gateway._context.feed.readers["desk"].tags)
         rig.desk.remove(crate)
         await until(lambda: not client.gateway._context.feed.readers["desk"].tags)
+
+
+async def lose_replies(client, rig, times=1):
+    """Damage single replies of the door, so that it stays online."""
+    door = client.gateway.site.reader("door")
+    for _ in range(times):
+        rig.line.inject(Fault.DAMAGED_REPLY, address=1, cmd=0x06)
+        await door.get_input()
 
 
 def types_and_subjects(events):

@@ -31,6 +31,7 @@ _BUS_METRICS: tuple[_MetricSpec, ...] = (
 _READER_METRICS: tuple[_MetricSpec, ...] = (
     *_BUS_METRICS[:3],
     (Gauge, "mean_latency_seconds", "mean_latency", _LATENCY_HELP),
+    (Gauge, "failed_exchange_share", "failed_exchange_share", "Recent replies lost or damaged."),
 )
 
 

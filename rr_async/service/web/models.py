@@ -225,6 +225,9 @@ class ReaderState(BaseModel):
     exchanges: int
     timeouts: int
     mean_latency: float = Field(description="Seconds from a command to its whole reply.")
+    failed_exchange_share: float = Field(
+        description="Of its recent exchanges, the share whose reply was lost or damaged."
+    )
 
 
 class TagState(BaseModel):

@@ -17,6 +17,7 @@ from tests.service.support import (
     TIMEOUT,
     failure,
     following,
+    lose_replies,
     metrics,
     served,
     serving,
@@ -280,6 +281,14 @@ async def test_a_slow_reply_shows_in_the_histogram_and_as_a_late_look(rig):
     assert slow(after) > slow(before)
     assert after["rr_async_reader_latency_seconds_sum", "dock", "door"] > 0.5
     assert after["rr_async_reader_mean_latency_seconds", "dock", "door"] > 0
+
+
+async def test_a_reader_that_loses_replies_shows_their_share(rig):
+    async with served(rig.site(timeout=0.2)) as client:
+        await lose_replies(client, rig)
+        door, _ = (await client.get("/api/readers")).json()
+        gauge = (await metrics(client))["rr_async_reader_failed_exchange_share", "dock", "door"]
+    assert 0 < gauge <= door["failed_exchange_share"] < 1
 
 
 async def test_a_failing_journal_degrades_the_health(rig, tmp_path, monkeypatch):

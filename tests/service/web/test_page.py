@@ -18,6 +18,7 @@ from tests.service.support import (
     SECRET,
     TIMEOUT,
     find_program,
+    lose_replies,
     served,
     serving,
     visit_desk,
@@ -103,6 +104,16 @@ async def test_the_page_asks_for_the_token_and_outlasts_a_restart(page, rig):
         await expect(page.locator(".tag code")).to_have_text([CRATE])
         await expect(page.locator("#lost")).to_be_hidden()
     assert SECRET not in "".join(urls)
+
+
+async def test_a_reader_with_losses_is_marked(page, rig):
+    async with served(rig.site(timeout=0.2)) as client:
+        await page.goto(str(client.base_url.join("/#reader=door")))
+        await expect(page.locator("#about")).to_contain_text("% of exchanges fail")
+        await expect(page.locator(".reader .reason")).to_have_text(["", ""])
+        client.gateway.site.monitor.add(client.gateway.site.reader("door"), interval=5)
+        await lose_replies(client, rig, 6)
+        await expect(page.locator(".reader .reason").first).to_contain_text("% of exchanges fail")
 
 
 async def test_a_large_site_is_short_and_can_be_searched(page):

@@ -2,8 +2,8 @@
 
 import { get } from "./connection.js";
 import {
-  $, describeDeparture, describeReader, formatTime, historyNote, inputText, pluralize, renderEvents,
-  renderList, renderTags, setTexts, staleWarning,
+  $, describeDeparture, describeLosses, describeReader, formatTime, historyNote, inputText, pluralize,
+  renderEvents, renderList, renderTags, setTexts, staleWarning,
 } from "./widgets.js";
 import { arrivals, digitsOf, fieldsOf, History, site } from "./site.js";
 
@@ -76,6 +76,7 @@ function drawReader(name) {
     describeReader(reader),
     reader.online && `${Math.round(reader.mean_latency * 1000)} ms a command`,
     pluralize(reader.timeouts, "timeout"),
+    ...describeLosses(reader),
   ];
   setTexts(document, {
     "#title": name,

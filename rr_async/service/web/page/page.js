@@ -3,8 +3,8 @@
 import { drawDetails, showDetailsFromUrl, addEventToDetails } from "./details.js";
 import { follow, pause, reconnect, token } from "./connection.js";
 import {
-  $, describeDeparture, describeReader, formatTime, historyNote, inputText, openDetails, pluralize,
-  renderEvents, renderList, renderTags, setTexts, staleWarning, summarize,
+  $, describeDeparture, describeLosses, describeReader, formatTime, historyNote, inputText, openDetails,
+  pluralize, renderEvents, renderList, renderTags, setTexts, staleWarning, summarize,
 } from "./widgets.js";
 import { applyEvent, arrivals, recent, refresh, Search, site } from "./site.js";
 
@@ -80,7 +80,7 @@ function drawReader(card, reader, isDetailed) {
     // For a stale reader, zero tags would be a guess.
     ".count": reader.stale && !count ? "?" : isDetailed ? pluralize(count, "tag") : `${count}`,
     ".about": describeReader(reader),
-    ".reason": reader.reason ?? "",
+    ".reason": reader.reason ?? describeLosses(reader, { onlyHigh: true }).join(" · "),
     ".more": isDetailed && count > shown.length ? `All ${count} tags` : "",
   });
   renderTags(card.querySelector(".tags"), shown);

@@ -74,6 +74,16 @@ export function staleWarning() {
 export const describeReader = (reader) =>
   `Address ${reader.address} · ${MODELS[reader.model] ?? "model unknown"}`;
 
+const percent = (share) => `${Number((share * 100).toFixed(1))}%`;
+
+// Each kind of loss at a reader, and the share from which its card warns of it.
+const LOSSES = [["failed_exchange_share", "of exchanges fail", 0.025]];
+
+export const describeLosses = (reader, { onlyHigh = false } = {}) =>
+  LOSSES.filter(([key, , high]) => !onlyHigh || reader[key] >= high).map(
+    ([key, words]) => `${percent(reader[key])} ${words}`,
+  );
+
 export const inputText = (high) => (high === null ? "" : high ? "high" : "low");
 
 export function renderTags(parent, tags) {

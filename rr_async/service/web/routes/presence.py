@@ -54,6 +54,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
                     exchanges=counts.exchanges if counts else 0,
                     timeouts=counts.timeouts if counts else 0,
                     mean_latency=counts.mean_latency if counts else 0.0,
+                    failed_exchange_share=counts.failed_exchange_share if counts else 0.0,
                 )
             )
         return found
