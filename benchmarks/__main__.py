@@ -15,6 +15,7 @@ NAMES = [
     "sizing",
     "sse_clients",
     "journal",
+    "webhooks",
     "kills",
     "soak",
     "fuzz",

@@ -1,7 +1,7 @@
 """Kill a real gateway at random, and compare its journal with the truth and with what was heard.
 
-The simulated line, the SSE client and the MQTT subscriber live here, and outlive each gateway. This
-needs Mosquitto.
+The simulated line, the SSE client, the MQTT subscriber and a webhook's endpoint live here, and
+outlive each gateway. This needs Mosquitto.
 """
 
 import asyncio
@@ -16,13 +16,14 @@ import tempfile
 from asyncio.subprocess import Process
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import httpx
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from benchmarks.endpoint import SECRET, Endpoint
 from rr_async.service.events.query import Query
 from rr_async.service.events.records import Record
 from rr_async.service.journal.reading import search
@@ -43,6 +44,9 @@ path = "journal.db"
 host = "127.0.0.1"
 port = {port}
 gateway = "hall"
+[[webhook]]
+url = "{hook}"
+secret = "{secret}"
 """
 _BROKER = """
 user {user}
@@ -179,6 +183,7 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
     broker = folder / "mosquitto.log", mosquitto, "-c", config
     serve = log, sys.executable, "-m", "rr_async", "serve", site, "--port", web_port
     heard: list[Record] = []
+    endpoint = Endpoint(_free_port())
     start_time = 0.0
 
     async def kill_one() -> None:
@@ -197,22 +202,25 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
             await gateway.wait()
 
     async with world.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
-        site.write_text(_SITE.format(url=url, port=mqtt_port))
+        site.write_text(_SITE.format(url=url, port=mqtt_port, hook=endpoint.url, secret=SECRET))
         mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.follow())
         with _subscriber(mqtt_port, heard) as subscribed:
             # The broker is restarted too, after each 20 kills.
             for done in range(0, kills, 20):
                 async with _process(*broker):
                     assert await _until(lambda: subscribed)
-                    for _ in range(min(20, kills - done)):
-                        await kill_one()
+                    for number in range(min(20, kills - done)):
+                        # The endpoint is down during every third run.
+                        async with nullcontext() if number % 3 == 2 else endpoint.listening():
+                            await kill_one()
             mover.cancel()
-            async with _process(*broker):
+            async with _process(*broker), endpoint.listening():
                 async with _process(*serve):
                     await _until(lambda: _state_after(sse.events)[0] == world.truth())
                     # Long enough for a false event to show.
                     await asyncio.sleep(2)
                     await _until(lambda: heard and heard[-1] == sse.events[-1])
+                    await _until(lambda: endpoint.received[-1:] == sse.events[-1:])
                 stored = _stored(folder / "journal.db")
                 await _until(lambda: heard and heard[-1]["id"] == stored[-1]["id"])
         follower.cancel()
@@ -227,13 +235,16 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
     summary = (
         f"{kills} kills: {len(stored)} events, of which "
         f"{noticed} happened while no gateway looked; "
-        f"MQTT repeated {len(heard) - len(mqtt) - 1}"
+        f"MQTT repeated {len(heard) - len(mqtt) - 1}, "
+        f"and the webhook {len(endpoint.received) - len(endpoint.events)}"
     )
     return summary, {
         "every event that anyone received is in the journal": greeting["type"] == "events_lost"
         and all(by_id.get(event["id"]) == event for event in received),
         "the SSE client got all of it, once and in order": sse.events == stored,
         "the MQTT subscriber got all of it in order": mqtt == stored,
+        "the webhook got all of it, signed and in order": endpoint.events[1:] == stored
+        and not endpoint.forged,
         "tags came and went while no gateway looked": noticed > 0,
         "each resting tag has one event": list(at_rest.values()) == [1] * len(world.resting),
         "arrivals and departures alternate": wrong == 0,

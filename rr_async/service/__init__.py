@@ -1,4 +1,4 @@
-"""Sites of named buses and readers, their events as JSON, and a gateway to HTTP and MQTT.
+"""Sites of named buses and readers, their events as JSON, and a gateway to other programs.
 
 Importing this package needs no optional dependency. If `Gateway` needs one that is missing, its
 error names the extra to install.

@@ -1,4 +1,4 @@
-"""Run a site, and connect its events to the journal, to HTTP and to MQTT."""
+"""Run a site, and connect its events to the journal, to HTTP, to MQTT and to webhooks."""
 
 import os
 from collections.abc import AsyncIterator
@@ -13,13 +13,14 @@ from rr_async.monitor.events import Change
 from rr_async.monitor.monitor import listen
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
-from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of
+from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of, webhook_entries_of
 from rr_async.service.extras import needing_extra
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.restart import apply_site_changes, restore_monitor
 from rr_async.service.feed.startup_warning import warn_of_offline_buses
 from rr_async.service.feed.subscription import EventIterator
 from rr_async.service.journal.journal import open_journal
+from rr_async.service.outlets.delivery import Destination, delivering
 from rr_async.service.web.context import GatewayContext
 
 if TYPE_CHECKING:  # FastAPI comes with an extra.
@@ -27,7 +28,7 @@ if TYPE_CHECKING:  # FastAPI comes with an extra.
 
 
 class Gateway:
-    """A site's events and their journal, its HTTP routes, and MQTT publishing.
+    """A site's events and their journal, its HTTP routes, and delivery to MQTT and webhooks.
 
     Args:
         site: The site. Do not open it: `lifespan` does that.
@@ -87,7 +88,7 @@ class Gateway:
 
     @asynccontextmanager
     async def lifespan(self, app: object = None) -> AsyncIterator[None]:
-        """Open the journal and the site, and publish to MQTT, while the block runs.
+        """Open the journal and the site, and deliver events, while the block runs.
 
         Pass it as `FastAPI(lifespan=gateway.lifespan)`, or enter it inside a lifespan of your own.
         A journal that cannot be used raises `JournalError`, before any port is opened.
@@ -104,10 +105,8 @@ class Gateway:
                 await journal.flush()
             feed = Feed(site, context.history, journal)
             stack.callback(feed.close)
-            if (mqtt := mqtt_entry_of(site)) is not None:
-                with needing_extra("mqtt"):
-                    from rr_async.service.outlets.mqtt import publishing
-                context.publisher = await stack.enter_async_context(publishing(site, mqtt, feed))
+            destinations = await _destinations(site, feed)
+            context.outlets = await stack.enter_async_context(delivering(feed, destinations))
             await stack.enter_async_context(site)
             _connect_monitor(site, feed)
             await stack.enter_async_context(warn_of_offline_buses(site, feed))
@@ -125,6 +124,19 @@ class Gateway:
 def context_of(gateway: Gateway) -> GatewayContext:
     """Return what the HTTP app and its server need of a gateway."""
     return gateway._context
+
+
+async def _destinations(site: Site, feed: Feed) -> list[Destination]:
+    destinations: list[Destination] = []
+    if (mqtt := mqtt_entry_of(site)) is not None:
+        with needing_extra("mqtt"):
+            from rr_async.service.outlets.mqtt.broker import Broker
+        destinations.append(await Broker.create(site, mqtt, feed))
+    for number, webhook in enumerate(webhook_entries_of(site), 1):
+        with needing_extra("webhooks"):
+            from rr_async.service.outlets.webhook import Webhook
+        destinations.append(await Webhook.create(number, webhook))
+    return destinations
 
 
 def _connect_monitor(site: Site, feed: Feed) -> None:

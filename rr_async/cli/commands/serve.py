@@ -37,7 +37,7 @@ _Serving = Callable[[], AbstractAsyncContextManager[None]]
     metavar="N",
     help=f"Listen on this port, or with 0 on a free one. [default: {_PORT}]",
 )
-@click.option("--no-http", is_flag=True, help="Only publish to the site file's MQTT broker.")
+@click.option("--no-http", is_flag=True, help="Only deliver to the broker and the webhooks.")
 @click.option(
     "--allow-origin",
     "origins",
@@ -61,13 +61,13 @@ def serve(
     journal: Path | None,
     record: Path | None,
 ) -> None:
-    """Run a gateway: an HTTP API, a live page, metrics and MQTT.
+    """Run a gateway: an HTTP API, a live page, metrics, MQTT and webhooks.
 
     SITE is a TOML file of buses and readers. If the environment variable RR_ASYNC_TOKEN is set,
     all data and actions need it as a bearer token. Ctrl-C or SIGTERM stops the gateway.
     """
     from rr_async.service import Gateway, Site
-    from rr_async.service.config.site import mqtt_entry_of
+    from rr_async.service.config.site import has_destinations
     from rr_async.service.extras import MissingExtraError
     from rr_async.service.journal.files import HAS_SQLITE
 
@@ -79,8 +79,8 @@ def serve(
     try:
         with suppress(Interrupted), service_log(), ExitStack() as stack:
             site = Site.demo() if site_file is None else Site.from_file(site_file)
-            if no_http and mqtt_entry_of(site) is None:
-                raise click.UsageError("--no-http needs a site file with [mqtt]")
+            if no_http and not has_destinations(site):
+                raise click.UsageError("--no-http needs a site file with [mqtt] or [[webhook]]")
             record_buses(site.buses.values(), record)
             if demo and journal is None and HAS_SQLITE:
                 folder = stack.enter_context(TemporaryDirectory(prefix="rr-async-demo-"))
@@ -91,9 +91,9 @@ def serve(
                 if not no_http:
                     serving = _prepare_http(gateway, host, port, origins, stack)
             except MissingExtraError as error:
-                if mqtt_entry_of(site) is None or wants_http:
+                if not has_destinations(site) or wants_http:
                     raise
-                logger.warning("publishing to MQTT only, with no HTTP: %s", error)
+                logger.warning("delivering events only, with no HTTP: %s", error)
             run(lambda: _run_until_cancelled(gateway, serving))
     except MissingExtraError as error:
         raise click.ClickException(str(error)) from None

@@ -14,11 +14,13 @@ from attrs.validators import optional
 
 from rr_async.checks import int_in
 from rr_async.monitor.options import ByteRange, Options, value_type
+from rr_async.service.config.webhook import WebhookEntry
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
 VERSION = 1
 _MAX_NAME_LENGTH = 120
+_MAX_WEBHOOKS = 32
 
 
 def _check_name(_: object, attribute: "Attribute[Any]", name: str) -> None:
@@ -62,6 +64,13 @@ def _check_file_path(_: object, attribute: "Attribute[Any]", value: str) -> None
 def _check_days(_: object, attribute: "Attribute[Any]", value: float) -> None:
     if not 0 < value <= 36_500:
         raise ValueError(f"{attribute.name} must be above 0 and at most 36500, not {value}")
+
+
+def _check_webhooks(_: object, attribute: "Attribute[Any]", webhooks: list[WebhookEntry]) -> None:
+    if len(webhooks) > _MAX_WEBHOOKS:
+        raise ValueError(f"a site may have up to {_MAX_WEBHOOKS} webhooks")
+    if len({webhook.url for webhook in webhooks}) < len(webhooks):
+        raise ValueError("two webhooks have the same url: keep one, with the types of both")
 
 
 def _keys_with_values(entry: Any, *left_out: str) -> dict[str, Any]:
@@ -189,6 +198,7 @@ class SiteEntry:
     monitor: MonitorEntry = MonitorEntry()
     journal: JournalEntry | None = None
     mqtt: MqttEntry | None = None
+    webhook: list[WebhookEntry] = field(factory=list, validator=_check_webhooks)
 
     def find(self, name: str) -> tuple[BusEntry, ReaderEntry]:
         """Return the reader of this name with its bus, or raise a `KeyError` that suggests one."""

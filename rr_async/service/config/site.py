@@ -20,6 +20,7 @@ from rr_async.service.config.schema import (
     no_such_reader,
 )
 from rr_async.service.config.site_file import DEMO_URL, checked, read_site_file
+from rr_async.service.config.webhook import WebhookEntry
 from rr_async.wire.model import Model
 
 logger = logging.getLogger("rr_async")
@@ -43,6 +44,7 @@ class Site:
         self._reader_options: dict[Reader, dict[str, Any]] = {}
         self._journal: JournalEntry | None = None
         self._mqtt: MqttEntry | None = None
+        self._webhooks: list[WebhookEntry] = []
         self._exit_stack: AsyncExitStack | None = None
         self._was_opened = False
 
@@ -86,7 +88,7 @@ class Site:
     @classmethod
     def _from_entry(cls, entry: SiteEntry, monitor_options: dict[str, Any]) -> Self:
         site = cls(**entry.monitor.options() | monitor_options)
-        site._journal, site._mqtt = entry.journal, entry.mqtt
+        site._journal, site._mqtt, site._webhooks = entry.journal, entry.mqtt, entry.webhook
         for bus_entry in entry.bus:
             bus = site._buses[bus_entry.name] = Bus(wait=False, **bus_entry.options())
             for each in bus_entry.readers:
@@ -167,3 +169,13 @@ def journal_entry_of(site: Site) -> JournalEntry | None:
 def mqtt_entry_of(site: Site) -> MqttEntry | None:
     """Return the `[mqtt]` table of the site's file, if it has one."""
     return site._mqtt
+
+
+def webhook_entries_of(site: Site) -> list[WebhookEntry]:
+    """Return the `[[webhook]]` tables of the site's file."""
+    return site._webhooks
+
+
+def has_destinations(site: Site) -> bool:
+    """Return whether a gateway of this site is of use without HTTP."""
+    return site._mqtt is not None or bool(site._webhooks)

@@ -33,6 +33,7 @@ from rr_async.service.config.schema import (
     SiteEntry,
 )
 from rr_async.service.config.toml_text import TomlError, character_hint, read_toml
+from rr_async.service.config.webhook import WebhookEntry
 from rr_async.wire.addresses import parse_addresses_or_broadcast
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
@@ -62,6 +63,7 @@ _TABLE_LOCATIONS: dict[type, str] = {
     ReadEntry: "in read = { offset = 0, length = 8 }",
     JournalEntry: "under [journal]",
     MqttEntry: "under [mqtt]",
+    WebhookEntry: "under [[webhook]]",
 }
 # What other programs call our keys. These go before a key of the same name in another table.
 _KEY_SYNONYMS: dict[type, dict[str, str]] = {
@@ -69,6 +71,7 @@ _KEY_SYNONYMS: dict[type, dict[str, str]] = {
     | dict.fromkeys(("address", "addresses"), "readers"),
     JournalEntry: {"url": "path", "file": "path", "name": "path"},
     MqttEntry: {"url": "host", "address": "host", "broker": "host", "name": "gateway"},
+    WebhookEntry: {"host": "url", "events": "types", "type": "types", "password": "secret"},
 }
 _EXAMPLES = {
     "bus": "Start each bus with [[bus]], in double brackets, and give its name, url and readers.",
@@ -77,6 +80,9 @@ _EXAMPLES = {
     "path": 'Write path = "journal.db".',
     "read": "Write read = { offset = 0, length = 8 }.",
     "url": 'Write url = "/dev/ttyUSB0", "COM3" or "socket://HOST:PORT".',
+    "webhook": "Start each with [[webhook]], in double brackets, and give its url and secret_env.",
+    "types": 'Write types = ["tag_arrived", "tag_left"].',
+    "headers": 'Write headers = { Authorization = "Bearer ..." }.',
     "gateway": 'Add a name that no other gateway on the broker has, such as gateway = "hall-1".',
 }
 
@@ -129,6 +135,7 @@ def read_site_file(path: Path) -> SiteEntry:
         site,
         journal=_with_paths_relative_to(folder, site.journal, "path"),
         mqtt=_with_paths_relative_to(folder, site.mqtt, "ca_file", "cert_file", "key_file"),
+        webhook=[_with_paths_relative_to(folder, each, "ca_file") for each in site.webhook],
     )
 
 
@@ -271,6 +278,10 @@ def _make_converter() -> Converter:
 
     converter.register_structure_hook_factory(attrs.has, table_hook)
     converter.register_structure_hook_func(is_list, structure_list)
+    converter.register_structure_hook_func(
+        lambda kind: kind == dict[str, str],
+        lambda table, _: {key: _expect(str, text) for key, text in _expect(dict, table).items()},
+    )
     converter.register_structure_hook_func(lambda kind: _FALSE in get_args(kind), unless_false)
     converter.register_structure_hook_func(lambda kind: kind == Formats | None, formats)
     reader_table = table_hook(ReaderEntry)
@@ -318,6 +329,8 @@ def _explain(path: Path, keys: _Keys, error: BaseException) -> SiteError:
         problem, keys, hint = f"the key {keys[-1]!r} is missing", keys[:-1], hint or "Add it."
     else:
         problem = str(error)
+    if hint == _EXAMPLES["url"] and "webhook" in keys:
+        hint = 'Write url = "https://example.com/events".'
     steps = "".join(f" #{key + 1}" if isinstance(key, int) else f", {key}" for key in keys)
     return site_error(f"{path}{steps}", problem, hint)
 

@@ -43,3 +43,8 @@ def new_run() -> str:
 
 def position_of(record: Record) -> int:
     return int(record["id"].split("-")[1])
+
+
+def is_change(record: Record) -> bool:
+    """Return False for an event of a replay, and for any notice that events were lost."""
+    return bool(record["id"].count("-") == 1)

@@ -8,8 +8,9 @@ from typing import Self
 from attrs import frozen
 
 from rr_async.checks import check_int
+from rr_async.service.event_types import ALL_TYPES
 from rr_async.service.events.ids import EventId, position_of
-from rr_async.service.events.records import ALL_TYPES, Record, format_time, item_id_of
+from rr_async.service.events.records import Record, format_time, item_id_of
 from rr_async.wire.text import quote_start, strip_invisible
 from rr_async.wire.uid import Uid, iso15693_uid
 

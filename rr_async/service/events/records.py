@@ -23,8 +23,6 @@ EVENT_FIELDS = (
     "high",
     "contents",
 )
-TAG_TYPES = ("tag_arrived", "tag_left")
-ALL_TYPES = (*TAG_TYPES, "reader_online", "reader_offline", "input_changed", "events_lost")
 
 EMPTY_RECORD: Record = dict.fromkeys(EVENT_FIELDS) | {"initial": False}
 

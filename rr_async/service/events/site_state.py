@@ -61,6 +61,13 @@ class SiteState(dict[str, ReaderRecords]):
                 previous, state.health = state.health, record
         return previous
 
+    def follow(self, record: Record) -> None:
+        """Apply any event of a subscription, as a subscriber does."""
+        if record["type"] == "events_lost":
+            self.clear()
+        else:
+            self.apply(record)
+
     def records(self, *, by_name: bool = False) -> list[Record]:
         """Return the state as events. The order `by_name` does not depend on the site file."""
         names = sorted(self) if by_name else self

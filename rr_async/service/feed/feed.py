@@ -6,7 +6,7 @@ is sent, and changes `readers`, only after the journal has committed it or the d
 
 import asyncio
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import count, islice
 from weakref import WeakSet
 
@@ -26,6 +26,7 @@ from rr_async.wire.uid import Uid
 
 _STARTED = "the gateway has started"
 _CANNOT_RESUME = "this run of the gateway cannot resume from that id"
+_MORE_THAN_ANY_STATE = 10**9
 
 
 class Feed:
@@ -47,6 +48,10 @@ class Feed:
         # Events that wait for their commit. A reader's name marks the end of its first look.
         self._unsent: deque[Record | str] = deque()
         self._replay_numbers = count(1)
+        # The reason and count for each id from `id_before_state`, until it is used.
+        self._loss_notices: dict[tuple[object, ...], tuple[str, int | None]] = {}
+        # Each is called with the name of a reader whose entry in `readers` has changed.
+        self.on_reader_change: list[Callable[[str], None]] = []
         # Weak references, because a subscriber that breaks out of its loop never unsubscribes.
         self._subscriptions: WeakSet[FeedSubscription] = WeakSet()
 
@@ -90,21 +95,28 @@ class Feed:
         for subscription in list(self._subscriptions):
             subscription.close()
 
-    def id_before_state(self) -> str:
-        """Return a `last_id` that is followed by `events_lost` and the state as it is now.
+    def id_before_state(
+        self, position: int | None = None, reason: str = _STARTED, count: int | None = None
+    ) -> EventId:
+        """Return an id that is followed by `events_lost`, the state, and the later events.
 
-        It stays valid across restarts, so a new subscriber can store it before its first event.
+        That is the present state, or with a journal the state at any `position`. The id stays valid
+        across restarts, so a new subscriber can store it before its first event.
         """
-        return str(
-            self._new_replay_id(self.newest.position)._replace(
-                remaining=len(self._state_events()) + 1
-            )
-        )
+        last = self._new_replay_id(self.newest.position if position is None else position)
+        self._loss_notices[last[:3]] = reason, count
+        return last._replace(remaining=_MORE_THAN_ANY_STATE)
 
     def replay(self, lost_because: str | None = None, count: int | None = None) -> StateReplay:
         """Return the present state with new ids. With a reason, `events_lost` comes first."""
-        records = _with_loss_notice(self._state_events(), lost_because, count)
-        return StateReplay(self._new_replay_id(self.newest.position), records)
+        return self.replay_of(self.readers, self.newest.position, lost_because, count)
+
+    def replay_of(
+        self, state: SiteState, position: int, lost_because: str | None, count: int | None
+    ) -> StateReplay:
+        records = state.records(by_name=self.journal is not None)
+        notice_and_state = _with_loss_notice(records, lost_because, count)
+        return StateReplay(self._new_replay_id(position), notice_and_state)
 
     async def read_after(
         self, last: EventId
@@ -121,7 +133,7 @@ class Feed:
         if isinstance(found, StoredChanges):
             return deque(map(EncodedEvent.from_record, found.records)), reached, 0
         if found.reason is None:
-            return _rest_of_replay(last, found.records), reached, 0
+            return self._rest_of_replay(last, found.records), reached, 0
         records = _with_loss_notice(found.records, found.reason, found.count)
         return StateReplay(self._new_replay_id(found.position), records), reached, found.count or 0
 
@@ -185,6 +197,8 @@ class Feed:
         self.counts[message.record["type"]] += 1
         for subscription in self._subscriptions:
             subscription.offer(message)
+        for listener in self.on_reader_change:
+            listener(message.record["reader"])
 
     def _wake_waiters(self) -> None:
         self.changed.set()
@@ -196,13 +210,17 @@ class Feed:
     def _new_replay_id(self, position: int) -> EventId:
         return EventId(self.newest.run, position, next(self._replay_numbers))
 
+    def _rest_of_replay(self, last: EventId, state: list[Record]) -> StateReplay:
+        reason, count = self._loss_notices.pop(last[:3], (_STARTED, None))
+        return StateReplay(last, _with_loss_notice(state, reason, count)[-last.remaining :])
+
     def _resume_from(self, last_id: str) -> deque[EncodedEvent] | StateReplay | EventId:
         run, newest = self.newest.run, self.newest.position
         last = EventId(run, 0) if last_id == START else EventId.parse(last_id)
         if last is None or (last.run == run and last.position > newest):
             return self.replay(_CANNOT_RESUME)
         if last[:2] == (run, newest) and last.remaining > len(state := self._state_events()):
-            return _rest_of_replay(last, state)
+            return self._rest_of_replay(last, state)
         if self.journal is not None:
             return deque() if last == self.newest else last
         if last.run != run or last.remaining:
@@ -216,7 +234,3 @@ def _with_loss_notice(state: list[Record], reason: str | None, count: int | None
     return (
         state if reason is None else [new_record("events_lost", reason=reason, count=count), *state]
     )
-
-
-def _rest_of_replay(last: EventId, state: list[Record]) -> StateReplay:
-    return StateReplay(last, _with_loss_notice(state, _STARTED, None)[-last.remaining :])

@@ -133,6 +133,10 @@ class FeedSubscription:
         source = self._catch_up_events or self._changes
         return [source.popleft() for _ in range(min(limit, len(source)))]
 
+    def restart(self, last: EventId) -> None:
+        """Drop what is queued, and continue from the journal after this id."""
+        self._catch_up_events, self._changes, self._resume_after = deque(), deque(), last
+
     def close(self) -> None:
         self._closed = True
         self._feed.unsubscribe(self)

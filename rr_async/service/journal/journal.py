@@ -45,6 +45,7 @@ _EVENTS_PER_LOOP_TURN = 200
 _READ_ATTEMPTS = 5
 # How many events are kept in memory for a disk that fails.
 _MAX_WAITING = 20_000
+_HISTORY_KEY = "history"
 
 
 @asynccontextmanager
@@ -99,6 +100,11 @@ class Journal:
         return self._pending.position
 
     @property
+    def history(self) -> str:
+        """A name that changes when the file is replaced, as by an older copy of itself."""
+        return str(self.notes.get(_HISTORY_KEY))
+
+    @property
     def problem(self) -> str | None:
         return self._failure or self._damage or self._log_problem
 
@@ -115,6 +121,8 @@ class Journal:
         self.state, self.notes = SiteState(stored.state), stored.notes
         self._stored_position = self.sendable_position = stored.position
         self._pending = PendingWrites(stored.position)
+        if not stored.is_latest:
+            self.set_note(_HISTORY_KEY, self.run, at_once=True)
         self._has_gap_marker = await self._on_writing_thread(self._gap_marker.exists)
         if self._has_gap_marker:
             logger.warning("the last run could not store all of its events: announcing a gap")

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from attrs import Factory, frozen
 
+from rr_async.service.event_types import TAG_TYPES
 from rr_async.service.events.ids import EventId, position_of
 from rr_async.service.events.query import UNKNOWN_AFTER_MESSAGE, Query
-from rr_async.service.events.records import TAG_TYPES, Record
+from rr_async.service.events.records import Record
 from rr_async.service.events.site_state import SiteState
 from rr_async.service.journal.files import damage_error, snapshot
 from rr_async.service.journal.layout import NOT_ENDED, RECORD_COLUMNS, hour_of, record_of
@@ -37,6 +38,8 @@ class StartingPoint:
     clock: float = 0
     state: list[Record] = Factory(list)
     notes: dict[str, Any] = Factory(dict)
+    # Whether the file has the event that was last committed at its path.
+    is_latest: bool = False
 
 
 @frozen
@@ -57,7 +60,7 @@ class StoredState:
     count: int | None = None
 
 
-def load(path: Path) -> StartingPoint:
+def load(path: Path, last_committed: EventId | None) -> StartingPoint:
     with snapshot(path) as db:
         if db is None:
             return StartingPoint()
@@ -67,7 +70,8 @@ def load(path: Path) -> StartingPoint:
             raise damage_error(path, "its position is missing")
         position, age, clock = head
         notes = {name: json.loads(value) for name, value in db.execute("SELECT * FROM notes")}
-        return StartingPoint(position, age, clock, _state_at(db, position), notes)
+        is_latest = last_committed is not None and _is_known_id(db, last_committed, None)
+        return StartingPoint(position, age, clock, _state_at(db, position), notes, is_latest)
 
 
 class IntegrityCheck:

@@ -10,10 +10,11 @@ from itertools import chain, groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rr_async.service.events.ids import position_of
+from rr_async.service.events.ids import EventId, position_of
 from rr_async.service.events.records import Record
 from rr_async.service.journal import files, reading
 from rr_async.service.journal.files import JournalError, translating_errors
+from rr_async.service.journal.head import read_head, write_head
 from rr_async.service.journal.layout import NOT_ENDED, SCHEMA, hour_of, row_of
 from rr_async.service.journal.pending import Gap, PendingWrites
 
@@ -83,7 +84,7 @@ class Writer:
             # Refuse a file that is not a journal, before a lock file is created beside it.
             with files.snapshot(self.path):
                 self._lock = files.lock(self.path)
-        stored = reading.load(self.path)
+        stored = reading.load(self.path, read_head(self.path))
         downtime = min(max(time.time() - stored.clock, 0), self._keep_seconds * _MAX_DOWNTIME_SHARE)
         self._stored_position, self._age_origin = (
             stored.position,
@@ -114,6 +115,8 @@ class Writer:
                 # SQLite finds the -wal file by name, and would apply it to a new file at this path.
                 db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
                 raise
+            if db.total_changes != self._total_changes:
+                write_head(self.path, EventId(self._run, pending.position))
             self._stored_position, self._total_changes = pending.position, db.total_changes
             self._limit_log(db)
             return more

@@ -1,1 +1,1 @@
-"""Destinations that a gateway pushes its events to. MQTT needs the extra `mqtt`."""
+"""Destinations that a gateway pushes its events to, and the one loop that delivers to each."""

@@ -84,11 +84,11 @@ def make_app(
     @router.head("/healthz", include_in_schema=False)
     @router.get("/healthz")
     async def health() -> Health:
-        """`degraded` while a reader, the broker or the journal fails, which no restart fixes."""
+        """`degraded` while a reader, the broker, a webhook or the journal fails."""
         feed = running_feed(gateway)
         is_healthy = (
             all(feed.readers[name].online for name in gateway.site.readers)
-            and (gateway.publisher is None or gateway.publisher.connected)
+            and all(outlet.destination.is_working for outlet in gateway.outlets)
             and (feed.journal is None or feed.journal.problem is None)
         )
         return Health(status="ok" if is_healthy else "degraded")

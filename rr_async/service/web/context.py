@@ -1,36 +1,22 @@
 """What a gateway shares with its routes. This file needs no optional dependency."""
 
-from typing import Protocol
-
 from attrs import Factory, define
 
 from rr_async.service.config.site import Site
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.subscription import FeedSubscription
-
-
-class PublisherStatus(Protocol):
-    """What the routes show of the MQTT publisher, whose own module needs the extra `mqtt`."""
-
-    @property
-    def connected(self) -> bool: ...
-
-    @property
-    def waiting(self) -> int: ...
-
-    @property
-    def dropped(self) -> int: ...
+from rr_async.service.outlets.delivery import Outlet
 
 
 @define
 class GatewayContext:
-    """The gateway sets `feed` and `publisher` as it starts. Event streams add themselves."""
+    """The gateway sets `feed` and `outlets` as it starts. Event streams add themselves."""
 
     site: Site
     max_subscribers: int
     history: int
     feed: Feed | None = None
-    publisher: PublisherStatus | None = None
+    outlets: list[Outlet] = Factory(list)
     streams: set[FeedSubscription] = Factory(set)
 
     def end_streams(self) -> None:

@@ -1,7 +1,8 @@
 """The gateway's state as Prometheus metrics, read when they are asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import inf
+from operator import attrgetter
 
 from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
@@ -11,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from rr_async.monitor.monitor import late_looks
 from rr_async.reader import latencies_of
-from rr_async.service.events.records import ALL_TYPES
+from rr_async.service.event_types import ALL_TYPES
 from rr_async.service.feed.feed import Feed
 from rr_async.service.web.context import GatewayContext
 
@@ -33,6 +34,17 @@ _READER_METRICS: tuple[_MetricSpec, ...] = (
     (Gauge, "mean_latency_seconds", "mean_latency", _LATENCY_HELP),
     (Gauge, "failed_exchange_share", "failed_exchange_share", "Recent replies lost or damaged."),
 )
+_DELIVERY_METRICS: tuple[_MetricSpec, ...] = (
+    (Gauge, "waiting_events", "waiting", "Events yet to deliver."),
+    (Counter, "dropped_events", "dropped", "Events that were replaced by events_lost."),
+    (Counter, "failures", "failures", "Attempts that failed."),
+)
+_WORKS = "destination.is_working"
+# The labels and the metrics of each kind of destination.
+_OUTLET_METRICS: dict[str, tuple[list[str], tuple[_MetricSpec, ...]]] = {
+    "mqtt": ([], ((Gauge, "connected", _WORKS, "1 if connected to MQTT."), *_DELIVERY_METRICS)),
+    "webhook": (["webhook"], ((Gauge, "ok", _WORKS, "1 if it works."), *_DELIVERY_METRICS)),
+}
 
 
 class GatewayCollector(Collector):
@@ -49,15 +61,19 @@ class GatewayCollector(Collector):
             events.add_metric([kind], self._feed.counts[kind])
         yield events
         yield Gauge("rr_async_subscribers", "Open event streams.", len(self._gateway.streams))
-        if (mqtt := self._gateway.publisher) is not None:
-            yield Gauge("rr_async_mqtt_connected", "1 if connected to MQTT.", mqtt.connected)
-            yield Gauge("rr_async_mqtt_waiting_events", "Events yet to publish.", mqtt.waiting)
-            yield Counter("rr_async_mqtt_dropped_events", "Events over the buffer.", mqtt.dropped)
+        yield from self._outlet_metrics()
         if (journal := self._feed.journal) is not None:
             yield Gauge("rr_async_journal_ok", "1 if it has no problem.", journal.problem is None)
             yield Gauge("rr_async_journal_waiting_events", "Events yet to store.", journal.waiting)
             yield Counter("rr_async_journal_lost_events", "Events never stored.", journal.lost)
             yield Gauge("rr_async_journal_size_bytes", "Its size, with its log.", journal.size)
+
+    def _outlet_metrics(self) -> Iterator[Metric]:
+        for kind, (labels, specs) in _OUTLET_METRICS.items():
+            outlets = (each for each in self._gateway.outlets if each.destination.kind == kind)
+            numbered = [((str(n),)[: len(labels)], each) for n, each in enumerate(outlets, 1)]
+            if numbered:
+                yield from _metric_families(kind, specs, labels, numbered)
 
     def _bus_metrics(self) -> Iterator[Metric]:
         connected = Gauge("rr_async_bus_connected", "1 if the port is open.", labels=["bus"])
@@ -93,10 +109,10 @@ def _metric_families(
     subject: str,
     specs: tuple[_MetricSpec, ...],
     labels: list[str],
-    stats: list[tuple[tuple[str, ...], object]],
+    stats: Sequence[tuple[tuple[str, ...], object]],
 ) -> Iterator[Metric]:
     for kind, name, attribute, text in specs:
         family = kind(f"rr_async_{subject}_{name}", text, labels=labels)
         for values, counts in stats:
-            family.add_metric(values, getattr(counts, attribute))
+            family.add_metric(values, attrgetter(attribute)(counts))
         yield family

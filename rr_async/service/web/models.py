@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model,
 from typing_extensions import TypedDict
 
 from rr_async.contents.library import Item
-from rr_async.service.events.records import ALL_TYPES
+from rr_async.service.event_types import ALL_TYPES
 
 # A reader ignores commands while it beeps, and its longest pattern takes almost two hours.
 MAX_BEEP_SECONDS = 10.0

@@ -11,6 +11,16 @@ import aiomqtt
 
 from tests.service.support import TIMEOUT, find_program, free_port, wait_for
 
+JOURNAL = "[journal]\npath = 'journal.db'"
+
+
+def outlet_of(gateway):
+    return gateway._context.outlets[0]
+
+
+def is_idle(gateway):
+    return outlet_of(gateway).destination.is_working and not outlet_of(gateway).waiting
+
 
 class Broker:
     def __init__(self, folder):
@@ -77,6 +87,6 @@ class Subscriber:
     def latest(self, topic):
         return [{}, *self.payloads(topic)][-1]
 
-    def events(self, gateway="hall"):
+    def events(self, gateway="hall", prefix="rr-async"):
         """Without the repeats that QoS 1 allows."""
-        return list({e["id"]: e for e in self.payloads(f"rr-async/{gateway}/events")}.values())
+        return list({e["id"]: e for e in self.payloads(f"{prefix}/{gateway}/events")}.values())

@@ -9,9 +9,9 @@ import pytest
 import trustme
 
 from rr_async.service import Gateway, SiteError
-from rr_async.service.outlets.mqtt import topic_level
+from rr_async.service.outlets.mqtt.broker import topic_level
 from rr_async.sim import Iso15693Tag
-from tests.service.outlets.broker import Broker, Subscriber
+from tests.service.outlets.broker import JOURNAL, Subscriber, is_idle, outlet_of
 from tests.service.support import (
     CRATE,
     PALLET,
@@ -28,17 +28,6 @@ from tests.service.support import (
 from tests.support import both_loops, until
 
 STATUS, DOOR = "rr-async/hall/status", "rr-async/hall/readers/door"
-
-
-@pytest.fixture
-def broker(tmp_path):
-    broker = Broker(tmp_path)
-    yield broker
-    broker.stop()
-
-
-def is_idle(gateway):
-    return gateway._context.publisher.connected and not gateway._context.publisher.waiting
 
 
 def test_a_name_is_one_level_of_a_topic():
@@ -89,7 +78,7 @@ async def test_two_gateways_lose_nothing_over_a_broker_restart(broker, tmp_path)
                 await until(lambda gateway=gateway: is_idle(gateway))
         broker.stop()
         for (name, rig), gateway in zip(rigs.items(), gateways, strict=True):
-            await until(lambda gateway=gateway: not gateway._context.publisher.connected)
+            await until(lambda gateway=gateway: not outlet_of(gateway).destination.is_working)
             rig.desk.add_tags(25)
             added[name] = gateway._context.feed.readers["desk"].tags
             await until(lambda name=name: len(added[name]) == 25)
@@ -239,12 +228,9 @@ async def test_a_gateway_without_the_web_extra_publishes_and_leaves_a_will(broke
         with serve_command(tmp_path / "log", site, without=("fastapi", "uvicorn")) as program:
             await heard.until(lambda: any(event["uid"] for event in heard.events()))
             assert heard.latest(STATUS) == {"online": True}
-            program.says("MQTT only")
+            program.says("with no HTTP")
             program.process.kill()
             await heard.until(lambda: heard.latest(STATUS) == {"online": False})
-
-
-JOURNAL = "[journal]\npath = 'journal.db'"
 
 
 async def test_a_journal_carries_events_over_restarts_of_the_gateway_and_the_broker(broker, rig):
@@ -260,7 +246,7 @@ async def test_a_journal_carries_events_over_restarts_of_the_gateway_and_the_bro
     broker.stop()
     async with (gateway := new_gateway()).lifespan():
         rig.desk.add_tags(30)
-        await until(lambda: gateway._context.publisher.waiting == 30)
+        await until(lambda: outlet_of(gateway).waiting == 30)
     broker.start()
     async with heard.connected(), (gateway := new_gateway()).lifespan():
         await heard.until(lambda: len(heard.events()) == 1 + 3 + 30)
@@ -371,7 +357,7 @@ def test_a_handshake_that_hangs_does_not_delay_the_end(tmp_path):
 
 
 async def test_a_broker_that_stops_answering_is_given_up(rig, monkeypatch, caplog):
-    monkeypatch.setattr("rr_async.service.outlets.broker._TIMEOUT", 0.05)
+    monkeypatch.setattr("rr_async.service.outlets.mqtt.connection._TIMEOUT", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as mute:
         table = f"[mqtt]\nhost = '127.0.0.1'\nport = {mute.getsockname()[1]}\ngateway = 'hall'"
         async with Gateway(rig.site(table)).lifespan():

@@ -14,11 +14,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
-from paho.mqtt.client import Client, error_string
+from paho.mqtt.client import MQTT_ERR_CONN_LOST, Client, error_string
 from paho.mqtt.reasoncodes import ReasonCode
 
 # Seconds that the broker has to acknowledge something, once the socket is open.
 _TIMEOUT = 10.0
+
+
+class HangUpError(ConnectionError):
+    """The broker accepted the socket, and closed it with no word of why."""
 
 
 class BrokerConnection:
@@ -32,7 +36,9 @@ class BrokerConnection:
         self._jobs: deque[Callable[[], object]] = deque()
         self._wake_reader, self._wake_writer = socket.socketpair()
         self._is_closed = False
-        self._pending_acks = 0
+        self._address = ""
+        # A broker acknowledges in order, so two counts show what it has.
+        self._expected_acks = self._acks = 0
         self._failure: Exception | None = None
         self._changed = asyncio.Event()
 
@@ -43,17 +49,22 @@ class BrokerConnection:
         self._is_closed = True
         self._wake_writer.close()
 
+    @property
+    def has_hung_up(self) -> bool:
+        return isinstance(self._failure, HangUpError)
+
     async def open(self, host: str, port: int, keepalive: int) -> None:
         # One for the socket, and one for the broker's acceptance.
-        self._pending_acks = 2
+        self._expected_acks = 2
+        self._address = f"{host}:{port}"
         arguments = host, port, keepalive
         threading.Thread(None, self._run, "rr_async mqtt", arguments, daemon=True).start()
-        await self._wait_until(lambda: self._pending_acks < 2)
+        await self._wait_until(lambda: self._acks > 0)
         await self._wait_for_broker()
 
     async def publish(self, messages: Sequence[tuple[str, str]], *, retain: bool) -> None:
         """Send topics with their payloads at QoS 1, and wait until the broker has them all."""
-        self._pending_acks += len(messages)
+        self._expected_acks += len(messages)
         self._call_on_thread(lambda: [self._client.publish(*each, 1, retain) for each in messages])
         await self._wait_for_broker()
 
@@ -68,11 +79,12 @@ class BrokerConnection:
     # These run on the event loop.
 
     async def _wait_for_broker(self) -> None:
+        expected = self._expected_acks
         try:
             async with asyncio.timeout(_TIMEOUT):
-                await self._wait_until(lambda: self._pending_acks <= 0)
+                await self._wait_until(lambda: self._acks >= expected)
         except TimeoutError:
-            raise TimeoutError("it does not answer") from None
+            raise TimeoutError(f"it does not answer at {self._address}") from None
 
     async def _wait_until(self, is_done: Callable[[], bool]) -> None:
         while not is_done():
@@ -87,7 +99,7 @@ class BrokerConnection:
             self._wake_writer.send(b"!")
 
     def _acknowledge(self) -> None:
-        self._pending_acks -= 1
+        self._acks += 1
         self._changed.set()
         self._changed.clear()
 
@@ -103,14 +115,16 @@ class BrokerConnection:
                 self._client.connect(host, port, keepalive)
                 sock: Any = self._client.socket()
                 if sock is None:
-                    raise ConnectionError("it closed the connection")
+                    raise HangUpError
                 with sock:
                     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     self._call_on_loop(self._acknowledge)
                     self._run_network_loop(sock)
+        except HangUpError:
+            self._call_on_loop(self._fail, HangUpError(f"it hung up at {self._address}"))
         except Exception as error:
             # Pass a new error: this one's traceback would keep a failed handshake's socket open.
-            self._call_on_loop(self._fail, ConnectionError(str(error) or type(error).__name__))
+            self._call_on_loop(self._fail, self._no_connection(str(error) or type(error).__name__))
 
     def _run_network_loop(self, sock: socket.socket) -> None:
         """Replace paho's own loop, which fails once a process has over 1024 files open."""
@@ -130,18 +144,21 @@ class BrokerConnection:
                 while self._jobs:
                     self._jobs.popleft()()
                 code = client.loop_read() or client.loop_write() or client.loop_misc()
+                if code and code != MQTT_ERR_CONN_LOST:
+                    raise ConnectionError(error_string(code).rstrip("."))
                 if code or client.socket() is None:
-                    raise ConnectionError(
-                        error_string(code).rstrip(".") if code else "it is closed"
-                    )
+                    raise HangUpError
 
     def _on_connect(
         self, _client: Client, _data: Any, _flags: Any, code: ReasonCode, _: Any
     ) -> None:
         if code.is_failure:
-            self._call_on_loop(self._fail, ConnectionError(str(code)))
+            self._call_on_loop(self._fail, self._no_connection(str(code)))
         else:
             self._call_on_loop(self._acknowledge)
+
+    def _no_connection(self, cause: str) -> ConnectionError:
+        return ConnectionError(f"no connection to {self._address} ({cause})")
 
     def _call_on_loop(self, callback: Callable[..., None], *arguments: object) -> None:
         # The loop may have ended while this thread was still connecting.

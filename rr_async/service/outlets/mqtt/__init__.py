@@ -1,0 +1,1 @@
+"""An MQTT broker as a destination. This needs the extra `mqtt`."""

@@ -1,0 +1,275 @@
+"""Publish events, the readers' states and the gateway's status to an MQTT broker."""
+
+import asyncio
+import hashlib
+import json
+import logging
+import ssl
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack, asynccontextmanager
+from itertools import islice
+from typing import Self
+from urllib.parse import quote
+
+import anyio
+import anyio.to_thread
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+
+from rr_async.service.config.schema import MqttEntry
+from rr_async.service.config.site import Site
+from rr_async.service.events.ids import is_change
+from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.subscription import EncodedEvent
+from rr_async.service.outlets.cursors import Cursors, destination_key
+from rr_async.service.outlets.delivery import Destination, RefusedEventError
+from rr_async.service.outlets.mqtt.connection import BrokerConnection, HangUpError
+from rr_async.service.outlets.mqtt.refusals import Message, Refusals
+from rr_async.service.outlets.settings import secret_from_environment, tls_context
+
+# How many messages may wait for their acknowledgement.
+_MAX_IN_FLIGHT = 20
+# Keys of the journal's notes: the readers' retained topics, and the cursor of earlier releases.
+_RETAINED_KEY, _OLD_CURSOR_KEY = "mqtt_retained", "mqtt_last_id"
+_OFFLINE, _ONLINE = (json.dumps({"online": online}) for online in (False, True))
+_LEFT_OUT = "what the tag holds is left out, as the broker refuses so large a message"
+
+
+def topic_level(name: str) -> str:
+    """Percent-encode what has a meaning in topics, or makes a broker drop the connection."""
+    return "".join(
+        quote(character, safe="")
+        if character in "/+#%" or not character.isprintable()
+        else character
+        for character in name
+    )
+
+
+class Broker(Destination):
+    kind = "mqtt"
+    logger = logging.getLogger("rr_async.mqtt")
+    retry_delays = (0.25, 0.5, 1.0, 2.0, 5.0)
+
+    @classmethod
+    async def create(cls, site: Site, entry: MqttEntry, feed: Feed) -> Self:
+        files = entry.ca_file, entry.cert_file, entry.key_file
+        tls = await anyio.to_thread.run_sync(tls_context, "mqtt", *files) if entry.tls else None
+        return cls(site, entry, feed, tls)
+
+    def __init__(
+        self, site: Site, entry: MqttEntry, feed: Feed, tls: ssl.SSLContext | None
+    ) -> None:
+        self._site = site
+        self._entry = entry
+        self._feed = feed
+        self._tls = tls
+        self._password = entry.password
+        if entry.password_env is not None:
+            self._password = secret_from_environment(
+                entry.password_env, "mqtt, password_env", "the broker's password"
+            )
+        self._port = entry.port or (8883 if entry.tls else 1883)
+        self._root = root = f"{entry.topic_prefix}/{topic_level(entry.gateway)}"
+        self.label = "the broker"
+        self.key = destination_key(entry.host, self._port, root)
+        self.buffer_size = entry.buffer_size
+        self._topics = {name: f"{root}/readers/{topic_level(name)}" for name in site.readers}
+        notes = {} if feed.journal is None else feed.journal.notes
+        # Topics under an earlier prefix or gateway name may now belong to another gateway.
+        ours = {t for t in notes.get(_RETAINED_KEY, ()) if t.startswith(f"{root}/readers/")}
+        self._old_cursor: str | None = notes.get(_OLD_CURSOR_KEY) if ours else None
+        self._obsolete = sorted(ours - set(self._topics.values()))
+        self._set_note(_RETAINED_KEY, [*self._topics.values(), *self._obsolete])
+        # The readers whose topics are out of date, as an ordered set.
+        self._changed_readers: dict[str, None] = {}
+        self._has_changed_readers = asyncio.Event()
+        feed.on_reader_change.append(self._note_change)
+        self._connection: BrokerConnection | None = None
+        # One batch is on its way at a time, so that a hang-up has few suspects.
+        self._publishing = asyncio.Lock()
+        self._refusals = Refusals()
+        self._retains = True
+
+    @property
+    def is_working(self) -> bool:
+        return self._connection is not None
+
+    def take_over_cursor(self, cursors: Cursors) -> None:
+        if self._old_cursor is not None:
+            cursors.advance(self.key, self._old_cursor)
+        self._set_note(_OLD_CURSOR_KEY, None)
+
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[None]:
+        with await self._connect() as connection:
+            self.logger.info("publishing to %s under %s/", self._address, self._root)
+            self._connection = connection
+            try:
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(connection.raise_when_lost)
+                    tasks.start_soon(self._keep_states_true, connection)
+                    yield
+                    await self._publish_states(connection, self._retains)
+                    tasks.cancel_scope.cancel()
+                await self._publish_status(connection, _OFFLINE, self._retains)
+                await connection.disconnect()
+            except Exception:
+                self._note_loss(connection)
+                raise
+            finally:
+                self._connection = None
+
+    async def send(self, events: Sequence[EncodedEvent]) -> int:
+        assert self._connection is not None
+        messages = [self._event_message(event) for event in events]
+        if self._refusals.is_refused(messages[0]) and is_change(events[0].record):
+            self._refusals.forget(messages[0])
+            raise RefusedEventError
+        async with self._publishing:
+            return await self._publish(self._connection, messages, retain=False)
+
+    # Connecting
+
+    @property
+    def _address(self) -> str:
+        return f"{self._entry.host}:{self._port}"
+
+    async def _connect(self) -> BrokerConnection:
+        """Use retained messages, unless the broker twice hangs up only when they are used."""
+        try:
+            return await self._open(retain=True)
+        except HangUpError:
+            pass
+        try:
+            with await self._open(retain=False, is_trial=True) as trial:
+                await trial.disconnect()
+        except HangUpError as error:
+            hint = "Check that it speaks MQTT 3.1.1 with this tls setting, and its max_qos"
+            raise HangUpError(f"{error} before it took any event. {hint}") from None
+        try:
+            return await self._open(retain=True)
+        except HangUpError:
+            return await self._open(retain=False)
+
+    async def _open(self, *, retain: bool, is_trial: bool = False) -> BrokerConnection:
+        """Connect, and publish the state. A broker that has restarted may have forgotten it."""
+        with ExitStack() as stack:
+            connection = stack.enter_context(BrokerConnection(self._new_client(retain)))
+            try:
+                await connection.open(self._entry.host, self._port, self._entry.keepalive)
+                if retain:
+                    await self._clear_obsolete_topics(connection)
+                self._changed_readers = dict.fromkeys(self._topics)
+                await self._publish_states(connection, retain)
+                await self._publish_status(connection, _ONLINE, retain)
+            except Exception:
+                self._note_loss(connection)
+                raise
+            stack.pop_all()
+        if not is_trial:
+            if self._retains and not retain:
+                self.logger.warning(
+                    "the broker refuses retained messages, as Mosquitto does with "
+                    "retain_available false. States are published without retaining them"
+                )
+            self._retains = retain
+        return connection
+
+    def _new_client(self, retain: bool) -> Client:
+        # Always the same, so that a new connection ends a stale one, whose will would otherwise
+        # mark a running gateway as offline.
+        identifier = "rr" + hashlib.sha256(self._root.encode()).hexdigest()[:20]
+        client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        client.max_inflight_messages = _MAX_IN_FLIGHT
+        client.username_pw_set(self._entry.username, self._password)
+        client.will_set(f"{self._root}/status", _OFFLINE, qos=1, retain=retain)
+        if self._tls is not None:
+            client.tls_set_context(self._tls)
+        return client
+
+    def _note_loss(self, connection: BrokerConnection) -> None:
+        if refused := self._refusals.connection_lost(hung_up=connection.has_hung_up):
+            self.logger.warning(
+                "the broker %s refuses a message of %d bytes to %s: it hangs up each time. "
+                "Raise its limit, which is max_packet_size in Mosquitto, or check its access rules",
+                self._address,
+                len(refused.payload),
+                refused.topic,
+            )
+
+    # Publishing
+
+    async def _publish(
+        self, connection: BrokerConnection, messages: Sequence[Message], *, retain: bool
+    ) -> int:
+        """Publish the first of these, or several, and return how many. Hold `_publishing`."""
+        batch = self._refusals.begin(messages[:_MAX_IN_FLIGHT])
+        await connection.publish([(each.topic, each.payload) for each in batch], retain=retain)
+        self._refusals.acknowledged()
+        return len(batch)
+
+    async def _publish_status(
+        self, connection: BrokerConnection, status: str, retain: bool
+    ) -> None:
+        await connection.publish([(f"{self._root}/status", status)], retain=retain)
+
+    async def _clear_obsolete_topics(self, connection: BrokerConnection) -> None:
+        while topics := self._obsolete[:_MAX_IN_FLIGHT]:
+            await connection.publish([(topic, "") for topic in topics], retain=True)
+            del self._obsolete[:_MAX_IN_FLIGHT]
+        self._set_note(_RETAINED_KEY, list(self._topics.values()))
+
+    def _note_change(self, name: str) -> None:
+        if name in self._topics:
+            self._changed_readers[name] = None
+            self._has_changed_readers.set()
+
+    async def _keep_states_true(self, connection: BrokerConnection) -> None:
+        while True:
+            await self._has_changed_readers.wait()
+            self._has_changed_readers.clear()
+            await self._publish_states(connection, self._retains)
+
+    async def _publish_states(self, connection: BrokerConnection, retain: bool) -> None:
+        while True:
+            async with self._publishing:
+                if not (names := list(islice(self._changed_readers, _MAX_IN_FLIGHT))):
+                    return
+                messages = [self._state_message(name) for name in names]
+                for name in names:
+                    del self._changed_readers[name]
+                count = await self._publish(connection, messages, retain=retain)
+                self._changed_readers |= dict.fromkeys(names[count:])
+
+    def _event_message(self, event: EncodedEvent) -> Message:
+        """A change is sent whole or not at all. An event that repeats the state may be cut."""
+        record = event.record
+        message = Message(f"{self._root}/events", event.text, record["id"])
+        has_payload = record["data"] or record["contents"]
+        if is_change(record) or not (has_payload and self._refusals.is_too_large(message)):
+            return message
+        short = record | {"data": None, "contents": None, "error": _LEFT_OUT}
+        return Message(message.topic, EncodedEvent.from_record(short).text, message.key)
+
+    def _state_message(self, name: str) -> Message:
+        reader, state, topic = (
+            self._site.readers[name],
+            self._feed.readers[name],
+            self._topics[name],
+        )
+        payload = {
+            "bus": self._site.bus_name_of(reader),
+            "reader": name,
+            "address": reader.address,
+            "online": state.online,
+            "reason": state.reason,
+            "tags": sorted(state.tags),
+        }
+        message = Message(topic, json.dumps(payload), topic)
+        if self._refusals.is_too_large(message):
+            return Message(topic, json.dumps(payload | {"tags": None}), topic)
+        return message
+
+    def _set_note(self, name: str, value: object) -> None:
+        if self._feed.journal is not None:
+            self._feed.journal.set_note(name, value)

@@ -1,0 +1,19 @@
+import pytest
+
+from rr_async.service.outlets.mqtt.broker import Broker as BrokerDestination
+from rr_async.service.outlets.webhook import Webhook
+from tests.service.outlets.broker import Broker
+
+
+@pytest.fixture
+def broker(tmp_path):
+    broker = Broker(tmp_path)
+    yield broker
+    broker.stop()
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    for destination in (BrokerDestination, Webhook):
+        delays = [seconds / 100 for seconds in destination.retry_delays]
+        monkeypatch.setattr(destination, "retry_delays", delays)
