@@ -5,7 +5,7 @@ from itertools import count
 
 import rr_async as rr
 from rr_async.commands.status import status_error
-from rr_async.sim import SimLine
+from rr_async.sim import SimLine, Timing
 from rr_async.wire.frames import Reply
 
 
@@ -51,8 +51,8 @@ class Rig:
 
 
 @asynccontextmanager
-async def open_rig(model="rr3036", seed=0, **options):
-    line = SimLine(seed=seed)
+async def open_rig(model="rr3036", seed=0, timing=Timing.INSTANT, **options):
+    line = SimLine(seed=seed, timing=timing)
     sim = line.add_reader(3, model, **options)
     async with rr.Bus(line.url) as bus:
         yield Rig(line, sim, bus)

@@ -246,7 +246,7 @@ async def with_anyio_scope(delay, work):
 
 @pytest.mark.parametrize("cancel_after", [with_asyncio_timeout, with_anyio_scope])
 async def test_a_cancellation_at_any_moment_leaves_all_usable(cancel_after):
-    async with open_rig() as rig:
+    async with open_rig(timing=sim.Timing()) as rig:
         uids = [card.uid for card in crowd(rig)]
         await rig.reader.info()
 
@@ -349,7 +349,7 @@ async def test_a_swapped_card_is_not_written():
 
 
 async def test_iso15693_and_classic_work_share_one_reader():
-    async with open_rig() as rig:
+    async with open_rig(timing=sim.Timing()) as rig:
         label, *others = rig.sim.add_tags(3)
         purse = rig.add(sim.ClassicCard("DEADBEEF"))
         purse.set_value(5, 0)
@@ -374,7 +374,7 @@ async def test_iso15693_and_classic_work_share_one_reader():
 
 
 async def test_a_held_reader_leaves_the_line_to_others():
-    async with open_rig() as rig:
+    async with open_rig(timing=sim.Timing()) as rig:
         rig.add(sim.ClassicCard("DEADBEEF"))
         rig.line.add_reader(4)
         inside = asyncio.Event()

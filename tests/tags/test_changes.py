@@ -13,7 +13,7 @@ from rr_async.sim import ClassicCard, Fault, SriTag
 from rr_async.tags.changes import STORING_COMMANDS
 from rr_async.tags.contents import write_contents
 from tests.tags.rig import open_rig
-from tests.tags.test_ndef import classic, mini, ntag, opened, type5, using
+from tests.tags.test_ndef import classic, ntag, opened, shared_classic, type5, using
 
 pytestmark = pytest.mark.virtual_time
 
@@ -27,6 +27,10 @@ def purse():
     card = ClassicCard("DEADBEEF")
     card.set_value(4, 10)
     return card
+
+
+def one_free_sector():
+    return shared_classic("0000" + "3412" * 14)
 
 
 def ticket():
@@ -48,7 +52,7 @@ CALLS = {
     "format type 2": (lambda: ntag("", "ultralight"), lambda card: card.format_ndef(**SPECIAL)),
     "page": (ntag, lambda card: card.write_block(5, b"1234")),
     "lock page": (ntag, lambda card: card.write_block(2, b"\0\0\x80\0", **SPECIAL)),
-    "format a classic": (mini, lambda card: card.format_ndef(**SPECIAL)),
+    "format a classic": (one_free_sector, lambda card: card.format_ndef(**SPECIAL)),
     "write_ndef": (classic, lambda card: card.write_ndef(MESSAGE)),
     "trailer": (purse, lambda card: card.write_block(7, TRAILER, **SPECIAL)),
     "init_value": (purse, lambda card: card.init_value(5, 1)),

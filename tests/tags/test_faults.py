@@ -19,7 +19,7 @@ TURNS = 40
 @pytest.mark.parametrize("seed", range(4))
 async def test_writes_values_and_lists_stay_true(seed):
     random = Random(seed)
-    async with open_rig(seed=seed) as rig:
+    async with open_rig(seed=seed, timing=sim.Timing()) as rig:
         reader = rig.reader
         (label,) = rig.sim.add_tags(1)
         purse = rig.add(sim.ClassicCard("DEADBEEF"))

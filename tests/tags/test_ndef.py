@@ -387,7 +387,11 @@ def mini():
 
 
 async def pulled_away(make, work):
-    """Run `work` with the tag taken after no command, after one, and so on. Yield it, put back."""
+    """Run `work` with the tag taken after no command, after one, and so on.
+
+    Yield it, put back, unless it holds just what it held in the turn before.
+    """
+    previous = None
     for nth in count(1):
         async with open_rig() as rig:
             sim, has_ended = rig.add(make()), False
@@ -396,10 +400,13 @@ async def pulled_away(make, work):
                     rig.before(Command, lambda: rig.sim.remove(sim), nth)  # noqa: B023
                     await work(tag)
                     has_ended = True
-        async with using(sim) as (_, tag):
-            yield tag, has_ended
+        state = bytes(sim.memory), getattr(sim, "dsfid", None), has_ended
+        if state != previous:
+            async with using(sim) as (_, tag):
+                yield tag, has_ended
         if has_ended:
             return
+        previous = state
 
 
 def tlv_of(size):
