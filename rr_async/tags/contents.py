@@ -64,8 +64,11 @@ async def _read_tag(tag: Tag, formats: tuple[str, ...], check_all_bytes: bool) -
 
 async def _read_card(card: Card, formats: tuple[str, ...], check_all_bytes: bool) -> Contents:
     if NDEF in formats:
-        with suppress(NoContentError):
+        try:
             return Contents(ndef=tuple(await card.read_ndef()))
+        except NoContentError as error:
+            if isinstance(error.__cause__, AuthenticationError):
+                return Contents(unknown=True)
     layout = await card._layout(end=None if check_all_bytes else 0)
     try:
         window = Window(card, layout, user_blocks(layout))

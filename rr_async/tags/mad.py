@@ -69,13 +69,21 @@ class MadCard(Card, SectorMemory):
             self._antenna.locate(error)
             raise
 
+    async def _open_directory(self) -> None:
+        self._keys.prefer(0, _DIRECTORY_KEY)
+        try:
+            await self.authenticate(0)
+        except AuthenticationError:  # A missed command looks like a wrong key.
+            await self.authenticate(0, _DIRECTORY_KEY)
+
     async def _ndef_area(self, *, to_write: bool) -> tuple[Window, tlv.Area]:
         try:
-            ids = self._applications(await self._directory())
+            await self._open_directory()
         except AuthenticationError as error:
             problem = f"{self!r} shows no NDEF message: the public key does not open its directory"
             failure = NoContentError(problem, hint="If it has keys of its own, give them.")
             raise self._antenna.locate(failure) from error
+        ids = self._applications(await self._directory())
         sectors = [sector for sector in range(self.sectors) if ids.get(sector) == mad.NFC]
         if not sectors:
             why = "its directory lists no NFC sector" if ids else "it has no directory"

@@ -556,3 +556,9 @@ async def test_a_message_in_sectors_that_all_break_the_rules_is_still_found(offs
     async with using(with_trailers(classic(), offset, data), keys=Key("11" * 6)) as (_, card):
         await card.write_ndef(blob(60))
         assert await card.read_ndef() == blob(60)
+
+
+async def test_missed_commands_do_not_hide_a_directory():
+    async with using(classic(LINK_TLV)) as (rig, card):
+        rig.line.inject(Fault.MISSED_TAG, cmd=0x73, times=3)
+        assert await card.read_ndef() == LINK
