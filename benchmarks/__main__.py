@@ -13,6 +13,7 @@ NAMES = [
     "cpu",
     "many_lines",
     "sizing",
+    "doctor",
     "sse_clients",
     "journal",
     "webhooks",

@@ -38,6 +38,8 @@ def test_a_healthy_line_exits_with_0(line):
     line.add_reader(1).add_tags(2)
     outcome = cli("doctor", line.url, "-a", 1)
     assert (outcome.status, outcome.out.splitlines()[-1]) == (0, "No problem found.")
+    assert "A Quiet tag" not in outcome.out
+    outcome = cli("doctor", line.url, "-a", 1, "--assumptions")
     assert "holds      A Quiet tag answers reads" in outcome.out
     assert "needs --write-test" in outcome.out
     assert "Reference" in outcome.out

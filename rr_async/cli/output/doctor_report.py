@@ -8,22 +8,29 @@ import click
 from attrs import astuple
 
 from rr_async.cli.output.printing import print_table, printable
-from rr_async.diagnostics.doctor.findings import Finding, LineReport, ReaderReport, WorkTimes
+from rr_async.diagnostics.doctor.findings import (
+    Finding,
+    LineReport,
+    ReaderReport,
+    Verdict,
+    WorkTimes,
+)
 from rr_async.diagnostics.doctor.timings import REFERENCE
 from rr_async.diagnostics.wording import counted
 
 _WIDTH = 80
-_HEADINGS = ("Address", "Reader", "Model", "Version", "Tags")
+_MAX_TAGS_SHOWN = 8
+_HEADINGS = ("Address", "Reader", "Model", "Version", "Tags", "Misses")
 _DELAY_HEADINGS = ("Arrival", "Departure", "max_interval")
 _WORK_HEADINGS = ("Address", "Command", "Read", "Scan", "Renew", "Each tag")
 _COLOURS = {"holds": "green", "fails": "red", "not tried": None}
 
 
-def show(general: Sequence[Finding], lines: Sequence[LineReport]) -> None:
+def show(general: Sequence[Finding], lines: Sequence[LineReport], *, assumptions: bool) -> None:
     for finding in general:
         _show_finding(finding)
     for line in lines:
-        _show_line(line)
+        _show_line(line, assumptions)
     findings = [*general, *(finding for line in lines for finding in line.findings)]
     problems = sum(finding.is_problem for finding in findings)
     is_cut_short = any(finding.cause in ("interrupted", "unfinished") for finding in findings)
@@ -31,7 +38,7 @@ def show(general: Sequence[Finding], lines: Sequence[LineReport]) -> None:
     click.secho(f"{count} found{' so far' if is_cut_short else ''}.", bold=True)
 
 
-def _show_line(line: LineReport) -> None:
+def _show_line(line: LineReport, assumptions: bool) -> None:
     click.secho(printable(f"{line.name}: {line.url}" if line.name else line.url), bold=True)
     if line.exchanges:
         delay = (
@@ -43,15 +50,8 @@ def _show_line(line: LineReport) -> None:
     click.echo()
     if line.readers:
         _show_readers(line.readers)
-    if line.verdicts:
-        click.echo("What the driver assumes of readers:")
-    for statement, verdict in line.verdicts.items():
-        outcome = click.style(f"{verdict.outcome:9}", fg=_COLOURS[verdict.outcome])
-        click.echo(f"{outcome}  {_wrapped(statement, 11).lstrip()}")
-        if verdict.outcome != "holds":
-            click.echo(_wrapped(verdict.detail, 11))
-    if line.verdicts:
-        click.echo()
+    if assumptions and line.verdicts:
+        _show_assumptions(line.verdicts)
     for finding in sorted(line.findings, key=lambda finding: not finding.is_problem):
         _show_finding(finding)
 
@@ -60,6 +60,7 @@ def _show_readers(readers: Sequence[ReaderReport]) -> None:
     rows: list[list[object]] = [
         [
             *(reader.address, reader.name, reader.model, reader.version, reader.tags),
+            None if reader.miss_rate is None else f"{reader.miss_rate:.0%}",
             *(_seconds(reader.arrival), _seconds(reader.departure), _max_interval(reader)),
         ]
         for reader in readers
@@ -70,11 +71,34 @@ def _show_readers(readers: Sequence[ReaderReport]) -> None:
     if any(reader.arrival for reader in readers):
         click.echo("Arrival (mean) and departure (worst) are the monitor's predicted delays.")
     click.echo()
+    _show_missed_tags(readers)
     if works := [(it.address, it.work) for it in readers if it.work != WorkTimes()]:
         click.echo("Each reader's own times, in ms:")
         timed = [*works, ("Reference", REFERENCE)]
         print_table(_WORK_HEADINGS, ([name, *map(_ms, astuple(work))] for name, work in timed))
         click.echo()
+
+
+def _show_missed_tags(readers: Sequence[ReaderReport]) -> None:
+    missed = [
+        (reader.address, it) for reader in readers for it in reader.tag_misses if it.missed > 1
+    ]
+    missed.sort(key=lambda row: -row[1].missed / row[1].tries)
+    if missed:
+        click.echo("The tags that missed most often:")
+        rows = ((address, *astuple(tag)) for address, tag in missed[:_MAX_TAGS_SHOWN])
+        print_table(("Address", "UID", "Missed", "Tries"), rows)
+        click.echo()
+
+
+def _show_assumptions(verdicts: dict[str, Verdict]) -> None:
+    click.echo("What the driver assumes of readers:")
+    for statement, verdict in verdicts.items():
+        outcome = click.style(f"{verdict.outcome:9}", fg=_COLOURS[verdict.outcome])
+        click.echo(f"{outcome}  {_wrapped(statement, 11).lstrip()}")
+        if verdict.outcome != "holds":
+            click.echo(_wrapped(verdict.detail, 11))
+    click.echo()
 
 
 def _show_finding(finding: Finding) -> None:

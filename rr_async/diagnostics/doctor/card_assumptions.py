@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from rr_async.commands import iso14443a
-from rr_async.diagnostics.doctor.examined_reader import ExaminedReader
+from rr_async.diagnostics.doctor.examined_reader import TRIES_FOR_SILENCE, ExaminedReader
 from rr_async.diagnostics.doctor.findings import Verdict
 from rr_async.diagnostics.doctor.reader_assumptions import HOLDS
 from rr_async.errors import IncompleteScanError, StatusError
@@ -125,9 +125,11 @@ async def long_transparent_answer(device: ExaminedReader) -> Verdict | None:
             speaks_part_4 = card.protocol_info[1] & 1
             if not (speaks_part_4 and await card.exchange(_PRESENCE_CHECK)):
                 return None
-            try:
-                await card.exchange(_PRESENCE_CHECK, 0)
-            except StatusError as error:
-                return Verdict("fails", f"a longer answer is refused: {error.problem}")
-            return HOLDS
+            for _ in range(TRIES_FOR_SILENCE):
+                try:
+                    await card.exchange(_PRESENCE_CHECK, 0)
+                    return HOLDS
+                except StatusError as error:
+                    refusal = error.problem
+            return Verdict("fails", f"a longer answer is refused: {refusal}")
     return None

@@ -21,9 +21,11 @@ from rr_async.diagnostics.doctor.examined_reader import (
     with_retries,
 )
 from rr_async.diagnostics.doctor.findings import Finding, LineReport, ReaderReport, sentence
+from rr_async.diagnostics.doctor.miss_rates import MissRates
 from rr_async.diagnostics.doctor.polling import poll_readers
 from rr_async.diagnostics.doctor.reader_search import ReaderSearch, diagnose_baudrate
 from rr_async.diagnostics.doctor.traffic_log import TrafficLog, now
+from rr_async.diagnostics.doctor.turnaround import TurnaroundTest
 from rr_async.diagnostics.doctor.write_test import WriteTest
 from rr_async.diagnostics.running import opened
 from rr_async.diagnostics.wording import counted
@@ -59,6 +61,7 @@ class Examination:
         self._bus = plan.new_bus(record=plan.record)
         self._line = handle_of(self._bus.reader(BROADCAST)).line
         self._log = TrafficLog(self._line.transceiver)
+        self._turnaround = TurnaroundTest(self._log, self._line.timing)
         self._devices: list[ExaminedReader] = []
         self._checked: list[ExaminedReader] = []
         # These are reported only if no cause is found for them.
@@ -100,11 +103,14 @@ class Examination:
     async def _listen(self, seconds: float) -> Finding | None:
         return symptoms.of_idle_line(await self._log.listen(seconds))
 
+    def _time_left(self) -> float:
+        return max(self._end - now(), 0)
+
     @asynccontextmanager
     async def _step(self, share: float) -> AsyncIterator[asyncio.Timeout]:
         """Limit a step to that share of the time that is left."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(max(self._end - now(), 0) * share) as limit:
+            async with asyncio.timeout(self._time_left() * share) as limit:
                 yield limit
 
     async def _find_readers(self) -> list[Finding]:
@@ -203,7 +209,7 @@ class Examination:
                                 self._shared_addresses.add(device.address)
 
     async def _check_reader(self, device: ExaminedReader) -> None:
-        await self._allow_for_turnaround(device)
+        await self._turnaround.try_own_replies(device)
         await with_retries(device.reader, partial(reader_checks.identify_model, device))
         self._bus.reader(device.address, device.model)
         device.report.model = device.model
@@ -211,15 +217,9 @@ class Examination:
         await with_retries(device.reader, partial(reader_checks.list_tags, device))
         await with_retries(device.reader, partial(reader_checks.time_exchanges, device))
 
-    async def _allow_for_turnaround(self, device: ExaminedReader) -> None:
-        if pause := await with_retries(device.reader, partial(reader_checks.needed_pause, device)):
-            # Without it, all that follows would be lost too.
-            self._line.timing.turnaround = pause = max(pause, self._line.timing.turnaround)
-            text = f"Reader {device.address} misses a command that follows its reply at once."
-            self._add_finding(Finding("turnaround", text, setting=f"turnaround = {pause:g}"))
-            await asyncio.sleep(pause)
-
     async def _test_and_poll(self, devices: list[ExaminedReader]) -> None:
+        async with self._step(0.6):
+            await self._turnaround.try_all_pairs(devices, seconds=self._time_left() * 0.2)
         if self._plan.write_test is not None:
             # No time limit may come between a write and restoring the block.
             await self._plan.write_test.run(devices, self.report)
@@ -230,19 +230,45 @@ class Examination:
             self._advance()
             async with self._step(0.75):
                 await poll_readers(devices, self._add_finding)
+            if not self._has_endless_scan():
+                await self._measure_misses(devices)
             async with self._step(1):
                 await tests.run(once_for_each_firmware=False)
         finally:
             self.report.verdicts = tests.verdicts()
             self.report.findings += tests.findings()
 
+    async def _measure_misses(self, devices: list[ExaminedReader]) -> None:
+        rates = MissRates(devices)
+        try:
+            async with self._step(0.5):
+                await rates.try_all_tags()
+            async with self._step(0.7):
+                await rates.try_weak_readers_alone()
+            await self._open_fields_left_off()
+            async with self._step(0.9):
+                await rates.try_missed_tags()
+        finally:
+            rates.fill_reports()
+            found = list(rates.findings())
+            # A weak tag also has runs of misses, which the polling takes for fades.
+            places = {it.address for it in found}
+            self.report.findings[:] = [
+                it
+                for it in self.report.findings
+                if it.cause not in ("fade", "missed_tag") or places.isdisjoint((it.address, None))
+            ] + found
+
+    async def _open_fields_left_off(self) -> None:
+        for device in [it for it in self._devices if it.is_field_left_off]:
+            with suppress(RRError):
+                await with_retries(device.reader, device.reader.open_rf)
+
     async def _restore(self) -> None:
         """Leave each field as it was found, and each RR3036 as it is after power-on."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLEANUP_TIME):
-                for device in [it for it in self._devices if it.is_field_left_off]:
-                    with suppress(RRError):
-                        await with_retries(device.reader, device.reader.open_rf)
+                await self._open_fields_left_off()
                 for device in sorted(self._devices, key=lambda it: not it.was_field_off):
                     if device.was_field_off or device.report.tags is not None:
                         with suppress(RRError):
@@ -251,6 +277,7 @@ class Examination:
     def _fill_report(self) -> Finding | None:
         """Fill in the report, and return the signs of a second host, if there are any."""
         report, entries, timing = self.report, self._log.entries, self._line.timing
+        report.findings += filter(None, [self._turnaround.finding])
         if endless := symptoms.endless_stream(entries):
             self._add_finding(symptoms.endless(endless.exchange.address))
             entries = entries[: entries.index(endless)]

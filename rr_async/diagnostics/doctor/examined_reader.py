@@ -27,6 +27,8 @@ R = TypeVar("R")
 # No maker has the code 00.
 ABSENT_UID = Uid("E000000000000000")
 ATTEMPTS = 3
+# A test that concludes from a tag's silence asks this often, as a weak tag misses many commands.
+TRIES_FOR_SILENCE = 6
 _ISO14443_BITS = 0x06
 # A scan that ran out of time was not busy with its tags, if it had this long for each.
 _AMPLE_TIME_PER_TAG = 0.25
@@ -79,6 +81,7 @@ class ExaminedReader:
     model: Model
     report: ReaderReport
     tags: list[Uid] = Factory(list)
+    tags_in_full_scan: int = 0
     # The seconds that each kind of exchange takes, as the host sees them.
     seconds: dict[str, float] = Factory(dict)
     was_field_off: bool = False
@@ -167,13 +170,16 @@ class ExaminedReader:
         """Return the tags of one round of a scan, which are Quiet afterwards."""
         return {tag.uid for tag in (await self.scan(renew=renew)).tags}
 
-    async def tag_answers(self, uid: Uid) -> bool:
+    async def tag_answers(self, uid: Uid, tries: int = 1) -> bool:
         """Return whether a tag answers a read. One that refuses it has answered too."""
-        try:
-            await self.reader.execute(iso15693.ReadBlock(uid, 0))
-        except StatusError as error:
-            return not isinstance(error, NoTagError)
-        return True
+        for _ in range(tries):
+            try:
+                await self.reader.execute(iso15693.ReadBlock(uid, 0))
+            except StatusError as error:
+                if isinstance(error, NoTagError):
+                    continue
+            return True
+        return False
 
     async def cycle_field(self) -> None:
         await self.reader.close_rf()

@@ -45,6 +45,8 @@ PROBLEMS = {
     "endless_scan": "Cut the reader's power for a moment. If it comes back, replace the reader.",
     "faint_tag": "Move tags away from the edge of the field, from metal and from each other.",
     "missed_tag": "Move the tag or the antenna, so that it lies well inside the field.",
+    "crosstalk": "Move the antennas at least three of their diameters apart, or shield them from "
+    "each other.",
     "write_test": "Use a writable tag, alone and still, at a reader that is no Lite.",
     "not_restored": _SWITCH_ON,
     "assumption": "Please attach the file that --report makes to an issue.",
@@ -112,6 +114,13 @@ class WorkTimes:
     per_tag: float | None = None
 
 
+@frozen
+class TagMisses:
+    uid: str
+    missed: int
+    tries: int
+
+
 @define(kw_only=True)
 class ReaderReport:
     """`arrival` is the predicted mean delay, and `departure` the worst."""
@@ -126,6 +135,8 @@ class ReaderReport:
     departure: float | None = None
     max_interval: float | None = None
     keeps_max_interval: bool | None = None
+    miss_rate: float | None = None
+    tag_misses: list[TagMisses] = Factory(list)
 
 
 @define

@@ -17,7 +17,9 @@ from rr_async.wire.uid import Uid
 
 EXCHANGES = 300
 # A tag that is not back after these checks was carried away.
-_FADE_CHECKS, _FADE_PAUSE = 7, 0.05
+_FADE_CHECKS, _FADE_PAUSE = 9, 0.05
+# Fewer misses in a row happen by chance.
+_SHORTEST_FADE = 3
 _ROUNDS_A_RENEWAL = 8
 _EXTRA_WAKES = 10
 
@@ -47,7 +49,6 @@ class _ReaderPolling:
         self.device = device
         self._rounds = count()
         self._tags = list(device.tags)
-        self._missed: set[Uid] = set()
         self._fades = Counter[Uid]()
 
     async def run_round(self) -> None:
@@ -58,7 +59,7 @@ class _ReaderPolling:
         await device.scan_uids()
         if device.model is Model.LITE:
             if self._tags and number % _ROUNDS_A_RENEWAL == 0:
-                await self._renew()
+                await device.scan(renew=True)
         elif self._tags and "read" in device.seconds:
             uid = self._tags[number % len(self._tags)]
             await self._read(uid)
@@ -72,24 +73,12 @@ class _ReaderPolling:
         checked = [entry for entry in silent if entry.was_executed is not None]
         return len(checked) < 2 and any(not (entry.is_check or entry.noise) for entry in silent)
 
-    async def _renew(self) -> None:
-        found = await self.device.scan(renew=True)
-        lacking = set(self._tags) - {tag.uid for tag in found.tags}
-        if found.complete:
-            self._missed |= lacking & await self.device.scan_uids()
-
     async def _read(self, uid: Uid) -> None:
-        device = self.device
-        if await device.tag_answers(uid):
-            return
-        for _ in range(_FADE_CHECKS):
-            if await device.tag_answers(uid):
-                # If it is still Quiet, it kept its power, and so was not taken away meanwhile.
-                self._fades[uid] += 1
-                if uid not in await device.scan_uids() or self._fades[uid] >= MIN_OCCURRENCES:
-                    self._missed.add(uid)
+        for misses in range(_FADE_CHECKS):
+            if await self.device.tag_answers(uid):
+                self._fades.update([uid] if misses >= _SHORTEST_FADE else [])
                 return
-            await asyncio.sleep(_FADE_PAUSE)
+            await asyncio.sleep(_FADE_PAUSE if misses else 0)
         self._tags.remove(uid)
 
     async def _wake(self, uid: Uid) -> None:
@@ -100,8 +89,8 @@ class _ReaderPolling:
             entry.was_executed = uid in await device.scan_uids()
 
     def findings(self) -> Iterator[Finding]:
-        if self._missed:
-            text = f"These tags are there, but do not always answer: {_listed(self._missed)}."
+        if often := [uid for uid, count in self._fades.items() if count >= MIN_OCCURRENCES]:
+            text = f"These tags keep leaving the field for a moment: {_listed(often)}."
             yield Finding("missed_tag", text, self.device.address)
         elif self._fades:
             text = f"These tags left the field for a moment: {_listed(self._fades)}."

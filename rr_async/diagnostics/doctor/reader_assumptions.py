@@ -5,7 +5,11 @@ from rr_async.commands.base import Mode
 from rr_async.commands.inventory import FULL_PACK, Inventory
 from rr_async.commands.reader import GetInfo, SetMode, WriteAddress
 from rr_async.commands.status import NO_TAG, SUCCESS, TAG_SPOKE, UNKNOWN_COMMAND, is_listed
-from rr_async.diagnostics.doctor.examined_reader import ABSENT_UID, ExaminedReader
+from rr_async.diagnostics.doctor.examined_reader import (
+    ABSENT_UID,
+    TRIES_FOR_SILENCE,
+    ExaminedReader,
+)
 from rr_async.diagnostics.doctor.findings import Verdict
 from rr_async.errors import FieldOffError, ReaderTimeoutError
 from rr_async.wire.model import Model
@@ -110,7 +114,7 @@ async def quiet_answers(device: ExaminedReader) -> Verdict | None:
         return None
     for uid in device.tags[:_TAGS_TRIED]:
         await device.ask(iso15693.StayQuiet(uid))
-        if await device.tag_answers(uid):
+        if await device.tag_answers(uid, TRIES_FOR_SILENCE):
             return HOLDS
         await device.cycle_field()
         if await device.tag_answers(uid):
@@ -142,9 +146,9 @@ async def field_wakes_tags(device: ExaminedReader) -> Verdict | None:
         return None
     await device.scan_uids()
     await device.cycle_field()
-    # The second scan is for tags that are slow to start.
-    if await device.scan_uids() or await device.scan_uids():
-        return HOLDS
+    for _ in range(TRIES_FOR_SILENCE):
+        if await device.scan_uids():
+            return HOLDS
     if await device.scan_uids(renew=True):
         return Verdict("fails", "only a renewed scan wakes them")
     return None

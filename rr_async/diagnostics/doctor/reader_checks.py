@@ -18,10 +18,9 @@ from rr_async.line.jobs.scans import MAX_TAGS
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
-_PAUSES = (0.0, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25)
-_PAIRS = 5
 _DUPLICATE_WAIT = 0.1
 _SAMPLES = 3
+_MAX_SCANS = 20
 # One more sample is not worth this many seconds.
 _SLOW = 0.25
 _FIELD_OFF = 0x05
@@ -54,27 +53,6 @@ async def has_duplicate_of_other_dialect(device: ExaminedReader) -> bool:
         if not device.last_entry.noise:
             return False
     return True
-
-
-async def needed_pause(device: ExaminedReader) -> float:
-    """Find how long the reader ignores commands after a reply, beyond the present pause."""
-    entries = device.log.entries
-
-    async def hears_after(pause: float) -> bool:
-        await device.reader.info()
-        await asyncio.sleep(pause)
-        first = len(entries)
-        await device.reader.info()
-        return any(
-            entry.of_kind("reply", "unasked", "noise") for entry in entries[first : first + 1]
-        )
-
-    with device.log.uncounted():
-        for pause in _PAUSES:
-            for _ in range(_PAIRS):
-                if await hears_after(pause):
-                    return pause
-    return 0.0
 
 
 async def identify_model(device: ExaminedReader) -> None:
@@ -123,8 +101,8 @@ async def _scan_all(device: ExaminedReader) -> None:
         heard.update(dict.fromkeys(tag.uid for tag in found.tags))
         if found.complete or len(heard) == before or device.bad_scan:
             break
+    device.seconds["full scan"], device.tags_in_full_scan = seconds, len(heard)
     device.tags, device.report.tags = list(heard), len(heard)
-    device.seconds["full scan"] = seconds
 
 
 async def time_exchanges(device: ExaminedReader) -> None:
@@ -134,13 +112,28 @@ async def time_exchanges(device: ExaminedReader) -> None:
         await _time_read(device)
     if device.has_bad_scans:
         return
-    await _time(device, "empty scan", Scan(renew=False), NO_TAG)
+    await _time_empty_scans(device)
     spent = device.seconds.get("empty scan", 0.0) - device.seconds["command"]
     device.has_slow_empty_scans = spent > device.info.scan_time / 2
     if not device.tags:
         await _time(device, "renewal", Scan(), NO_TAG)
     elif device.model is not Model.LITE and not device.has_bad_scans:
         await _time(device, "renewal", Scan(_UNUSED_AFI), NO_TAG)
+
+
+async def _time_empty_scans(device: ExaminedReader) -> None:
+    """These also hear the tags that have missed the first scan, and so are not Quiet."""
+    samples: list[float] = []
+    for _ in range(_MAX_SCANS):
+        heard = await device.scan_uids()
+        device.tags += sorted(heard - set(device.tags))[: MAX_TAGS - len(device.tags)]
+        device.report.tags = len(device.tags)
+        if _ended_with(device, NO_TAG):
+            samples.append(device.last_entry.seconds)
+        if _are_enough(samples) or device.bad_scan:
+            break
+    if samples:
+        device.seconds["empty scan"] = median(samples)
 
 
 async def _time_read(device: ExaminedReader) -> None:
@@ -157,10 +150,17 @@ async def _time(device: ExaminedReader, name: str, command: Command[Any], status
     samples: list[float] = []
     for _ in range(_SAMPLES):
         await device.ask(command)
-        entry = device.last_entry
-        if [chunk.reply.status for chunk in entry.of_kind("reply")] == [status]:
-            samples.append(entry.seconds)
-        if len(samples) > 1 and min(samples) > _SLOW:
+        if _ended_with(device, status):
+            samples.append(device.last_entry.seconds)
+        if _are_enough(samples):
             break
     if samples:
         device.seconds[name] = median(samples)
+
+
+def _ended_with(device: ExaminedReader, status: int) -> bool:
+    return [chunk.reply.status for chunk in device.last_entry.of_kind("reply")] == [status]
+
+
+def _are_enough(samples: list[float]) -> bool:
+    return len(samples) == _SAMPLES or (len(samples) > 1 and min(samples) > _SLOW)

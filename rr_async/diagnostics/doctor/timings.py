@@ -55,7 +55,7 @@ def _work(device: ExaminedReader, link: float, byte: float) -> WorkTimes:
     renew = per_tag = None
     if "renewal" in own and "empty scan" in own:
         renew = max(own["renewal"] - own["empty scan"], 0.0)
-    if device.tags and "empty scan" in own:
+    if device.tags_in_full_scan and "empty scan" in own:
         per_tag = max(_per_tag(device) - _tag_bytes(device) * byte, 0.0)
     return WorkTimes(
         reader_command=own["command"],
@@ -101,7 +101,7 @@ def _costs(device: ExaminedReader, timing: Timing) -> Costs:
         look=seconds["empty scan"] + pause,
         read=seconds.get("read", seconds.get("missed read", seconds["empty scan"])) + pause,
         renewal=_renewal(device) + pause,
-        per_tag=_per_tag(device) if device.tags else usual_tag,
+        per_tag=_per_tag(device) if device.tags_in_full_scan else usual_tag,
     )
 
 
@@ -111,7 +111,7 @@ def _renewal(device: ExaminedReader) -> float:
 
 
 def _per_tag(device: ExaminedReader) -> float:
-    return max(device.seconds["full scan"] - _renewal(device), 0.0) / len(device.tags)
+    return max(device.seconds["full scan"] - _renewal(device), 0.0) / device.tags_in_full_scan
 
 
 def _tag_bytes(device: ExaminedReader) -> int:

@@ -239,7 +239,7 @@ async def test_a_fading_tag():
     line = line_of("rr9001", tags=1)
     (tag,) = line.readers[0].tags
     soon(line.readers[0].fade, tag, 0.3)
-    assert str(tag.uid) in finding(await examine(line), "missed_tag").text
+    assert str(tag.uid) in finding(await examine(line), "fade").text
 
 
 @pytest.mark.parametrize(("times", "cause"), [(1, "fade"), (4, "missed_tag")])

@@ -6,7 +6,7 @@ from attrs import astuple
 from rr_async.diagnostics.doctor.timings import REFERENCE
 from rr_async.sim import ClassicCard, Fault, Phone, SimLine, Timing, demo_site
 from tests.diagnostics.doctor.support import add_cards, causes, examine, line_of, stored
-from tests.support import MODELS, until, virtual_time
+from tests.support import MODELS, virtual_time
 
 pytestmark = virtual_time
 
@@ -41,11 +41,18 @@ async def test_no_command_that_writes_switches_or_tries_a_key_is_sent():
             assert record.cmd in harmless.get(record.state, {0x01, 0x02, 0x20, 0x23, 0x26})
 
 
+async def until_field_is_off(reader):
+    # It is off for less time than `until` sleeps.
+    async with asyncio.timeout(60):
+        while reader.rf_on:  # noqa: ASYNC110
+            await asyncio.sleep(0.004)
+
+
 async def test_a_field_that_is_off_at_a_cancellation_is_switched_on_before_all_else():
     line = line_of(*["rr3036"] * 8, tags=0)
     (last := line.readers[-1]).add_tags(1)
     examination = asyncio.create_task(examine(line))
-    await until(lambda: not last.rf_on)
+    await until_field_is_off(last)
     line.inject(Fault.LOST_COMMAND, last.address)
     line.delay = 0.4
     examination.cancel()
@@ -56,7 +63,7 @@ async def test_a_field_that_is_off_at_a_cancellation_is_switched_on_before_all_e
 async def test_a_field_that_cannot_be_switched_on_again_is_reported():
     line = line_of("rr9001")
     examination = asyncio.create_task(examine(line))
-    await until(lambda: not line.readers[0].rf_on)
+    await until_field_is_off(line.readers[0])
     line.unplug()
     assert causes(await examination) == {"port_lost", "not_restored"}
 

@@ -10,7 +10,7 @@ from rr_async.cli.target import NO_ADDRESS, Target
 from rr_async.wire.uid import Uid
 
 
-@click.command(short_help="Check a line, its readers, and what we assume of them.")
+@click.command(short_help="Check a line, its readers and their tags.")
 @click.option(
     "--address",
     "-a",
@@ -19,6 +19,9 @@ from rr_async.wire.uid import Uid
     multiple=True,
     callback=lambda _ctx, _param, lists: options.joined(lists) or NO_ADDRESS,
     help="The readers that should be there, as in 1,3-5. [default: all that can be found]",
+)
+@click.option(
+    "--assumptions", is_flag=True, help="List what the driver assumes of readers, and what held."
 )
 @options.json_option
 @click.option(
@@ -37,6 +40,7 @@ from rr_async.wire.uid import Uid
 def doctor(
     line: Target,
     addresses: tuple[int, ...],
+    assumptions: bool,
     as_json: bool,
     report: Path | None,
     write_test: Uid | None,
@@ -51,5 +55,7 @@ def doctor(
 
     if report is not None:
         check_destination(report)
-    if not examine_and_print(line, addresses, as_json=as_json, report=report, uid=write_test):
+    if not examine_and_print(
+        line, addresses, as_json=as_json, assumptions=assumptions, report=report, uid=write_test
+    ):
         raise click.exceptions.Exit(FAILED)

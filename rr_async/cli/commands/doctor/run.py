@@ -28,7 +28,13 @@ from rr_async.wire.uid import Uid
 
 
 def examine_and_print(
-    target: Target, addresses: Sequence[int], *, as_json: bool, report: Path | None, uid: Uid | None
+    target: Target,
+    addresses: Sequence[int],
+    *,
+    as_json: bool,
+    assumptions: bool,
+    report: Path | None,
+    uid: Uid | None,
 ) -> bool:
     """Return whether no problem was found."""
     general: list[Finding] = []
@@ -62,7 +68,7 @@ def examine_and_print(
         if as_json:
             print_json_lines(found)
         else:
-            doctor_report.show(general, lines)
+            doctor_report.show(general, lines, assumptions=assumptions)
         if report:
             save_report(report, found, [path for path in captures if path])
             note(f"Saved {report}. {NOTICE}")
