@@ -141,7 +141,9 @@ def test_securing_and_unsecuring(reader, write):
     assert "is a card" in refusal(write("--secured", "--uid", card.uid, "-y"), 2)
 
 
-@pytest.mark.parametrize("flags", [["--item-id", "1"], ["--uri", "tel:1"], ["--hex", "01"]])
+@pytest.mark.parametrize(
+    "flags", [["--unsecured"], ["--item-id", "1"], ["--uri", "tel:1"], ["--hex", "01"]]
+)
 def test_a_tag_that_is_pulled_after_a_change_is_not_called_unchanged(line, monkeypatch, flags):
     def pull_once_changed(antenna, tag):
         return not (tag.afi or any(tag.memory)) and hears(antenna, tag)
