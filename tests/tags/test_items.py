@@ -182,7 +182,7 @@ async def test_a_malformed_tail_is_an_item_only_with_dsfid_06():
         (DATA_SETS[:22], {"id": "99999999", "format": FIXED, "part": 1, "parts": 1, "usage": 1}),
     ],
 )
-async def test_a_tag_pulled_away_after_each_command_gives_no_wrong_item(old, changes):
+async def test_a_tag_pulled_away_after_each_write_gives_no_wrong_item(old, changes):
     before = rr.contents.library.decode(old + bytes(8))
     after, seen = evolve(before, **changes), set()
     async for tag, _ in pulled_away(lambda: holding(old), lambda tag: tag.write_item(after)):

@@ -7,11 +7,11 @@ from itertools import count
 import pytest
 
 import rr_async as rr
-from rr_async.commands import Command
 from rr_async.contents import Contents
 from rr_async.contents.ndef import Record, Text, Uri
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, Phone, UltralightCard
 from rr_async.tags import Key, KeyType
+from rr_async.tags.changes import STORING_COMMANDS
 from rr_async.tags.contents import read_contents, write_contents
 from tests.contents.images import basic
 from tests.tags.rig import open_rig
@@ -387,26 +387,19 @@ def mini():
 
 
 async def pulled_away(make, work):
-    """Run `work` with the tag taken after no command, after one, and so on.
-
-    Yield it, put back, unless it holds just what it held in the turn before.
-    """
-    previous = None
+    """Run `work` with the tag taken after no write, after one, and so on. Yield it, put back."""
     for nth in count(1):
         async with open_rig() as rig:
             sim, has_ended = rig.add(make()), False
             with suppress(rr.RRError):
                 async with opened(rig, sim) as tag:
-                    rig.before(Command, lambda: rig.sim.remove(sim), nth)  # noqa: B023
+                    rig.before(STORING_COMMANDS, lambda: rig.sim.remove(sim), nth)  # noqa: B023
                     await work(tag)
                     has_ended = True
-        state = bytes(sim.memory), getattr(sim, "dsfid", None), has_ended
-        if state != previous:
-            async with using(sim) as (_, tag):
-                yield tag, has_ended
+        async with using(sim) as (_, tag):
+            yield tag, has_ended
         if has_ended:
             return
-        previous = state
 
 
 def tlv_of(size):
@@ -440,7 +433,7 @@ TORN = {
 
 
 @pytest.mark.parametrize(("make", "old", "new"), TORN.values(), ids=TORN)
-async def test_a_tag_pulled_away_after_each_command_holds_no_mix(make, old, new):
+async def test_a_tag_pulled_away_after_each_write_holds_no_mix(make, old, new):
     before, after, seen = blob(old, b"o"), blob(new, b"n"), []
     async for tag, has_ended in pulled_away(
         lambda: make(tlv_of(old)), lambda tag: tag.write_ndef(after)
