@@ -69,7 +69,7 @@ _ZEROS = 4  # After the last data set, as evidence of the format.
 
 
 @frozen
-class Found:
+class DataSetReading:
     item: Item
     entries: FieldList
     has_matching_index: bool
@@ -89,7 +89,7 @@ class Found:
     def is_one_byte(self) -> bool:
         return sum(len(entry.field.data) for entry in self.entries.valid) == 1
 
-    def if_doubted(self) -> "Found | None":
+    def if_doubted(self) -> "DataSetReading | None":
         """Return what holds of data sets that are not well formed, and have no index."""
         # Some writers pad an id in their own way. But blank memory unpacks to "@" or to 0.
         if not self.has_sound_id and ("@" in self.item.id or self.item.id == "0"):
@@ -101,7 +101,7 @@ class Found:
         return evolve(self, item=_item(self.item.id, entries), entries=entries)
 
 
-def read(image: Image) -> Found | None:
+def read(image: Image) -> DataSetReading | None:
     """Return what the tag holds, if its first data set is a valid item id."""
     if not image.size or image.take(0, 1)[0] & _LONG_OID != _ID:
         return None
@@ -120,7 +120,9 @@ def read(image: Image) -> Found | None:
     )
     has_sound_id = is_well_padded(first.compaction or 0, first.data)
     ends_in_zeros = not entries.problem and _zeros_follow(image, entries.stop)
-    return Found(_item(item_id, entries), entries, has_matching_index, has_sound_id, ends_in_zeros)
+    return DataSetReading(
+        _item(item_id, entries), entries, has_matching_index, has_sound_id, ends_in_zeros
+    )
 
 
 def _item(item_id: str, entries: FieldList) -> Item:
@@ -326,7 +328,7 @@ def _locked_fields_after_cut(item: Item, image: Image, start: int) -> list[Store
     return locked_fields_after_cut(image, start, field_at)
 
 
-def write(item: Item, image: Image, old: Found | None) -> Change:
+def write(item: Item, image: Image, old: DataSetReading | None) -> Change:
     """Return the change that stores `item`, and keeps the other data sets of `old`."""
     check_room_for(item, DATA_SETS, {name for names in _NAMES.values() for name in names})
     before = old.entries if old else FieldList([], 0)

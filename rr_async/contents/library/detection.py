@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from rr_async.contents.image import Change, Image
 from rr_async.contents.library import data_sets, fixed, three_m
+from rr_async.contents.library.data_sets import DataSetReading
+from rr_async.contents.library.fixed import FixedReading
 from rr_async.contents.library.item import DATA_SETS, FIXED, THREE_M, Item
 from rr_async.errors import BadContentError, NoContentError
 
@@ -16,7 +18,7 @@ class Plan(NamedTuple):
     keeps_format: bool
 
 
-def _recognise(image: Image, dsfid: int | None) -> fixed.Found | data_sets.Found | Item | None:
+def _recognise(image: Image, dsfid: int | None) -> FixedReading | DataSetReading | Item | None:
     """Try the formats, from the strongest evidence to the weakest."""
     as_fixed = fixed.read(image, dsfid)
     # The CRC alone is not enough: one in 30,000 tags with data sets has it right by chance.
@@ -52,12 +54,12 @@ def read_item(image: Image, dsfid: int | None, formats: Collection[str] | None =
     found = _recognise(image, dsfid)
     if found is None:
         raise NoContentError("the tag holds no library item")
-    form = {fixed.Found: FIXED, data_sets.Found: DATA_SETS, Item: THREE_M}[type(found)]
+    form = {FixedReading: FIXED, DataSetReading: DATA_SETS, Item: THREE_M}[type(found)]
     if formats is not None and form not in formats:
         raise NoContentError(
             f"the tag holds no library item in the formats given, though it looks like {form}"
         )
-    if isinstance(found, fixed.Found):
+    if isinstance(found, FixedReading):
         return found.item()
     return found if isinstance(found, Item) else found.item
 
@@ -73,11 +75,11 @@ def plan_item(item: Item, image: Image, dsfid: int | None, overwrite: bool) -> P
             hint="Write an item that has all its fields, or pass overwrite=True to lose them.",
         )
     old = _recognise(image, dsfid)
-    has_data_sets = isinstance(old, data_sets.Found) if old else dsfid == data_sets.DSFID
+    has_data_sets = isinstance(old, DataSetReading) if old else dsfid == data_sets.DSFID
     form = item.format or (DATA_SETS if has_data_sets else FIXED)
-    if form == FIXED and isinstance(old, fixed.Found):
+    if form == FIXED and isinstance(old, FixedReading):
         return Plan(fixed.write(item, image, None if overwrite else old), fixed.DSFID, True)
-    if form == DATA_SETS and isinstance(old, data_sets.Found):
+    if form == DATA_SETS and isinstance(old, DataSetReading):
         return Plan(data_sets.write(item, image, None if overwrite else old), data_sets.DSFID, True)
     if not overwrite:
         _check_nothing_unknown(image, dsfid, form)

@@ -54,7 +54,7 @@ _NUMBERS = ("media_format", "supply_stage")
 
 
 @frozen
-class Found:
+class FixedReading:
     basic: bytes
     extensions: FieldList
     is_reversed: bool  # Whether the tag has each four bytes backwards.
@@ -188,7 +188,7 @@ def _plausible_parts(basic: bytes) -> int:
     return sum(map(bool, signs)) if any(basic[_CRC.start :]) else 0
 
 
-def read(image: Image, dsfid: int | None) -> Found | None:
+def read(image: Image, dsfid: int | None) -> FixedReading | None:
     """Return the reading whose CRC is right, or else a plausible one with a wrong CRC."""
 
     def likelihood(reading: tuple[Image, bytes]) -> int:
@@ -206,7 +206,7 @@ def read(image: Image, dsfid: int | None) -> Found | None:
     else:
         return None
     extensions = _walk(view) if len(basic) == _FULL else FieldList([], _SHORT)
-    return Found(basic, extensions, is_reversed=view is not image)
+    return FixedReading(basic, extensions, is_reversed=view is not image)
 
 
 def _walk(image: Image) -> FieldList:
@@ -287,7 +287,7 @@ def _place_owner(item: Item, room: int) -> tuple[bytes, bytes]:
     return bytes(2) + _IN_EXTENSION, item.owner.encode()
 
 
-def _update(item: Item, old: Found) -> tuple[bytes, dict[str, bytes]]:
+def _update(item: Item, old: FixedReading) -> tuple[bytes, dict[str, bytes]]:
     """Return the new basic block, and the bytes of the extensions' fields that change."""
     try:
         before: Item | None = old.item()
@@ -344,7 +344,7 @@ def _extensions(item: Item, old: list[StoredField], slots: dict[str, bytes]) -> 
     return [entry for entry in entries if entry]
 
 
-def write(item: Item, image: Image, old: Found | None) -> Change:
+def write(item: Item, image: Image, old: FixedReading | None) -> Change:
     """Return the change that stores `item`, and keeps the other blocks and byte order of `old`."""
     names = {name for names in _SLOTS.values() for name in names}
     check_room_for(item, FIXED, names | {"id", "owner", "part", "parts", "usage"})
@@ -358,7 +358,7 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
         item, old = evolve(item, unknown=[*kept, *item.unknown]), None
     if old is None:
         blank = bytes([_VERSION]).ljust(_FULL if image.size >= _FULL else _SHORT, b"\0")
-        change = _rewrite(item, image, Found(blank, FieldList([], _FULL), is_reversed=False))
+        change = _rewrite(item, image, FixedReading(blank, FieldList([], _FULL), is_reversed=False))
         return evolve(change, stop_marks={0: 0})
     if old.has_valid_crc:
         old.extensions.check_undamaged()
@@ -368,7 +368,7 @@ def write(item: Item, image: Image, old: Found | None) -> Change:
     return Change(_mirrored(change.new), _mirrored(change.stop_marks))
 
 
-def _rewrite(item: Item, image: Image, old: Found) -> Change:
+def _rewrite(item: Item, image: Image, old: FixedReading) -> Change:
     before = old.extensions
     kept = before.valid + (
         _locked_fields_after_cut(item, image, before.stop) if before.is_cut else []
