@@ -26,16 +26,25 @@ def line():
     return SimLine(timing=Timing.INSTANT)
 
 
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    """The environment for a process of the command."""
+    variables = {**os.environ, "TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
+    # It would hide a missing flush.
+    variables.pop("PYTHONUNBUFFERED", None)
+    # Compiling takes longer than any of these processes runs, so they share their bytecode.
+    if variables.pop("PYTHONDONTWRITEBYTECODE", None):
+        variables["PYTHONPYCACHEPREFIX"] = str(tmp_path_factory.mktemp("bytecode"))
+    return variables
+
+
 @pytest.fixture
-def start():
+def start(environment):
     """Start `rr-async` as a process, which does not outlive the test."""
     processes = []
 
     def start(*arguments, **options):
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        environment = {**os.environ, "TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
-        # It would hide a missing flush.
-        environment.pop("PYTHONUNBUFFERED", None)
         command = [sys.executable, "-W", "error", "-m", "rr_async", *map(str, arguments)]
         processes.append(subprocess.Popen(command, env=environment, **pipes | options))
         return processes[-1]

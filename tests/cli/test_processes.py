@@ -181,8 +181,10 @@ def test_ctrl_c_at_a_question_needs_no_enter(start):
     assert change.returncode == 130
 
 
-def test_start_up_loads_nothing_heavy():
+def test_start_up_loads_nothing_heavy(environment):
     heavy = {"rich", "cattrs", "fastapi", "uvicorn", "aiomqtt", "rr_async.sim", "rr_async.service"}
     program = "import sys, rr_async.cli; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", program], env=environment, text=True
+    ).split()
     assert heavy.isdisjoint(loaded)

@@ -1,8 +1,17 @@
 """`rr-async sim` in place of real readers."""
 
+import asyncio
+import os
+import subprocess
+import sys
 import time
+from pathlib import Path
 
-from tests.cli.shell import cli, posix_only
+import pytest
+
+from rr_async.cli.typed_lines import typed_lines
+from rr_async.diagnostics.sim_console import SimConsole
+from tests.cli.shell import cli, posix_only, read_until, terminal
 
 
 def first_line(process):
@@ -46,3 +55,72 @@ def test_a_rate_that_a_terminal_cannot_tell_is_refused():
     outcome = cli("sim", "--baudrate", 12345, "--strict-baudrate")
     assert (outcome.status, outcome.out) == (2, "")
     assert "use a standard rate" in outcome.err
+
+
+def test_piped_lines_move_tags_and_their_end_does_not_stop_it(start):
+    sim = start("sim", "-a", 1, "--tags", 0, "--instant", stdin=subprocess.PIPE)
+    url = first_line(sim)
+    sim.stdin.write(b"x" * 100_000 + b"\r\n\xff\x1b\nput 1 E004015000000001\rinput 1 low")
+    sim.stdin.close()
+    said = read_until(sim.stderr.fileno(), b"is low.\n").decode().splitlines()
+    assert [text[:24] for text in said[1:]] == [
+        "Error: a line has at mos",
+        "Error: '\ufffd\\x1b' is not a ",
+        "Put E004015000000001 on ",
+        "The input of reader 1 is",
+    ]
+    assert [tag["uid"] for tag in cli("scan", url, "-a", 1, "--json").records] == [
+        "E004015000000001"
+    ]
+    assert cli("info", url, "-a", 1, "--json").records[0]["input"] is False
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+async def test_lines_from_a_file_of_windows(tmp_path, monkeypatch, encoding):
+    (path := tmp_path / "script").write_text("put 1\r\n" * 1000, encoding, newline="")
+    with path.open() as script:
+        monkeypatch.setattr(sys, "stdin", script)
+        assert [text async for text in typed_lines(200) if text] == ["put 1"] * 1000
+
+
+async def test_there_are_no_lines_with_stdin_closed(monkeypatch, tmp_path):
+    with (tmp_path / "output").open("w") as unreadable:
+        for stdin in (None, unreadable):
+            monkeypatch.setattr(sys, "stdin", stdin)
+            assert [text async for text in typed_lines(200)] == []
+
+
+@posix_only
+def test_a_background_job_serves_and_takes_lines_once_it_is_in_the_foreground(environment):
+    def take_terminal():
+        fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+
+    fcntl, termios = pytest.importorskip("fcntl"), pytest.importorskip("termios")
+    script = 'set -m; "$0" -m rr_async sim -a 1 --instant --seconds 60 & read go; fg >/dev/null'
+    with (
+        terminal() as (user, program),
+        subprocess.Popen(
+            ["sh", "-c", script, sys.executable],
+            env=environment,
+            stdin=program,
+            stdout=subprocess.PIPE,
+            stderr=program,
+            start_new_session=True,
+            preexec_fn=take_terminal,
+        ) as shell,
+    ):
+        try:
+            url = first_line(shell)
+            read_until(user, b"Type help")
+            assert len(cli("scan", url, "-a", 1, "--json").records) == 3
+            os.write(user, b"go\ntake 1 all\n")
+            read_until(user, b"Took 3 tags")
+        finally:
+            # Ctrl-C, after a line for a shell that still waits for one.
+            os.write(user, b"\n\x03")
+
+
+def test_the_guide_lists_every_typed_line():
+    guide = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text("utf-8")
+    for usage in asyncio.run(SimConsole(None, 0).obey("help")).splitlines():
+        assert f"| `{usage.split('  ')[0]}` |" in guide.replace("\\|", "|")

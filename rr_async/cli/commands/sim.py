@@ -14,6 +14,10 @@ from rr_async.cli import options, values
 from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted
 from rr_async.cli.output.background_writer import BackgroundWriter
+from rr_async.cli.output.printing import printable_lines
+from rr_async.cli.questions import can_ask
+from rr_async.cli.typed_lines import typed_lines
+from rr_async.diagnostics.running import at_once
 from rr_async.diagnostics.wording import counted
 from rr_async.wire.model import Model
 
@@ -108,6 +112,8 @@ def sim(
     """Serve simulated readers to other programs.
 
     Prints the URL of a pseudo-terminal or a loopback TCP port, and serves until Ctrl-C.
+    Meanwhile, lines on stdin such as `put 1`, `take 1`, `tap 3 card` and `input 1 low` move tags
+    and set inputs. `help` lists them.
     """
     from rr_async.sim import SimLine, Timing, demo_site
     from rr_async.sim.demo import add_visitors
@@ -147,17 +153,16 @@ def sim(
                     f"cannot serve on {place} ({cause}). Choose another {flag}."
                 ) from error
             count = len(line.readers) + (new or 0)
-            await stderr.send(f"Serving {counted(count, 'reader')}. Ctrl-C stops.\n")
+            hint = " Type help to see how to move tags." if can_ask() else ""
+            await stderr.send(f"Serving {counted(count, 'reader')}. Ctrl-C stops.{hint}\n")
             # The first is there before anyone learns the URL.
             await _plug_in_next(line, box, stderr)
             await stdout.send(f"{url}\n")
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    while True:
-                        was_free = _is_factory_address_free(line)
-                        await asyncio.sleep(_PLUGGING_PAUSE)
-                        if was_free:
-                            await _plug_in_next(line, box, stderr)
+                    await at_once(
+                        (_plug_in_all(line, box, stderr), _obey_typed_lines(line, seed, stderr))
+                    )
 
     with (
         suppress(Interrupted),
@@ -165,6 +170,29 @@ def sim(
         BackgroundWriter(sys.stderr) as stderr,
     ):
         run(serve)
+
+
+async def _obey_typed_lines(line: "SimLine", seed: int, stderr: BackgroundWriter) -> None:
+    from rr_async.diagnostics.sim_console import MAX_LINE_LENGTH, SimConsole
+
+    console = SimConsole(line, seed)
+    async for typed in typed_lines(MAX_LINE_LENGTH):
+        try:
+            answer = await console.obey(typed)
+        except ValueError as error:
+            answer = f"Error: {error}."
+        if answer:
+            await stderr.send(f"{printable_lines(answer)}\n")
+
+
+async def _plug_in_all(
+    line: "SimLine", box: Iterator[tuple[Model, int]], stderr: BackgroundWriter
+) -> None:
+    while True:
+        was_free = _is_factory_address_free(line)
+        await asyncio.sleep(_PLUGGING_PAUSE)
+        if was_free:
+            await _plug_in_next(line, box, stderr)
 
 
 def _is_factory_address_free(line: "SimLine") -> bool:
