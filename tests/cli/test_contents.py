@@ -9,6 +9,8 @@ from rr_async.sim.firmware.antenna import Antenna
 from tests.cli.shell import cli, site_file
 from tests.contents.images import basic, extension
 
+pytestmark = pytest.mark.usefixtures("virtual_clock")
+
 UID = "E0040150D446C728"
 
 

@@ -11,6 +11,8 @@ import pytest
 from rr_async.cli import main
 from tests.cli.shell import cli
 
+pytestmark = pytest.mark.usefixtures("virtual_clock")
+
 DOCS = Path(__file__).parents[2] / "docs"
 MANUAL = (DOCS / "cli.md").read_text("utf-8")
 ALL_PAGES = "\n".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))

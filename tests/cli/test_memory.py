@@ -7,6 +7,8 @@ import pytest
 from rr_async.sim import ClassicCard, Iso15693Tag, UltralightCard
 from tests.cli.shell import cli, posix_only
 
+pytestmark = pytest.mark.usefixtures("virtual_clock")
+
 UID = "E0040150D446C728"
 KEY = "5A6B7C8D9EAF"
 

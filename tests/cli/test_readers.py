@@ -8,6 +8,8 @@ from tests.cli.shell import FAST_SEARCH, SHORT_TIMEOUT, cli, posix_only
 from tests.line.test_read_back import after_writing, ignore_writes
 from tests.support import sent
 
+pytestmark = pytest.mark.usefixtures("virtual_clock")
+
 RR9001 = {
     "address": 1,
     "model": "rr9001",

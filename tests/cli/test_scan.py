@@ -6,6 +6,8 @@ from rr_async.sim import ClassicCard, Iso15693Tag
 from tests.cli.shell import SHORT_TIMEOUT, cli
 from tests.support import MODELS
 
+pytestmark = pytest.mark.usefixtures("virtual_clock")
+
 
 def pairs(outcome):
     return [(record["address"], record["uid"]) for record in outcome.records]

@@ -11,7 +11,7 @@ import pytest
 
 from rr_async.cli.typed_lines import typed_lines
 from rr_async.diagnostics.sim_console import SimConsole
-from tests.cli.shell import cli, posix_only, read_until, terminal
+from tests.cli.shell import SHORT_TIMEOUT, cli, posix_only, read_until, terminal
 
 
 def first_line(process):
@@ -22,23 +22,19 @@ def test_new_readers_come_one_at_a_time(start):
     url = first_line(start("sim", "--new", 2, "--instant"))
     deadline = time.monotonic() + 60
     for address in (1, 2):
-        while cli("set", url, "-a", 0, "--new-address", address, "--yes").status:
+        while cli("set", url, "-a", 0, "--new-address", address, "--yes", "--timeout", 0.3).status:
             assert time.monotonic() < deadline
     found = cli("info", url, "-a", "1-2", "--json").records
     assert [reader["model"] for reader in found] == ["rr9001", "rr3036"]
 
 
-def test_two_readers_share_an_address(start):
-    url = first_line(start("sim", "-a", "1-2", "--twin", 2, "--model", "rr9001"))
-    assert cli("info", url, "-a", 1).status == 0
-    assert cli("info", url, "-a", 2, "--timeout", 0.2).status == 1
-
-
 @posix_only
-def test_a_host_at_the_wrong_baud_rate_is_ignored(start):
-    url = first_line(start("sim", "-a", 1, "--baudrate", 57600, "--strict-baudrate"))
-    assert cli("info", url, "-a", 1, "--timeout", 0.1).status == 1
+def test_a_shared_address_and_a_host_at_the_wrong_baud_rate(start):
+    readers = ("-a", "1-2", "--twin", 2, "--model", "rr9001")
+    url = first_line(start("sim", *readers, "--baudrate", 57600, "--strict-baudrate"))
+    assert cli("info", url, "-a", 1, *SHORT_TIMEOUT).status == 1
     assert cli("info", url, "-a", 1, "--baudrate", 57600).status == 0
+    assert cli("info", url, "-a", 2, "--baudrate", 57600, "--timeout", 0.2).status == 1
     assert "does not go with TCP" in cli("sim", "--tcp", "--strict-baudrate").err
 
 

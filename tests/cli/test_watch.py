@@ -201,7 +201,7 @@ def test_the_live_table_says_why_max_interval_cannot_be_kept(virtual_clock, stop
     line = SimLine()
     for address in range(8):
         line.add_reader(address)
-    flags = ("-a", "0-7", "--max-interval", 0.02, "--seconds", 3)
+    flags = ("-a", "0-7", "--max-interval", 0.02, "--seconds", 1.5)
     outcome = cli("watch", line.url, *flags, on_screen=True)
     assert (outcome.status, outcome.err) == (0, "")
     assert re.search("Warning: .*max_interval", outcome.out.partition("\x1b[?1049l")[2])
