@@ -8,6 +8,7 @@ import platform
 import psutil
 
 NAMES = [
+    "air",
     "presence",
     "throughput",
     "cpu",
@@ -37,7 +38,8 @@ def main() -> None:
         print(f"\n== {name}", flush=True)
         run = importlib.import_module(f"benchmarks.{name}").run
         psutil.cpu_times_percent()  # The next call measures from this one.
-        print("\n".join(run(arguments.plot) if name == "presence" else run()), flush=True)
+        for line in run(arguments.plot) if name == "presence" else run():
+            print(line, flush=True)
         # A busy host stalls a virtual machine, which shows in worst cases and in close ratios.
         if psutil.LINUX:
             stolen = psutil.cpu_times_percent().steal

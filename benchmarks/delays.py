@@ -53,8 +53,13 @@ async def observing(
         task.cancel()
 
 
-async def compare(layout: Layout, seconds: float, *, taken_early: int = 0) -> Delays:
-    """Let visitors come for `seconds`. At each reader, some tags are taken as soon as found."""
+async def monitored(
+    layout: Layout, seconds: float, *, taken_early: int = 0
+) -> tuple[list[float], list[float]]:
+    """Let visitors come for `seconds`, and return the delays of arrivals and of departures.
+
+    At each reader, some tags are taken as soon as they are found.
+    """
     line = layout.build()
     taken: list[Visit] = []
 
@@ -72,19 +77,18 @@ async def compare(layout: Layout, seconds: float, *, taken_early: int = 0) -> De
         visits = await host_visitors(line, layout, seconds)
         gone = visits + taken
         await ours.until_gone(gone)
+    return ours.arrival_delays(visits), ours.departure_delays(gone)
 
+
+async def compare(layout: Layout, seconds: float, *, taken_early: int = 0) -> Delays:
+    arrivals, departures = await monitored(layout, seconds, taken_early=taken_early)
     line = layout.build()
     async with observing(line.url, layout, Observer.loop_of_renewed_scans) as loop:
         loop_visits = await host_visitors(line, layout, seconds)
-    return Delays(
-        ours.arrival_delays(visits),
-        ours.departure_delays(gone),
-        loop.arrival_delays(loop_visits),
-        mean(loop.sweeps),
-    )
+    return Delays(arrivals, departures, loop.arrival_delays(loop_visits), mean(loop.sweeps))
 
 
-async def callers_waits(layout: Layout, seconds: float, *, monitored: bool) -> list[float]:
+async def callers_waits(layout: Layout, seconds: float, *, is_monitored: bool) -> list[float]:
     """How long a caller's reads take. Each starts on time, even if the last still waits."""
     random, loop, line = Random(layout.seed), asyncio.get_running_loop(), layout.build()
 
@@ -97,7 +101,7 @@ async def callers_waits(layout: Layout, seconds: float, *, monitored: bool) -> l
         await readers[address].execute(command)
         return loop.time() - started
 
-    way = Observer.monitor if monitored else Observer.one_sweep
+    way = Observer.monitor if is_monitored else Observer.one_sweep
     async with observing(line.url, layout, way) as observer:
         reads = [
             read(observer.readers, random.uniform(0, seconds), random.randrange(layout.readers))

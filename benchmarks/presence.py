@@ -53,7 +53,9 @@ def measure(model: str, plotted: dict[str, Delays]) -> Iterator[str]:
     early = [virtually(compare(reference(model, s), 30, taken_early=2)) for s in range(16)]
     yield from delays("tags taken at the start", pooled(early), *LINKS[0.0])
     busy, idle = (
-        percentile(virtually(callers_waits(reference(model), SECONDS, monitored=monitored)), 0.95)
+        percentile(
+            virtually(callers_waits(reference(model), SECONDS, is_monitored=monitored)), 0.95
+        )
         for monitored in (True, False)
     )
     yield f"a caller's command, 95th percentile: {busy * 1000:.0f} ms, {most(busy / idle, 3, 'x')}"

@@ -10,6 +10,8 @@ from rr_async.errors import RRError
 from rr_async.reader import Reader
 from rr_async.wire.uid import Uid
 
+NOTICED_LATE = "this happened while the reader was not polled, so the time is that of noticing"
+
 
 @frozen
 class TagArrived:
@@ -53,6 +55,7 @@ class TagLeft:
         initial: Always False, as the present state has no departures.
         reason: Empty, unless it went while the reader could not be polled. Then `time` is only
             when that was noticed, and this says so.
+        contents: Those of its `TagArrived`.
     """
 
     reader: Reader
@@ -60,6 +63,7 @@ class TagLeft:
     time: datetime
     initial: bool = field(default=False, kw_only=True)
     reason: str = field(default="", kw_only=True)
+    contents: Contents | None = field(default=None, kw_only=True)
 
 
 @frozen
@@ -72,12 +76,15 @@ class InputChanged:
         time: When it was read, in UTC.
         initial: It did not just change. This is the first reading, or one from before you
             subscribed.
+        reason: Empty, unless it changed while the reader could not be polled. Then `time` is only
+            when that was noticed, and this says so.
     """
 
     reader: Reader
     high: bool
     time: datetime
     initial: bool = field(default=False, kw_only=True)
+    reason: str = field(default="", kw_only=True)
 
 
 @frozen

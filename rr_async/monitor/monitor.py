@@ -10,13 +10,17 @@ import anyio
 from rr_async.checks import check_int
 from rr_async.contents.formats import Formats
 from rr_async.line.background import SpareTime
-from rr_async.monitor.events import Change, Event, ReaderOffline, TagArrived, TagLeft
+from rr_async.monitor.events import Change, Event, InputChanged, ReaderOffline, TagArrived, TagLeft
 from rr_async.monitor.options import Options
+from rr_async.monitor.polling.announcer import is_card
 from rr_async.monitor.polling.follower import Follower
 from rr_async.monitor.polling.poller import Poller
-from rr_async.monitor.state import EventIterator, MonitorState, ReaderEntry
+from rr_async.monitor.state import FollowedReader, MonitorState, Subscriber
 from rr_async.reader import Reader, background_of
 from rr_async.wire.uid import Uid
+
+# A tag that has left is sought at so many readers, the nearest in the order of `Monitor.readers`.
+_READERS_SOUGHT = 16
 
 
 class Monitor:
@@ -50,7 +54,7 @@ class Monitor:
     ) -> None:
         self._defaults = Options.from_arguments(locals())
         self._state = MonitorState(check_int("buffer_size", buffer_size, 1, 10_000_000))
-        self._state.on_event.append(self._check_old_places)
+        self._state.on_event.append(self._ask_other_readers)
         self._pollers: dict[SpareTime, Poller] = {}
         self._followers: dict[Reader, Follower] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -68,7 +72,7 @@ class Monitor:
         return {reader: frozenset(entry.tags) for reader, entry in self._state.entries.items()}
 
     def where(self, uid: Uid | str) -> Reader | None:
-        """Give the reader that a tag came to last and has not left, or None if it is at none."""
+        """Return the reader that a tag came to last and has not left, or None if it is at none."""
         places = self._state.places.get(Uid(uid))
         return places[-1] if places else None
 
@@ -77,7 +81,7 @@ class Monitor:
 
         The iteration ends when the monitor closes. Cancelling a wait for an event loses none.
         """
-        return EventIterator(self._state)
+        return Subscriber(self._state)
 
     def add(self, reader: Reader, **options: Any) -> None:
         """Follow one more reader, with `options` in place of the monitor's.
@@ -90,7 +94,7 @@ class Monitor:
             raise RuntimeError("the monitor is closed")
         entry = self._state.entries.get(reader)
         if entry is None:
-            self._state.entries[reader] = ReaderEntry(self._defaults.but(options))
+            self._state.entries[reader] = FollowedReader(self._defaults.but(options))
         elif (changed := entry.options.but(options)) != entry.options:
             self._stop_following(reader)
             # The new options may show tags that have long been there.
@@ -108,7 +112,8 @@ class Monitor:
             raise ValueError(f"{reader!r} is not followed by this monitor")
         self._stop_following(reader)
         for uid in list(entry.tags):
-            state.post(TagLeft(reader, uid, now))
+            state.post_departure(reader, uid)
+        state.drop_input(reader)
         if entry.health is not None:
             state.post(ReaderOffline(reader, now, reason="it was removed from the monitor"))
         del state.entries[reader]
@@ -150,10 +155,19 @@ class Monitor:
             if not self._pollers[line].readers:
                 del self._pollers[line]
 
-    def _check_old_places(self, event: Change) -> None:
+    def _ask_other_readers(self, event: Change) -> None:
+        """A tag that came may have left its old place, and one that left may be in the next."""
+        places = self._state.places
         if isinstance(event, TagArrived):
-            for reader in self._state.places[event.uid][:-1]:
+            for reader in places[event.uid][:-1]:
                 self._followers[reader].doubt(event.uid)
+        elif isinstance(event, TagLeft) and not (event.uid in places or is_card(event.uid)):
+            readers = self.readers
+            last = readers.index(event.reader)
+            first = max(min(last - _READERS_SOUGHT // 2, len(readers) - _READERS_SOUGHT - 1), 0)
+            for index, reader in enumerate(readers[first : first + _READERS_SOUGHT + 1], first):
+                if index != last and reader in self._followers:
+                    self._followers[reader].seek(event.uid, abs(index - last))
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name="rr_async monitor")
@@ -162,33 +176,53 @@ class Monitor:
         return task
 
 
-def restore(monitor: Monitor, readers: Iterable[Reader], arrivals: Iterable[TagArrived]) -> None:
+def restore(
+    monitor: Monitor, readers: Iterable[Reader], stored: Iterable[TagArrived | InputChanged]
+) -> None:
     """Start from a stored state, so that only the differences give events.
 
     Call it before `Monitor.start`, or right after with nothing awaited in between. `readers` are
-    those whose tags were all known, and `arrivals` the stored tags, oldest first.
+    those whose tags were all known, and `stored` has the tags, oldest first, and the inputs.
     """
     state = monitor._state
     for reader in readers:
         state.entries[reader].is_known = True
-    for arrival in arrivals:
-        if arrival.uid not in state.entries[arrival.reader].tags:
-            state.store(arrival)
+    for event in stored:
+        if isinstance(event, InputChanged) or event.uid not in state.entries[event.reader].tags:
+            state.store(event)
 
 
 def listen(
-    monitor: Monitor, on_event: Callable[[Change], None], on_look: Callable[[Reader], None]
+    monitor: Monitor,
+    on_event: Callable[[Change], None],
+    on_look: Callable[[Reader], None],
+    on_amend: Callable[[Reader], None] = lambda _: None,
 ) -> None:
     """Be called with each event from now on, and with each reader once `has_looked` is true.
 
-    Both run inside the line's callbacks, so they must neither raise nor call the monitor.
+    `on_amend` gets a reader whose entry changed with no event: its outage has a new cause, its
+    input is no longer followed, or `amend_arrival` was called. All run inside the line's
+    callbacks, so they must neither raise nor change the monitor.
     """
     monitor._state.on_event.append(on_event)
     monitor._state.on_look.append(on_look)
+    monitor._state.on_amend.append(on_amend)
+
+
+def entry_of(monitor: Monitor, reader: Reader) -> FollowedReader | None:
+    """Return all that is known of a reader, to read only, or None if it is not followed."""
+    return monitor._state.entries.get(reader)
+
+
+def amend_arrival(monitor: Monitor, arrival: TagArrived) -> None:
+    """Replace what is kept of a tag, as after a write. Nothing happens if it is not present."""
+    entry = entry_of(monitor, arrival.reader)
+    if entry is not None and arrival.uid in entry.tags:
+        monitor._state.amend(arrival)
 
 
 def has_looked(monitor: Monitor, reader: Reader) -> bool:
-    """Tell whether a reader's first complete look is over, and all its events are posted."""
+    """Return whether a reader's first complete look is over, and all its events are posted."""
     entry = monitor._state.entries.get(reader)
     return entry is not None and entry.has_looked
 

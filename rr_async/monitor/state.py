@@ -20,12 +20,13 @@ from rr_async.monitor.events import (
     TagLeft,
 )
 from rr_async.monitor.options import Options
+from rr_async.monitor.rules.evidence import MissShare
 from rr_async.reader import Reader
 from rr_async.wire.uid import Uid
 
 
 @define
-class ReaderEntry:
+class FollowedReader:
     """What is known of one reader. It is kept as events, so state and changes cannot disagree."""
 
     options: Options
@@ -38,21 +39,24 @@ class ReaderEntry:
     is_known: bool = False
     has_looked: bool = False
     late_looks: int = 0
+    is_warned_of_air: bool = False
+    missed_checks: MissShare = Factory(lambda: MissShare(memory=512))
 
 
 class MonitorState:
-    """Who is where. Every change comes through `post`."""
+    """Who is where. Every change of that comes through `post`."""
 
     def __init__(self, buffer_size: int) -> None:
         self.buffer_size = buffer_size
-        self.entries: dict[Reader, ReaderEntry] = {}
+        self.entries: dict[Reader, FollowedReader] = {}
         # The readers that each tag is at, in the order in which it came to them.
         self.places: dict[Uid, tuple[Reader, ...]] = {}
         self.closed = False
         self.on_event: list[Callable[[Change], None]] = []
         self.on_look: list[Callable[[Reader], None]] = []
+        self.on_amend: list[Callable[[Reader], None]] = []
         # A subscriber that breaks out of its loop never says so.
-        self.subscriptions: WeakSet[EventIterator] = WeakSet()
+        self.subscriptions: WeakSet[Subscriber] = WeakSet()
         # This also keeps alive the tasks that wait.
         self.news = asyncio.Event()
 
@@ -80,6 +84,28 @@ class MonitorState:
             case _:
                 entry.health = event
 
+    def post_departure(self, reader: Reader, uid: Uid, reason: str = "") -> None:
+        contents = self.entries[reader].tags[uid].contents
+        self.post(TagLeft(reader, uid, datetime.now(UTC), contents=contents, reason=reason))
+
+    def amend(self, event: TagArrived | ReaderOffline) -> None:
+        """Correct what is kept of a tag that is present, or of an outage. That is no event."""
+        entry = self.entries[event.reader]
+        if isinstance(event, TagArrived):
+            entry.tags[event.uid] = event
+        else:
+            entry.health = event
+        self._tell_of_amendment(event.reader)
+
+    def drop_input(self, reader: Reader) -> None:
+        if self.entries[reader].input is not None:
+            self.entries[reader].input = None
+            self._tell_of_amendment(reader)
+
+    def _tell_of_amendment(self, reader: Reader) -> None:
+        for listener in self.on_amend:
+            listener(reader)
+
     def end_first_look(self, reader: Reader) -> None:
         entry = self.entries[reader]
         entry.is_known = True
@@ -105,7 +131,7 @@ class MonitorState:
         return events
 
 
-class EventIterator:
+class Subscriber:
     """An async iterator of events. Cancelling a wait for the next one loses nothing."""
 
     def __init__(self, state: MonitorState) -> None:

@@ -164,10 +164,12 @@ async def test_a_tap_is_read_before_it_is_over(line):
 async def test_max_interval_wins_over_interval(line, bus):
     site = line.add_reader(1)
     async with recording([bus.reader(1)], interval=5, max_interval=0.5) as record:
-        await record.after(3)
+        await record.after(1)
+        line.log.clear()
+        await record.after(2)
         (tag,) = site.add_tags(1)
         assert await record.after(0.55) == arrived(tag)
-    assert len(line.log) < 20
+    assert len(line.log) < 15
 
 
 async def test_tags_that_never_stay_quiet_do_not_take_the_line(line, bus):

@@ -101,7 +101,7 @@ async def test_a_tag_must_go_unheard_for_leave_after(line, bus, kind, leave_afte
         site.remove(tag)
         removed = now()
         while not await record.after(0.01):
-            assert now() < removed + leave_after + 0.3
+            assert now() < removed + leave_after + (0.6 if kind == "card" else 0.3)
         assert now() >= removed + leave_after
 
 

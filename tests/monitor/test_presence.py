@@ -368,8 +368,10 @@ class TestSharingTheLine:
         site = line.add_reader(1)
         (tag,) = site.add_tags(1)
         async with recording([bus.reader(1)], interval=2) as record:
-            await record.after(21)
-            assert 20 <= len(line.log) <= 24
+            await record.after(1)
+            line.log.clear()
+            await record.after(20)
+            assert 18 <= len(line.log) <= 22
             site.remove(tag)
             assert await record.after(2.2) == left(tag)
 

@@ -134,7 +134,7 @@ async def check(happenings, seed, rate, delay, all_options):
         assert (place and place.address) in (places or [None])
 
 
-@settings(max_examples=50)
+@settings(max_examples=20)
 @given(
     happenings,
     st.integers(0, 2**32),

@@ -3,10 +3,18 @@
 import asyncio
 from datetime import UTC, datetime
 
+import attrs
 import pytest
 
 import rr_async as rr
-from rr_async.monitor.monitor import has_looked, listen, restore, wait_for_look
+from rr_async.monitor.monitor import (
+    amend_arrival,
+    entry_of,
+    has_looked,
+    listen,
+    restore,
+    wait_for_look,
+)
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone
 from tests.support import MODELS, virtual_time
 
@@ -84,3 +92,43 @@ async def test_an_offline_reader_keeps_its_tags_and_has_not_looked(line, bus):
         line.add_reader(1)
         await waiting
         assert (monitor.where(uid), has_looked(monitor, reader)) == (None, True)
+
+
+@pytest.mark.parametrize("stored", [True, False])
+async def test_an_input_that_changed_while_no_one_looked_says_so(line, bus, stored):
+    site, reader, heard = line.add_reader(1, scan_time=0.3), bus.reader(1), []
+    monitor = rr.Monitor([reader], input=True)
+    listen(monitor, heard.append, lambda _: None)
+    restore(monitor, [reader], [rr.InputChanged(reader, stored, datetime.now(UTC))])
+    async with monitor:
+        for level, has_outage in ((False, True), (True, False)):
+            await asyncio.sleep(15)
+            if has_outage:
+                site.power_off()
+                await asyncio.sleep(15)
+                site.power_on()
+            site.input = level
+        await asyncio.sleep(1)
+    changes = [(e.high, bool(e.reason)) for e in heard if isinstance(e, rr.InputChanged)]
+    assert changes == [(True, True)] * (not stored) + [(False, True), (True, False)]
+
+
+async def test_what_changes_with_no_event_is_amended(line, bus):
+    reader, events, amended = bus.reader(1), [], []
+    async with rr.Monitor([reader], input=True) as monitor:
+        listen(monitor, events.append, lambda _: None, amended.append)
+        entry = entry_of(monitor, reader)
+        line.unplug()
+        await asyncio.sleep(5)
+        line.plug()
+        await asyncio.sleep(20)
+        assert (len(events), "does not answer" in entry.health.reason) == (1, True)
+        (tag,) = line.add_reader(1).add_tags(1)
+        await asyncio.sleep(20)
+        amended.clear()
+        for uid in (tag.uid, rr.Uid("E004010000000001")):
+            amend_arrival(monitor, attrs.evolve(entry.tags[tag.uid], uid=uid, data=b"new"))
+        monitor.add(reader, input=False)
+        await asyncio.sleep(1)
+        assert ([it.data for it in entry.tags.values()], entry.input) == ([b"new"], None)
+        assert amended == [reader] * 2

@@ -21,7 +21,14 @@ REFERENCE = WorkTimes(
 )
 
 # The bytes of each exchange that is timed, both ways.
-_BYTES = {"command": 11, "read": 25, "missed read": 20, "empty scan": 11, "renewal": 12}
+_BYTES = {
+    "command": 11,
+    "read": 25,
+    "refused read": 21,
+    "missed read": 20,
+    "empty scan": 11,
+    "renewal": 12,
+}
 _STREAMED_TAG, _PACKED_TAG = 14, 9
 # A busy host can cause delays below these.
 _SLOW_LINK, _SLOW_READER = 0.006, 0.020
@@ -99,10 +106,18 @@ def _costs(device: ExaminedReader, timing: Timing) -> Costs:
     usual_tag = _REFERENCE_TIMING.per_tag + _tag_bytes(device) * timing.byte
     return Costs(
         look=seconds["empty scan"] + pause,
-        read=seconds.get("read", seconds.get("missed read", seconds["empty scan"])) + pause,
+        ping=_ping(device, timing) + pause,
         renewal=_renewal(device) + pause,
         per_tag=_per_tag(device) if device.tags_in_full_scan else usual_tag,
     )
+
+
+def _ping(device: ExaminedReader, timing: Timing) -> float:
+    """The monitor asks for a block that the tag lacks, and the refusal is shorter than data."""
+    seconds = device.seconds
+    if "read" in seconds:
+        return seconds["read"] - (_BYTES["read"] - _BYTES["refused read"]) * timing.byte
+    return seconds.get("missed read", seconds["empty scan"])
 
 
 def _renewal(device: ExaminedReader) -> float:

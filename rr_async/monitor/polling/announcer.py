@@ -6,14 +6,13 @@ from attrs import evolve
 
 from rr_async.contents import Contents
 from rr_async.errors import RRError, located
-from rr_async.monitor.events import TagArrived, TagLeft
+from rr_async.monitor.events import NOTICED_LATE, TagArrived
+from rr_async.monitor.options import Options
 from rr_async.monitor.polling.duty import Duty, DutyContext
 from rr_async.monitor.rules.policy import NEVER, Lane
 from rr_async.monitor.rules.presence import Departure
 from rr_async.tags.contents import read_contents
 from rr_async.wire.uid import Uid
-
-_NOTICED_LATE = "this happened while the reader was not polled, so the time is that of noticing"
 
 
 def is_card(uid: Uid) -> bool:
@@ -40,9 +39,9 @@ class Announcer(Duty):
             datetime.now(UTC),
             initial=is_old and not is_known,
             dsfid=dsfid,
-            reason=_NOTICED_LATE if is_old and is_known else "",
+            reason=NOTICED_LATE if is_old and is_known else "",
         )
-        if self._options.contents or self._wants_bytes(uid):
+        if self._options.contents or _wants_bytes(uid, self._options):
             self._unread[uid] = event
             self.file_claims()
         else:
@@ -51,15 +50,11 @@ class Announcer(Duty):
     def leave(self, departures: list[Departure]) -> None:
         for uid, is_old in departures:
             self._give_up(uid, "the tag left before it could be read")
-            reason = _NOTICED_LATE if is_old else ""
-            self._state.post(TagLeft(self._reader, uid, datetime.now(UTC), reason=reason))
+            self._state.post_departure(self._reader, uid, NOTICED_LATE if is_old else "")
 
     def give_up_all(self, cause: str) -> None:
         for uid in list(self._unread):
             self._give_up(uid, f"the tag could not be read: {cause}")
-
-    def _wants_bytes(self, uid: Uid) -> bool:
-        return self._options.read is not None and not is_card(uid)
 
     def _give_up(self, uid: Uid, problem: str) -> None:
         if uid in self._unread:
@@ -69,7 +64,7 @@ class Announcer(Duty):
     def _failed(self, event: TagArrived, problem: str) -> TagArrived:
         return evolve(
             event,
-            error=RRError(problem) if self._wants_bytes(event.uid) else None,
+            error=RRError(problem) if _wants_bytes(event.uid, self._options) else None,
             contents=Contents(error=problem) if self._options.contents else None,
         )
 
@@ -88,10 +83,7 @@ class Announcer(Duty):
             return
         event = waiting = next(iter(self._unread.values()))
         try:
-            if self._wants_bytes(event.uid):
-                event = await self._with_bytes(event)
-            if self._options.contents:
-                event = evolve(event, contents=await self._contents_of(event.uid))
+            event = await read_arrival(event, self._options)
         except Exception as error:
             event = self._failed(event, f"the read failed ({error})")
             raise
@@ -101,23 +93,37 @@ class Announcer(Duty):
                 del self._unread[event.uid]
                 self._state.post(event)
 
-    async def _with_bytes(self, event: TagArrived) -> TagArrived:
-        reader = self._reader
-        assert self._options.read is not None
-        try:
-            return evolve(event, data=await reader.tag(event.uid).read(*self._options.read))
-        except RRError as error:
-            # The event outlives the call, and must not keep its frames alive.
-            return evolve(event, error=error.with_traceback(None))
-        except ValueError as error:
-            # Such as a range past the end of this tag.
-            return evolve(event, error=located(RRError(str(error)), reader.port, reader.address))
 
-    async def _contents_of(self, uid: Uid) -> Contents:
-        try:
-            if not is_card(uid):
-                return await read_contents(self._reader.tag(uid), self._options.contents)
-            async with self._reader.card(uid) as card:
-                return await read_contents(card, self._options.contents)
-        except RRError as error:
-            return Contents(error=error.problem)
+async def read_arrival(event: TagArrived, options: Options) -> TagArrived:
+    """Return `event` with what `options` ask to be read from its tag, or with why that failed."""
+    if _wants_bytes(event.uid, options):
+        event = await _with_bytes(event, options)
+    return evolve(event, contents=await _contents_of(event, options)) if options.contents else event
+
+
+def _wants_bytes(uid: Uid, options: Options) -> bool:
+    return options.read is not None and not is_card(uid)
+
+
+async def _with_bytes(event: TagArrived, options: Options) -> TagArrived:
+    reader = event.reader
+    assert options.read is not None
+    try:
+        return evolve(event, data=await reader.tag(event.uid).read(*options.read), error=None)
+    except RRError as failure:
+        # The event outlives the call, and must not keep its frames alive.
+        error = failure.with_traceback(None)
+    except ValueError as failure:
+        # Such as a range past the end of this tag.
+        error = located(RRError(str(failure)), reader.port, reader.address)
+    return evolve(event, data=None, error=error)
+
+
+async def _contents_of(event: TagArrived, options: Options) -> Contents:
+    try:
+        if not is_card(event.uid):
+            return await read_contents(event.reader.tag(event.uid), options.contents)
+        async with event.reader.card(event.uid) as card:
+            return await read_contents(card, options.contents)
+    except RRError as error:
+        return Contents(error=error.problem)

@@ -16,7 +16,7 @@ from rr_async.line.background import Background, Poll, enter_background
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.rules.deadlines import Obstacle
 from rr_async.monitor.rules.policy import NEVER, NOW, Lane
-from rr_async.monitor.state import MonitorState, ReaderEntry
+from rr_async.monitor.state import FollowedReader, MonitorState
 from rr_async.reader import Reader
 
 logger = logging.getLogger("rr_async.monitor")
@@ -37,7 +37,7 @@ class DutyContext:
     background: Background
     poller: Poller
     state: MonitorState
-    entry: ReaderEntry
+    entry: FollowedReader
     spawn: Spawn
     clock: Callable[[], float]
     # Called after each poll that may have changed something.

@@ -1,9 +1,10 @@
 """The duties that find tags and cards. They carry out the steps that a `Presence` chooses."""
 
+from collections import Counter
 from functools import cache
 from typing import Any
 
-from rr_async.commands import Command, iso14443a
+from rr_async.commands import Command, iso14443a, iso15693
 from rr_async.commands.inventory import Inventory, Scan, Sighting
 from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED, TAG_SPOKE
 from rr_async.errors import (
@@ -17,10 +18,11 @@ from rr_async.line.background import MAX_TAGS, Poll
 from rr_async.monitor.polling.announcer import Announcer
 from rr_async.monitor.polling.duty import Duty, DutyContext
 from rr_async.monitor.rules.deadlines import Obstacle
-from rr_async.monitor.rules.evidence import Ping, target
-from rr_async.monitor.rules.policy import ROUND_RENEWAL_PRICE, Lane
-from rr_async.monitor.rules.presence import Presence, Sweep
+from rr_async.monitor.rules.pings import target
+from rr_async.monitor.rules.policy import NOW, ROUND_RENEWAL_PRICE, Lane
+from rr_async.monitor.rules.presence import Presence, Step
 from rr_async.monitor.rules.round import GOLDEN_RATIO
+from rr_async.monitor.rules.scans import ScanStep
 from rr_async.reader import antenna_of
 from rr_async.tags.search_a import MAX_CARDS, next_card
 from rr_async.wire.model import Model
@@ -38,16 +40,17 @@ _ROUTINE = (Lane.LOOK, Lane.ROUND)
 
 # Making a command checks its arguments, which is too slow to do for each poll.
 _scan, _inventory = cache(Scan), cache(Inventory)
+_WAKE = iso15693.ResetToReady(iso15693.ALL)
 
 
-class _Finder(Duty):
+class Finder(Duty):
     def __init__(self, context: DutyContext, announcer: Announcer) -> None:
         super().__init__(context)
         self._announcer = announcer
-        phase = 1 - (context.poller.readers_ever - 1) * GOLDEN_RATIO % 1
-        self.presence = Presence(
-            self._options, context.poller.answering_chips, phase, context.clock()
-        )
+        poller, misses = context.poller, context.entry.missed_checks
+        phase = 1 - (poller.readers_ever - 1) * GOLDEN_RATIO % 1
+        self.presence = Presence(self._options, poller.evidence, misses, phase, context.clock())
+        self._scans = self.presence.scans
 
     @property
     def is_caught_up(self) -> bool:
@@ -57,18 +60,27 @@ class _Finder(Duty):
         self.presence.take_over(uid)
 
     def _claim(self) -> None:
-        presence, policy, rest = self.presence, self._policy, self._rest_until
-        is_owed = presence.needs_renewal or presence.is_midway
-        self._claim_look(presence.look_due, presence.no_scan_before, at_once=is_owed)
-        self._claim_confirmation(presence.confirm_due, is_awaited=presence.has_doubts)
-        due, rank = presence.recent_claim
-        policy.claim(self, Lane.RECENT, max(due, rest), rank)
+        presence, scans = self.presence, self._scans
+        presence.checks.is_changed = False
+        is_owed = scans.is_midway or scans.needs_renewal
+        self._claim_look(scans.look_due, scans.not_before, at_once=is_owed)
+        if scans.survey is not None and not (is_owed or self._options.max_interval):
+            # Its few looks go first, since whatever comes before the end of a first one is initial.
+            self._policy.claim(self, Lane.CONFIRM, max(scans.look_due, self._rest_until), NOW)
+        else:
+            self._claim_confirmation(presence.confirm_due, is_awaited=bool(presence.doubts))
+        self._claim_optional()
         due, laps = presence.round_claim
-        policy.claim_round(self, max(due, rest), laps)
+        self._policy.claim_round(self, max(due, self._rest_until), laps)
+
+    def _claim_optional(self) -> None:
+        due, rank, _ = self.presence.checks.next_optional(self._clock())
+        self._policy.claim(self, Lane.OPTIONAL, max(due, self._rest_until), rank)
 
     def _hear(self, uid: Uid, dsfid: int | None) -> None:
         presence = self.presence
-        if (len(presence) < MAX_TAGS or uid in presence) and presence.hear(uid, self._clock()):
+        has_room = len(presence.tags) < MAX_TAGS or uid in presence.tags
+        if has_room and presence.hear(uid, self._clock()):
             self._announcer.arrive(uid, dsfid, is_old=presence.is_fresh)
 
     def _look_failed(self, *, ran_out_of_time: bool = False) -> None:
@@ -76,56 +88,58 @@ class _Finder(Duty):
         self.presence.look_failed(self._clock(), ran_out_of_time=ran_out_of_time, rest=rest)
 
 
-class TagFinder(_Finder):
+class TagFinder(Finder):
     """Follows ISO15693 tags. It also hears the tags that other tasks' scans find."""
 
     def __init__(self, context: DutyContext, announcer: Announcer) -> None:
         super().__init__(context, announcer)
-        self._step: Sweep | Ping = Sweep.CONTINUED
+        self._step: Step = ScanStep.LOOK
         self._heard = self._heard_again = self._steps = 0
 
     def hear_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
         all_are_ours = not self._options.afi or afi == self._options.afi
         self._heard += len(tags)
         for tag in tags:
-            is_known = tag.uid in self.presence
+            is_known = tag.uid in self.presence.tags
             self._heard_again += is_known
             if all_are_ours or is_known:
                 self._hear(tag.uid, tag.dsfid)
             else:
                 # It is Quiet now, and only a scan with our AFI can tell if it is ours.
-                self.presence.needs_renewal = True
+                self._scans.has_lost_tags = True
 
     def _start(self, lane: Lane, now: float) -> None:
-        presence = self.presence
-        self._step = step = presence.next_step(lane, now)
-        is_calm = presence.is_calm and not self._options.max_interval
-        self._is_routine = is_calm and lane in _ROUTINE and step is not Sweep.RENEWED
-        self._heard = self._heard_again = 0
-        if not isinstance(step, Sweep):
+        self._step = step = self.presence.next_step(lane, now)
+        self._is_routine = lane in _ROUTINE and not self._options.max_interval
+        if not isinstance(step, ScanStep):
             self._send(step, self._pinged)
-        elif not self._goes_in_steps(step, now):
-            if step is Sweep.RENEWED:
-                presence.begin_renewal()
-            self._send(_scan(self._options.afi, renew=step is Sweep.RENEWED), self._scanned)
-        elif step is Sweep.RENEWED:
-            self._run(self._wake_all)
+            return
+        self._is_routine &= step is ScanStep.LOOK and not self._scans.is_owed
+        self._heard = self._heard_again = 0
+        renew = step is ScanStep.RENEWAL
+        if step is ScanStep.WAKE:
+            self._send(_WAKE, self._woke)
+        elif not self._goes_in_steps(now, renew=renew):
+            if renew:
+                self.presence.begin_renewal(now)
+            self._send(_scan(self._options.afi, renew=renew), self._scanned)
+        elif renew:
+            self._run(self._cycle_field)
         else:
             self._send(_inventory(self._options.afi), self._took_one)
 
-    def _goes_in_steps(self, step: Sweep, now: float) -> bool:
-        """Whether to take one tag at a time. That costs more, but no one waits long."""
-        presence, renews = self.presence, step is Sweep.RENEWED
-        if not (renews or presence.is_midway or self._poller.deadlines.urgent):
+    def _goes_in_steps(self, now: float, *, renew: bool) -> bool:
+        """Return whether to take one tag at a time. That costs more, but no one waits long."""
+        presence, must = self.presence, self._scans.is_midway or self._poller.deadlines.urgent
+        if not (renew or must) or self._background.model is Model.LITE:
             return False
-        if self._background.model is Model.LITE:
-            return False
-        if self._poller.deadlines.urgent or presence.is_midway:
+        if must:
             # An empty door is renewed sooner by one scan than by the three commands of the steps.
-            return not (renews and self._options.max_interval and presence.is_known_empty)
+            is_known_empty = not (presence.tags or presence.is_fresh)
+            return not (renew and self._options.max_interval and is_known_empty)
         # Where renewals are the cheapest check, each further exchange is too dear.
-        is_wanted = now < self._poller.short_steps_until and len(presence) > 1
-        return is_wanted and not (presence.is_fresh or presence.round_was_renewal)
+        is_wanted = now < self._poller.short_steps_until and len(presence.tags) > 1
+        return is_wanted and not (self._scans.is_awaited or presence.round_was_renewal)
 
     def _claim_again(self, lane: Lane) -> None:
         """Nearly every poll finds nothing, and so changes only the claim of its own lane.
@@ -133,17 +147,19 @@ class TagFinder(_Finder):
         The poller need not be told, as the line asks it for a poll right after this one.
         """
         presence = self.presence
-        if not presence.is_calm:
+        if presence.checks.is_changed or self._scans.is_owed:
             self._claim()
             self._on_change()
-        elif lane is Lane.LOOK:
-            self._claim_look(presence.look_due)
-        else:
+        elif lane is Lane.ROUND:
             self._policy.claim_round(self, *presence.round_claim)
+        else:
+            self._claim_look(self._scans.look_due)
+            if presence.checks.optional:
+                self._claim_optional()
 
     def _pinged(self, poll: Poll[Any]) -> None:
         ping, error, now = self._step, poll.error, self._clock()
-        assert not isinstance(ping, Sweep)
+        assert not isinstance(ping, ScanStep)
         if error is None or (isinstance(error, StatusError) and error.status in TAG_SPOKE):
             self.presence.meter.note_ping(self._seconds)
             self.presence.ping_answered(ping, now)
@@ -158,21 +174,28 @@ class TagFinder(_Finder):
             return
         self._end()
 
-    def _scanned(self, poll: Poll[Any]) -> None:
-        self._end_look(poll.error, renewed=self._step is Sweep.RENEWED)
+    def _woke(self, poll: Poll[Any]) -> None:
+        # All tags answer at once, so the reader may make anything of it.
+        self._scans.note_wake()
+        meter = self.presence.meter
+        meter.look = meter.look or self._seconds
+        self._end(None if isinstance(poll.error, StatusError) else poll.error)
 
-    async def _wake_all(self) -> None:
-        """Begin a renewal in short steps. Not every tag knows ResetToReady, so cycle the field."""
+    def _scanned(self, poll: Poll[Any]) -> None:
+        self._end_look(poll.error, renewed=self._step is ScanStep.RENEWAL)
+
+    async def _cycle_field(self) -> None:
+        """Begin a renewal in short steps."""
         if not self._background.field_switched_off:
             await antenna_of(self._reader).cycle_field()
             self._steps = 0
-            self.presence.begin_renewal()
-            self.presence.look_goes_on(self._clock())
+            self.presence.begin_renewal(self._clock())
+            self._scans.note_step(self._clock())
 
     def _took_one(self, poll: Poll[Any]) -> None:
         presence, error = self.presence, poll.error
         self._steps += 1
-        if error is None and self._steps > 2 * len(presence) + _SPARE_STEPS:
+        if error is None and self._steps > 2 * len(presence.tags) + _SPARE_STEPS:
             error = IncompleteScanError("tags keep answering, and do not stay Quiet")
         if error is not None:
             self._end_look(None if isinstance(error, NoTagError) else error, renewed=False)
@@ -182,11 +205,11 @@ class TagFinder(_Finder):
             self._note_look(self._sent_at)
         self._poller.deadlines.note_step(self._seconds)
         presence.meter.note_scan(self._seconds, 1, renewed=False, ended=False)
-        presence.look_goes_on(self._clock())
+        self._scans.note_step(self._clock())
         self._end()
 
     def _end_look(self, error: BaseException | None, *, renewed: bool) -> None:
-        presence, was_fresh = self.presence, self.presence.is_fresh
+        presence = self.presence
         if self._seconds:
             obstacle = Obstacle.RESTING_TAGS if self._steps > 1 else Obstacle.BUSY
             self._note_look(self._sent_at, obstacle)
@@ -200,7 +223,7 @@ class TagFinder(_Finder):
         presence.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
         if renewed and self.lane is Lane.ROUND:
             self._seconds *= ROUND_RENEWAL_PRICE
-        elif renewed and not was_fresh:
+        elif renewed and not presence.is_fresh:
             until = self._clock() + _RENEWALS_APART
             self._poller.short_steps_until = max(self._poller.short_steps_until, until)
             # On a Lite, every confirmation is a renewal. The round could not pay for them all.
@@ -211,7 +234,7 @@ class TagFinder(_Finder):
         self._end()
 
 
-class CardFinder(_Finder):
+class CardFinder(Finder):
     """Follows ISO14443A cards. It halts each, so that a look at the rest is one short request."""
 
     def __init__(self, context: DutyContext, announcer: Announcer) -> None:
@@ -240,7 +263,7 @@ class CardFinder(_Finder):
             self._note_look(sent_at)
 
     def _start(self, lane: Lane, now: float) -> None:
-        renew = self.presence.next_step(lane, now) is Sweep.RENEWED
+        renew = self.presence.next_step(lane, now) is ScanStep.RENEWAL
         self._run(lambda: self._look(renew=renew))
 
     async def _look(self, *, renew: bool) -> None:
@@ -252,27 +275,30 @@ class CardFinder(_Finder):
         self._announcer.leave(self.presence.look_ended(self._clock()))
 
     async def _list_all(self) -> None:
-        self.presence.begin_renewal()
+        self.presence.begin_renewal(self._clock())
         for card in await self._reader.cards():
             self._hear_card(card.uid)
 
     async def _find_new(self) -> None:
-        antenna, heard = antenna_of(self._reader), set[Uid]()
+        antenna, heard = antenna_of(self._reader), Counter[Uid]()
         # A caller may have halted a card that we never heard. But waking all shows only one.
-        include_halted = self.presence.doubts_all
+        include_halted = len(self.presence.doubts) == len(self.presence.tags)
         while uid := await next_card(antenna, include_halted=include_halted and not heard):
-            if uid in heard or len(heard) == MAX_CARDS:
+            heard[uid] += 1
+            # A card may miss a halt, which has no answer.
+            if heard[uid] > _SPARE_STEPS or len(heard) > MAX_CARDS:
                 raise IncompleteScanError("cards keep answering, and do not stay halted")
-            heard.add(uid)
             self._hear_card(uid)
-        if self.lane is Lane.URGENT and not heard:
-            self._poller.deadlines.note_urgent_look(self._seconds)
+        if not heard:
+            self.presence.meter.note_scan(self._seconds, 0, renewed=False, ended=True)
+            if self.lane is Lane.URGENT:
+                self._poller.deadlines.note_urgent_look(self._seconds)
 
     def _hear_card(self, uid: Uid) -> None:
         if _is_random(uid):
-            if self._phone is None or self._phone not in self.presence:
+            if self._phone not in self.presence.tags:
                 self._phone = uid
-            uid = self._phone
+            uid = self._phone or uid
         self._hear(uid, None)
 
 

@@ -4,14 +4,16 @@ import asyncio
 from datetime import UTC, datetime
 from typing import Any
 
+from attrs import evolve
+
 from rr_async.commands import Command
 from rr_async.commands.inventory import Inventory, Scan, Sighting
 from rr_async.commands.reader import GetInfo, GetInput
 from rr_async.errors import RRError
 from rr_async.line.background import Poll, enter_background
-from rr_async.monitor.events import InputChanged, ReaderOffline, ReaderOnline
+from rr_async.monitor.events import NOTICED_LATE, InputChanged, ReaderOffline, ReaderOnline
 from rr_async.monitor.polling.announcer import Announcer, is_card
-from rr_async.monitor.polling.duty import RESTS, Duty, DutyContext, Spawn
+from rr_async.monitor.polling.duty import RESTS, Duty, DutyContext, Spawn, logger
 from rr_async.monitor.polling.finders import CardFinder, TagFinder
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.rules.deadlines import LineUse, Obstacle
@@ -23,6 +25,11 @@ from rr_async.wire.uid import Uid
 
 # Seconds after a caller's command in which more are expected.
 _CALLERS_REMEMBERED = 60.0
+_BAD_AIR = (
+    "%r: its tags miss %.0f%% of checks, so its events come later. Likely causes are another "
+    "antenna too close, metal nearby, and tags that are stacked or at the edge of the field. "
+    "`rr-async doctor` measures each tag."
+)
 
 
 class _Greeter(Duty):
@@ -40,6 +47,16 @@ class _Greeter(Duty):
 
 class _InputFollower(Duty):
     _due = NOW
+    # Whether it was read since the reader came online.
+    _is_current = False
+
+    @property
+    def is_caught_up(self) -> bool:
+        return self._is_current
+
+    def set_active(self, active: bool) -> None:
+        super().set_active(active)
+        self._is_current = False
 
     def _claim(self) -> None:
         self._claim_look(self._due)
@@ -53,8 +70,10 @@ class _InputFollower(Duty):
             self._note_look(self._sent_at)
             high, last = bool(poll.result), self._entry.input
             if last is None or last.high != high:
-                now = datetime.now(UTC)
-                self._state.post(InputChanged(self._reader, high, now, initial=last is None))
+                event = InputChanged(self._reader, high, datetime.now(UTC), initial=last is None)
+                is_late = last is not None and not self._is_current
+                self._state.post(evolve(event, reason=NOTICED_LATE) if is_late else event)
+            self._is_current = True
         self._end(poll.error)
 
 
@@ -98,6 +117,13 @@ class Follower:
         finder.file_claims()
         self._poller.claims_changed()
 
+    def seek(self, uid: Uid, distance: int) -> None:
+        """Check in spare time whether a tag that left another reader lies here, still Quiet."""
+        if self._tags.is_active:
+            self._tags.presence.seek(uid, distance, self._clock())
+            self._tags.file_claims()
+            self._poller.claims_changed()
+
     # What the line tells us
 
     def on_health_change(self) -> None:
@@ -121,7 +147,7 @@ class Follower:
             self._tags.file_claims()
 
     def on_unheard_tags(self) -> None:
-        self._tags.presence.needs_renewal = True
+        self._tags.presence.scans.has_lost_tags = True
 
     def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
         is_ours = False
@@ -175,11 +201,12 @@ class Follower:
         model = self._background.model
         duties = self._duties_for(model)
         for finder in (self._tags, self._cards):
-            finder.presence.start_over(can_ping=finder is self._tags and model is not Model.LITE)
+            can_ping = finder is self._tags and model is not Model.LITE
+            finder.presence.start_over(self._clock(), can_ping=can_ping)
             if finder not in duties:
                 self._announcer.leave(finder.presence.clear())
         if self._input not in duties:
-            self._entry.input = None
+            self._state.drop_input(self._reader)
         self._set_active([*duties, self._announcer])
 
     def _set_active(self, duties: list[Duty]) -> None:
@@ -191,18 +218,27 @@ class Follower:
     def _on_change(self) -> None:
         if self._cards.is_active:
             # A switch of mode would wake the tags that a scan in short steps has already heard.
-            self._cards.set_waiting(self._tags.presence.is_midway)
+            self._cards.set_waiting(self._tags.presence.scans.is_midway)
         is_first_look = not (self._entry.is_known and self._entry.has_looked)
         is_polled = self._generation is not None
         if is_first_look and is_polled and all(duty.is_caught_up for duty in self._active):
             self._state.end_first_look(self._reader)
+        self._warn_of_bad_air()
         self._poller.claims_changed()
+
+    def _warn_of_bad_air(self) -> None:
+        entry = self._entry
+        if entry.missed_checks.is_steady_loss and not entry.is_warned_of_air:
+            entry.is_warned_of_air = True
+            logger.warning(_BAD_AIR, self._reader, 100 * entry.missed_checks.value)
 
     def _post_offline(self, reason: str) -> None:
         self._announcer.give_up_all(reason)
-        if not isinstance(self._entry.health, ReaderOffline):
-            now = datetime.now(UTC)
-            self._state.post(ReaderOffline(self._reader, now, reason=reason))
+        health = self._entry.health
+        if not isinstance(health, ReaderOffline):
+            self._state.post(ReaderOffline(self._reader, datetime.now(UTC), reason=reason))
+        elif health.reason != reason:
+            self._state.amend(evolve(health, reason=reason))
 
     def _blame(self, command: Command[Any], seconds: float) -> Obstacle:
         if isinstance(command, Scan | Inventory):

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from rr_async.line.background import TICK, SpareTime
 from rr_async.monitor.rules.deadlines import Deadlines
+from rr_async.monitor.rules.evidence import LineEvidence
 from rr_async.monitor.rules.policy import NEVER, NOW, Lane, Policy
 
 # Long enough for a task to wake and send its next command.
@@ -25,7 +26,7 @@ class Poller:
     def __init__(self, spare_time: SpareTime) -> None:
         self.policy: Policy[Claimant] = Policy()
         self.deadlines = Deadlines()
-        self.answering_chips: set[bytes] = set()
+        self.evidence = LineEvidence()
         # Until then, renewals are made in short steps where that is cheap.
         self.short_steps_until = NOW
         self.readers = 0

@@ -1,6 +1,13 @@
-"""What polls cost in line time, as measured at one reader. No I/O."""
+"""What polls cost in line time, as measured at one reader."""
 
 from attrs import define
+
+# Callers wait behind a renewal, so it must be this much cheaper than the pings that it replaces.
+RENEWAL_BIAS = 0.9
+# Changing the round's method wastes a part of a lap, so a link's jitter must not bring that about.
+_RENEWALS_KEPT_UP_TO = 1.15
+# A tag may miss a wake too, so it is repeated while that costs less than so many seconds.
+_WAKE_TIME, _MAX_WAKES = 0.05, 3
 
 
 def smoothed(mean: float, sample: float) -> float:
@@ -20,15 +27,26 @@ class Meter:
     _seconds: float = 0.0
     _scans: float = 0.0
     _tags: float = 0.0
+    # Whether the round costs less by renewals than by pings.
+    round_renews: bool = False
 
     @property
     def ping(self) -> float:
         return self.look * self._looks_per_ping
 
-    def renewal(self, tags: int) -> float:
+    @property
+    def wakes(self) -> int:
+        return max(int(_WAKE_TIME / max(self.look, _WAKE_TIME / _MAX_WAKES) + 0.01), 1)
+
+    def renewal_beats(self, tags: int, pings: int, bias: float = RENEWAL_BIAS) -> bool:
+        """Return whether a renewal that hears `tags` costs less than so many pings."""
         per_tag = (self._seconds - self._scans * self.look) / self._tags if self._tags else 0.0
         # Cycling the field is priced as one more tag.
-        return self.look + max(per_tag, 0.0) * (tags + 1)
+        return self.look + max(per_tag, 0.0) * (tags + 1) < bias * pings * self.ping
+
+    def choose_round(self, tags: int) -> None:
+        bias = _RENEWALS_KEPT_UP_TO if self.round_renews else RENEWAL_BIAS
+        self.round_renews = self.renewal_beats(tags, tags, bias)
 
     def note_ping(self, seconds: float) -> None:
         if self.look:

@@ -1,4 +1,4 @@
-"""Keep `max_interval` on one line, and say why when that fails. No I/O."""
+"""Keep `max_interval` on one line, and say why when that fails."""
 
 from collections import deque
 from enum import Enum
@@ -8,7 +8,7 @@ from rr_async.monitor.rules.costs import smoothed
 from rr_async.monitor.rules.policy import URGENT_SHARE
 
 # A look is asked for at least this part of its `max_interval` early, to allow for callers.
-_LEAST_MARGIN = 0.4
+_MIN_MARGIN = 0.35
 
 
 class Obstacle(Enum):
@@ -49,9 +49,12 @@ class LineUse(NamedTuple):
     is_poll: bool
 
 
-def margin(max_interval: float, urgent: int, look: float, step: float) -> float:
-    """How early to ask for a look. It may wait for one `step`, and for the other `urgent` looks."""
-    return max(_LEAST_MARGIN * max_interval, max(step, look) + (urgent - 1) * look)
+def margin(max_interval: float, look: float, step: float) -> float:
+    """Return how early to ask for a look, which may have to wait for one `step`.
+
+    It need not wait for other doors: looks that were made one after another fall due that way.
+    """
+    return max(_MIN_MARGIN * max_interval, step, look)
 
 
 def is_crowded(max_interval: float, urgent: int, look: float, step: float) -> bool:
@@ -68,7 +71,7 @@ class Deadlines:
 
     def period(self, max_interval: float) -> float:
         """The seconds from one look until the next becomes urgent."""
-        return max_interval - margin(max_interval, self.urgent, self._look, self._step)
+        return max_interval - margin(max_interval, self._look, self._step)
 
     def note_urgent_look(self, seconds: float) -> None:
         self._look = smoothed(self._look, seconds)

@@ -1,23 +1,26 @@
-"""Predict a line's delays from what its exchanges cost, as the policy would share them. No I/O."""
+"""Predict a line's delays from what its exchanges cost, as the policy would share them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from rr_async.monitor.options import Options
+from rr_async.monitor.rules.costs import RENEWAL_BIAS
 from rr_async.monitor.rules.deadlines import Obstacle, is_crowded, margin
+from rr_async.monitor.rules.evidence import FADE_WAIT, MAX_MISS_RATE
 from rr_async.monitor.rules.policy import SHARES, URGENT_SHARE, Lane
-from rr_async.monitor.rules.presence import RENEWAL_BIAS
 from rr_async.wire.model import Model
 
 # The part of the line that confirmations and new tags are taken to leave, on a site in use.
 _LEFT_BY_TRAFFIC = 0.83
+# Tags that miss more than this share of commands are taken to fade too.
+_FADING_RATE = 0.02
 
 
 class Costs(NamedTuple):
     """Seconds of line time, as measured at one reader."""
 
     look: float  # A continued scan that finds nothing.
-    read: float  # One block. It is not used for a Lite.
+    ping: float  # The first form of `pings.trial_ping`. It is not used for a Lite.
     renewal: float  # A renewed scan of an empty field.
     per_tag: float  # Each tag that a scan hears.
 
@@ -29,6 +32,8 @@ class Load(NamedTuple):
     tags: int
     costs: Costs
     options: Options
+    # The share of commands that its tags miss, on average.
+    miss_rate: float = 0.0
 
 
 class Forecast(NamedTuple):
@@ -38,7 +43,7 @@ class Forecast(NamedTuple):
 
 
 def forecast(line: Sequence[Load]) -> list[Forecast]:
-    """Give a forecast for each reader of one line."""
+    """Return a forecast for each reader of one line."""
     urgent = [load for load in line if load.options.max_interval]
     periods = [_urgent_period(load, urgent, line) for load in line]
     taken = sum(_look(load) / period for load, period in zip(line, periods, strict=True) if period)
@@ -46,6 +51,9 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
     checks = [_check(load, in_steps=bool(urgent)) for load in line]
     lap_work = sum(seconds for seconds, _ in checks)
     look_share = SHARES[Lane.LOOK] / (SHARES[Lane.LOOK] + SHARES[Lane.ROUND]) if lap_work else 1.0
+    # Each missed check is repeated, and that goes before looks and the round alike.
+    repeats = sum(load.tags * (_tries(load) - 1) * load.costs.look for load in line)
+    spare /= 1 + (1 - look_share) * repeats / lap_work if lap_work else 1
     lap = lap_work / (spare * (1 - look_share)) if lap_work else 0.0
     looks = sum(map(_look, line))
     cycle = looks / (spare * look_share)
@@ -61,8 +69,10 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
         # A renewal is a look too.
         between_looks = 1 / (1 / cycle + 1 / lap) if seconds == longest > 0 else cycle
         between_looks = min(max(between_looks, options.interval), period or float("inf"))
-        arrival = between_looks / 2 + wait + _look(load) / 2 + load.costs.per_tag
-        departure = max(lap, options.interval) + options.leave_after + 2 * longest
+        missed_looks = _tries(load) - 1
+        arrival = between_looks * (0.5 + missed_looks) + wait + _look(load) / 2 + load.costs.per_tag
+        silence = max(options.leave_after, FADE_WAIT * (load.miss_rate > _FADING_RATE))
+        departure = max(lap, options.interval) + silence + 2 * longest
         forecasts.append(Forecast(arrival, departure, _obstacle(load, urgent, line)))
     return forecasts
 
@@ -76,6 +86,11 @@ def _look(load: Load) -> float:
     return costs.look * (1.5 if options.input and load.model is Model.RR9001 else 1)
 
 
+def _tries(load: Load) -> float:
+    """How many commands it takes, on average, until a tag answers one."""
+    return 1 / (1 - min(load.miss_rate, MAX_MISS_RATE))
+
+
 def _renewal(load: Load) -> float:
     return load.costs.renewal + load.tags * load.costs.per_tag
 
@@ -86,10 +101,10 @@ def _check(load: Load, *, in_steps: bool) -> tuple[float, float]:
         return 0.0, 0.0
     if load.model is Model.LITE:
         return _renewal(load), _renewal(load)
-    reads = load.tags * load.costs.read
-    if not in_steps and _renewal(load) < RENEWAL_BIAS * reads:
+    pings = load.tags * load.costs.ping
+    if not in_steps and _renewal(load) < RENEWAL_BIAS * pings:
         return _renewal(load), _renewal(load)
-    return reads, load.costs.read
+    return pings, load.costs.ping
 
 
 def _hold_up(load: Load, longest: float, looks: float) -> float:
@@ -106,14 +121,14 @@ def _step(line: Sequence[Load]) -> float:
 def _urgent_period(load: Load, urgent: list[Load], line: Sequence[Load]) -> float | None:
     if not (limit := load.options.max_interval):
         return None
-    return max(limit - margin(limit, len(urgent), _look(load), _step(line)), _look(load))
+    return max(limit - margin(limit, _look(load), _step(line)), _look(load))
 
 
 def _obstacle(load: Load, urgent: list[Load], line: Sequence[Load]) -> str | None:
     if not (limit := load.options.max_interval):
         return None
     lites = [_renewal(other) for other in line if other.model is Model.LITE]
-    if lites and max(lites) > margin(limit, len(urgent), _look(load), _step(line)):
+    if lites and max(lites) > margin(limit, _look(load), _step(line)):
         return Obstacle.LITE.value
     if is_crowded(limit, len(urgent), _look(load), _step(line)):
         return Obstacle.CROWD.value

@@ -1,4 +1,4 @@
-"""Share one line's time among the kinds of poll, and among its readers. No I/O.
+"""Share one line's time among the kinds of poll, and among its readers.
 
 Whoever has a poll to make files a claim in a lane. Lanes that have a claim due divide the line's
 measured time by their shares. Choosing takes a few heap operations, however large the line.
@@ -20,20 +20,20 @@ class Lane(IntEnum):
     LOOK = 0  # For arrivals.
     CONFIRM = 1  # Whatever an event waits for.
     ROUND = 2  # Every resting tag, once a lap.
-    RECENT = 3  # Tags that came lately, as they are the likeliest to go.
+    OPTIONAL = 3  # Checks that are worth a small share of the line, and no more.
     URGENT = 4  # Looks that a `max_interval` calls for. They go first, up to `URGENT_SHARE`.
 
 
-SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 3.0, Lane.ROUND: 0.47, Lane.RECENT: 0.08}
+SHARES = {Lane.LOOK: 0.51, Lane.CONFIRM: 3.0, Lane.ROUND: 0.49, Lane.OPTIONAL: 0.06}
 URGENT_SHARE = 0.75
 # A long scan also makes the looks uneven, so the round pays this much for each second of it.
 ROUND_RENEWAL_PRICE = 1.1
 # A lane that was idle may catch up on this many seconds of its share.
 _CREDIT = 0.4
 # The round pays for other lanes' renewals until it is this far ahead.
-_MOST_DEBT = 0.7
+_MAX_DEBT = 0.7
 # Every poll costs something, or one lane could keep an instant simulator to itself.
-_LEAST_COST = 0.001
+_MIN_COST = 0.001
 
 _Claim = tuple[float, int, T]
 
@@ -77,7 +77,7 @@ class _Queue(Generic[T]):
         return False
 
     def pop(self) -> tuple[float, T]:
-        """Take the best claim, just after `has_due` found one. Give its rank and its owner."""
+        """Take the best claim, just after `has_due` found one. Return its rank and its owner."""
         rank, _, owner = heappop(self._ready)
         del self.claims[owner]
         return rank, owner
@@ -141,7 +141,7 @@ class Policy(Generic[T]):
 
     def charge(self, lane: Lane, seconds: float, now: float) -> None:
         """Count the line time of a poll that has just ended."""
-        seconds = max(seconds, _LEAST_COST)
+        seconds = max(seconds, _MIN_COST)
         if lane is Lane.URGENT:
             self._urgent_after = max(self._urgent_after, now - _CREDIT) + seconds / URGENT_SHARE
         else:
@@ -151,7 +151,7 @@ class Policy(Generic[T]):
         """Another lane's poll has checked all of an owner's tags, so the round pays for it too."""
         clock = self._clocks[Lane.ROUND] + seconds / SHARES[Lane.ROUND]
         self._clocks[Lane.ROUND] = min(
-            clock, max(self._clocks[Lane.ROUND], self._clock + _MOST_DEBT)
+            clock, max(self._clocks[Lane.ROUND], self._clock + _MAX_DEBT)
         )
         if ends_lap:
             self._last_turns[owner] = self._laps

@@ -1,37 +1,42 @@
-"""Which tags are at one reader, and what to ask it next. No I/O.
+"""Which tags are at one reader, and what to ask it next.
 
-A tag that was heard goes Quiet, so cheap continued scans find only arrivals. Departures take
-checks: pings, or a renewal, whichever costs less. The same rules serve for cards, which are halted
-instead of Quiet, and answer no ping.
+A tag that was heard goes Quiet, so cheap looks find only arrivals. Departures take checks: pings,
+or renewals for tags that answer none. Cards are such tags, halted where the others are Quiet.
 """
 
-from enum import Enum, auto
 from typing import NamedTuple
 
 from rr_async.monitor.options import Options
+from rr_async.monitor.rules import evidence
+from rr_async.monitor.rules.checks import CheckPlan
 from rr_async.monitor.rules.costs import Meter
-from rr_async.monitor.rules.evidence import MISSES, Doubt, Miss, Ping, chip_of, first_ping, target
+from rr_async.monitor.rules.evidence import LineEvidence, MissCount, MissShare
+from rr_async.monitor.rules.pings import (
+    PING_FORMS,
+    Ping,
+    chip_of,
+    is_first_form,
+    target,
+    trial_ping,
+)
 from rr_async.monitor.rules.policy import NEVER, NOW, Lane
-from rr_async.monitor.rules.round import Round, Tag
+from rr_async.monitor.rules.round import KnownTag, Round
+from rr_async.monitor.rules.scans import ScanPlan, ScanStep
+from rr_async.monitor.rules.searches import Searches
 from rr_async.wire.uid import Uid
 
-# Callers wait behind a renewal, so it must be this much cheaper than the pings that it replaces.
-RENEWAL_BIAS = 0.9
-# Changing the round's method wastes a part of a lap, so a link's jitter must not bring that about.
-_RENEWALS_KEPT_UP_TO = 1.15
+# The chance that the first look misses a tag. More looks would mark more arrivals as `initial`.
+_FIRST_LOOK_RISK = 3e-4
 # A new tag is checked after this many seconds, and then whenever its age has doubled.
 _FIRST_CHECK, _RECENT_FOR = 0.5, 3.0
-# Each tag in doubt has this many more checked. A crowd has all checked, once in so many seconds.
-_NEIGHBOURS, _CROWD, _ALL_NEIGHBOURS_EVERY = 2, 3, 1.0
-# A tag that left by pings alone may be there still, and Quiet. It is pinged until the next renewal.
-_RECALL_EVERY = 8.0
-# That renewal is brought forward if it costs less than so many rounds of those pings.
-_RECALLS_AHEAD = 4
+# A tag in doubt gets about so many checks if the line can spare them, however few are needed.
+_OPTIONAL_CHECKS = 10
+# For so many seconds after a departure, each tag in doubt has so many others checked.
+_TRAY_TIME, _NEIGHBOURS = 1.5, 2
+# A renewal is made if it costs less than so many rounds of the searches that it would relieve.
+_SEARCHES_AHEAD = 4
 
-
-class Sweep(Enum):
-    CONTINUED = auto()
-    RENEWED = auto()
+Step = ScanStep | Ping
 
 
 class Departure(NamedTuple):
@@ -41,110 +46,71 @@ class Departure(NamedTuple):
 
 
 class Presence:
-    """One reader's tags, or its cards.
-
-    `answering_chips` is shared by a line: the chips of which some tag has answered a ping.
-    `phase`, from 0 to 1, staggers the work of a line's readers.
-    """
+    """One reader's tags, or its cards. `phase`, from 0 to 1, staggers a line's readers."""
 
     def __init__(
-        self, options: Options, answering_chips: set[bytes], phase: float, now: float
+        self, options: Options, line: LineEvidence, misses: MissShare, phase: float, now: float
     ) -> None:
         self.meter = Meter()
-        self._options = options
-        self._answering_chips = answering_chips
-        self._renewal_at = now + phase * options.renew_interval
-        self._tags: dict[Uid, Tag] = {}
+        self.scans = ScanPlan(options, phase, now)
+        self.checks = CheckPlan()
+        self.tags: dict[Uid, KnownTag] = {}
+        self.doubts: dict[Uid, MissCount] = {}
+        self.round_was_renewal = False
+        self._options, self._line, self._misses = options, line, misses
         self._round = Round(phase)
-        # When to check the tags that are owed more than the round gives them.
-        self._to_confirm: dict[Uid, float] = {}
-        self._recent: dict[Uid, float] = {}
-        self._to_recall: dict[Uid, tuple[float, Ping]] = {}
-        self._doubts: dict[Uid, Doubt] = {}
+        self._searches = Searches(self.checks)
         # The tags that the renewal under way has yet to hear, or None between renewals.
         self._unheard: set[Uid] | None = None
-        self._unheard_since_online: set[Uid] = set()
+        # The tags that only scans can check, and when pings get another chance.
         self._unpingable: set[Uid] = set()
         self._second_chance_at = NEVER
         self._can_ping = False
-        self.round_was_renewal = self._renewal_is_cheaper = False
-        self._scans_fail = False
-        self._renewed_at = self._all_checked_at = self.no_scan_before = self.look_due = NOW
-        self.needs_renewal = True
-        # Until the first look since the reader came online has ended.
-        self.is_fresh = True
-        # Between the steps of a scan that is made of single inventories.
-        self.is_midway = False
-
-    def __contains__(self, uid: Uid) -> bool:
-        return uid in self._tags
-
-    def __len__(self) -> int:
-        return len(self._tags)
+        self._started_at = self._online_at = now
+        self._tray_until = NOW
 
     def take_over(self, uid: Uid) -> None:
         """Start with a tag that an earlier run had found."""
-        self._tags[uid] = self._round.admit(uid, NOW)
+        self.tags[uid] = self._round.admit(uid, NOW)
         if self._options.afi:
             # Only a scan can tell whether it has the AFI that is wanted now.
             self._unpingable.add(uid)
 
-    def start_over(self, *, can_ping: bool) -> None:
+    def start_over(self, now: float, *, can_ping: bool) -> None:
         """The reader is online, perhaps as another model. Anything may have happened meanwhile."""
-        self._can_ping = can_ping
-        self._unheard_since_online = set(self._tags)
-        self._unheard = None
-        for plans in (self._doubts, self._to_confirm, self._to_recall, self._recent):
-            plans.clear()
-        self.needs_renewal = self.is_fresh = True
-        self.is_midway = False
-        self.look_due = self.no_scan_before = NOW
+        self._can_ping, self._online_at, self._unheard = can_ping, now, None
+        for table in (self.doubts, self._searches, self.checks.needed, self.checks.optional):
+            table.clear()
+        self.scans.start_over(_FIRST_LOOK_RISK)
 
     def clear(self) -> list[Departure]:
         """Give up all tags, as this reader no longer follows their kind."""
-        self._unheard_since_online = set(self._tags)
-        return [self._dismiss(tag) for tag in list(self._tags.values())]
+        return [self._dismiss(tag) for tag in list(self.tags.values())]
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the first look since the reader came online has yet to end."""
+        return self.scans.surveyed_from < self._online_at
 
     @property
     def is_caught_up(self) -> bool:
         """Whether all that changed before the reader came online has been found."""
-        return not self.is_fresh and self._unheard_since_online.isdisjoint(self._doubts)
+        return self.has_counted_since(self._online_at)
 
-    @property
-    def is_calm(self) -> bool:
-        """Whether nothing is planned but looks, the round, and recalls."""
-        return not (self._to_confirm or self._recent or self.needs_renewal or self.is_midway)
-
-    @property
-    def is_known_empty(self) -> bool:
-        return not (self._tags or self.is_fresh)
-
-    @property
-    def has_doubts(self) -> bool:
-        return bool(self._doubts)
-
-    @property
-    def doubts_all(self) -> bool:
-        return len(self._doubts) == len(self._tags)
+    def has_counted_since(self, time: float) -> bool:
+        """Return whether a survey began since then, and each tag was heard or has left."""
+        if self.scans.surveyed_from < time:
+            return False
+        return all(self.tags[uid].heard_at >= time for uid in self.doubts)
 
     # When each lane has work
 
     @property
     def confirm_due(self) -> float:
-        if self.is_midway:
-            return self.look_due
-        due = self.look_due if self.needs_renewal else NEVER
-        if self._to_confirm:
-            due = min(due, *self._to_confirm.values())
-        # Recalls are kept in the order in which they fall due.
-        return min(due, next(iter(self._to_recall.values()))[0]) if self._to_recall else due
-
-    @property
-    def recent_claim(self) -> tuple[float, float]:
-        """When, and with what rank. If they cannot all be checked, the newest go first."""
-        if not self._recent:
-            return NEVER, NEVER
-        return min(self._recent.values()), -next(reversed(self._tags.values())).came_at
+        scans = self.scans
+        if scans.is_midway:
+            return scans.look_due
+        return min(scans.look_due if scans.needs_renewal else NEVER, self.checks.next_needed()[0])
 
     @property
     def round_claim(self) -> tuple[float, float]:
@@ -153,242 +119,272 @@ class Presence:
             return NEVER, 0.0
         laps = 1 / len(self._round)
         if not self._round_is_renewal():
-            return self._round[0].turn_at + self._options.interval, laps
-        due = max(self._renewed_at + self._options.interval, self.no_scan_before)
+            return self._round[0].heard_at + self._options.interval, laps
+        due = max(self.scans.renewed_at + self._options.interval, self.scans.not_before)
         return due, 1.0 if self.round_was_renewal else laps
 
     # What to do
 
-    def next_step(self, lane: Lane, now: float) -> Sweep | Ping:
+    def next_step(self, lane: Lane, now: float) -> Step:
+        uid = None
         if lane is Lane.ROUND:
             self.round_was_renewal = self._round_is_renewal()
             # Chosen a turn ahead, or a tag could wait a lap for a renewal and then one for a ping.
-            bias = _RENEWALS_KEPT_UP_TO if self._renewal_is_cheaper else RENEWAL_BIAS
-            self._renewal_is_cheaper = self._renewal_beats(len(self._tags), bias)
+            self.meter.choose_round(len(self.tags))
             if self.round_was_renewal:
-                return self._sweep(renew=True)
-            tag = self._round.take()
-            tag.turn_at = now
-            return tag.ping or self._ping(tag)
-        if lane is Lane.RECENT:
-            due = [uid for uid, when in self._recent.items() if when <= now]
-            return self._check(max(due, key=lambda uid: self._tags[uid].came_at), len(due), now)
-        if lane is Lane.CONFIRM and not self.is_midway:
-            due = [uid for uid, when in self._to_confirm.items() if when <= now]
-            if due:
-                return self._check(min(due, key=self._to_confirm.__getitem__), len(due), now)
-            if not (self.needs_renewal and self.look_due <= now):
-                return self._recall(now)
-        return self._sweep(renew=self.needs_renewal)
+                self.scans.check_timer(now)
+                return self.scans.next_step(self._wakes, renew=True)
+            if self._round:
+                tag = self._round.take()
+                return tag.ping or self._ping(tag)
+        elif lane is Lane.OPTIONAL:
+            _, _, uid = self.checks.next_optional(now)
+        elif lane is Lane.CONFIRM and not self.scans.is_midway:
+            due, uid = self.checks.next_needed()
+            uid = uid if due <= now else None
+        if uid is None:
+            return self.scans.next_step(self._wakes)
+        return self._check(uid, now)
 
-    def _sweep(self, *, renew: bool) -> Sweep:
-        return Sweep.RENEWED if renew and not self.is_midway else Sweep.CONTINUED
+    def _check(self, uid: Uid, now: float) -> Step:
+        if search := self._searches.get(uid):
+            if self._renewal_beats(_SEARCHES_AHEAD * self._searches.needed):
+                self.scans.request_renewal()
+                return self.scans.next_step(self._wakes)
+            return search.ping
+        if self._is_pingable(uid):
+            return self._ping(self.tags[uid])
+        # Once a renewal has missed a tag it is awake, and looks check it cheaply. But its frame
+        # may have been lost, so a second renewal has the last word.
+        count = self.doubts.get(uid)
+        renew = count is None or not count.renewals or count.would_confirm(now)
+        return self.scans.next_step(self._wakes, renew=renew)
 
-    def _check(self, uid: Uid, waiting: int, now: float) -> Sweep | Ping:
-        """Check one of `waiting` tags, in the cheapest way that can tell something."""
-        doubt, can_ping = self._doubts.get(uid), self._is_pingable(uid)
-        if can_ping and (self._scans_fail or (doubt and doubt.misses and not doubt.pings)):
-            return self._ping(self._tags[uid])
-        if doubt and doubt.renewals and not doubt.ripens_by_a_miss(now):
-            return self._sweep(renew=self.needs_renewal)
-        if can_ping and not self._renewal_beats(waiting):
-            return self._ping(self._tags[uid])
-        return self._sweep(renew=True)
-
-    def _recall(self, now: float) -> Sweep | Ping:
-        if self._renewal_beats(_RECALLS_AHEAD * len(self._to_recall)):
-            return Sweep.RENEWED
-        uid = next(iter(self._to_recall))
-        _, ping = self._to_recall.pop(uid)
-        self._to_recall[uid] = now + _RECALL_EVERY, ping
-        return ping
-
-    def _ping(self, tag: Tag) -> Ping:
-        doubt = self._doubts.get(tag.uid)
-        return tag.ping or first_ping(tag.uid, doubt.pings if doubt else 0)
+    def _ping(self, tag: KnownTag) -> Ping:
+        count = self.doubts.get(tag.uid)
+        return tag.ping or trial_ping(tag.uid, count.pings if count else 0)
 
     def _is_pingable(self, uid: Uid) -> bool:
         return self._can_ping and uid not in self._unpingable
 
+    @property
+    def _wakes(self) -> int:
+        if not self._can_ping:
+            return 0
+        # A door's next look waits behind them.
+        return 1 if self._options.max_interval else self.meter.wakes
+
     def _round_is_renewal(self) -> bool:
         if not self._can_ping:
             return True
-        return not self._scans_fail and (self._renewal_is_cheaper or bool(self._unpingable))
+        wanted = self.meter.round_renews or bool(self._unpingable)
+        return wanted and not self.scans.are_failing
 
-    def _renewal_beats(self, pings: int, bias: float = RENEWAL_BIAS) -> bool:
-        cost = self.meter.renewal(len(self._tags) - len(self._doubts))
-        return cost < bias * pings * self.meter.ping and not self._scans_fail
+    def _renewal_beats(self, pings: int) -> bool:
+        return self.meter.renewal_beats(len(self.tags), pings) and not self.scans.are_failing
 
-    # What was learnt
+    # What scans showed
 
     def hear(self, uid: Uid, now: float) -> bool:
         """A tag answered some scan. Return whether it is new."""
         if self._unheard:
             self._unheard.discard(uid)
-        tag = self._tags.get(uid)
-        if tag is None:
-            self._to_recall.pop(uid, None)
-            tag = self._tags[uid] = self._round.admit(uid, NOW if self.is_fresh else now)
-            self._note_present(tag, now)
-            return True
-        if uid in self._unheard_since_online:
+        count = self.doubts.get(uid)
+        misses = count.misses if count else 0
+        if is_new := uid not in self.tags:
+            self._searches.end(uid)
+            self.tags[uid] = self._round.admit(uid, NOW if self.is_fresh else now)
+            misses = self.scans.survey.scans if self.scans.survey else 0
+        tag = self.tags[uid]
+        if tag.heard_at < self._online_at:
             self._unpingable.discard(uid)
-        self._note_present(tag, now)
-        return False
+        self._note_answer(tag, misses, now)
+        return is_new
 
-    def doubt(self, uid: Uid, now: float) -> None:
-        """There is a reason to think that a tag has gone, though it was not missed."""
-        if uid in self._tags and uid not in self._doubts:
-            self._doubts[uid] = Doubt(self._options.leave_after, now)
-            self._plan(self._to_confirm, uid, now)
-
-    def begin_renewal(self) -> None:
+    def begin_renewal(self, now: float) -> None:
         # Noted before the scan, so that a tag counts as heard whichever scan hears it.
-        self._unheard = set(self._tags)
-        self._to_recall.clear()
-        self.needs_renewal = False
-
-    def look_goes_on(self, now: float) -> None:
-        self.is_midway = True
-        self.look_due = NOW if self.is_fresh else now
+        self._unheard = set(self.tags)
+        self._searches.note_renewal(now)
+        self.scans.begin_renewal(self._wakes, now)
 
     def look_ended(self, now: float, *, renewed_whole: bool = False) -> list[Departure]:
         """No tag is left to hear. A scan that `renewed_whole` made up for any earlier loss."""
+        scans, gone = self.scans, []
         unheard, self._unheard = self._unheard, None
-        self.is_midway = self._scans_fail = False
-        gone: list[Departure] = []
         if unheard is not None:
-            self._renewed_at = now
-            self.needs_renewal &= not renewed_whole
-        if self.needs_renewal:
-            pass  # Tags may have gone Quiet unheard, so silence means nothing.
-        elif unheard is not None:
-            if not self.is_fresh:
-                self._renewal_at = now + self._options.renew_interval
-            self.is_fresh = False
-            gone = [left for uid in sorted(unheard) for left in self._miss(uid, Miss.RENEWAL, now)]
-        elif self._doubts:
-            for uid in [uid for uid, doubt in self._doubts.items() if doubt.renewals]:
-                self._miss(uid, Miss.LOOK, now)
-        # A new tag whose frame was lost whole is Quiet and unknown. Only a renewal finds it.
-        self.needs_renewal |= now >= self._renewal_at
+            scans.renewed_at = now
+            scans.has_lost_tags &= not renewed_whole
+        if not scans.has_lost_tags and (unheard or self.doubts or scans.survey):
+            gone = self._note_silence(unheard, now)
         if self._unpingable and now >= self._second_chance_at:
-            self._unpingable &= self._unheard_since_online
-        self.look_due = now if self.needs_renewal else now + self._options.interval
+            self._unpingable = {u for u in self._unpingable if self.tags[u].heard_at == NOW}
+        scans.note_end(now, round_renews=self.round_was_renewal)
         return gone
 
     def look_failed(self, now: float, *, ran_out_of_time: bool, rest: float) -> None:
         """No tag was missed. But a reader that `ran_out_of_time` has heard all that it can."""
-        if ran_out_of_time and self._unheard is not None and not self.needs_renewal:
-            self.is_fresh = False
-            for uid in filter(self._is_pingable, sorted(self._unheard)):
+        unheard, self._unheard = self._unheard, None
+        if ran_out_of_time and not self.scans.has_lost_tags:
+            self.scans.end_survey(was_cut=True)
+            for uid in filter(self._is_pingable, sorted(unheard or ())):
                 self.doubt(uid, now)
-        self.no_scan_before = now + rest if self._scans_fail else now
-        self._unheard, self._renewed_at = None, now
-        self.needs_renewal = self._scans_fail = True
-        self.is_midway = False
-        self.look_due = max(now + self._options.interval, self.no_scan_before)
-        for plans in (self._to_confirm, self._recent):
-            for uid, due in plans.items():
-                self._plan(plans, uid, due)
+        self.scans.note_failure(now, rest)
+        for uid in self._unpingable if self._can_ping else self.tags:
+            self.checks.optional.pop(uid, None)
+            if uid in self.checks.needed:
+                self._need(uid, now)
+
+    def _note_silence(self, unheard: set[Uid] | None, now: float) -> list[Departure]:
+        """Count the misses of a renewal that left `unheard`, or with None those of a look."""
+        gone = []
+        for uid in sorted(self.doubts if unheard is None else unheard):
+            count = self.doubts.get(uid) or self._start_count(uid, now)
+            # A tag that a second field powers misses every scan, so pings decide where they can.
+            is_evidence = not (count.misses and self._is_pingable(uid))
+            if unheard is not None:
+                count.renewals += 1
+            if is_evidence and count.renewals:
+                count.add(now)
+                is_final = unheard is not None and count.renewals >= 2
+                if is_final and count.confirms_departure:
+                    gone.append(self._dismiss(self.tags[uid]))
+                else:
+                    self._plan_confirmation(uid, count, now)
+        if survey := self.scans.survey:
+            survey.scans += 1
+            rate = self._line.assumed_rate(self._misses.value)
+            if survey.scans >= evidence.misses_needed(rate, survey.risk):
+                self.scans.end_survey()
+        return gone
+
+    # What pings showed
 
     def ping_answered(self, ping: Ping, now: float) -> None:
-        if (tag := self._tags.get(target(ping))) is not None:
+        uid = target(ping)
+        if (tag := self.tags.get(uid)) is not None:
+            count = self.doubts.get(uid) if self.doubts else None
+            misses = count.misses if count else 0
             if tag.ping is None:
                 tag.ping = ping
-                self._answering_chips.add(chip_of(target(ping)))
-            self._note_present(tag, now)
-        elif self._to_recall.pop(target(ping), None):
+                self._line.answering_chips.add(chip_of(uid))
+                # It may not know the forms that it missed.
+                misses *= is_first_form(ping)
+            self._note_answer(tag, misses, now)
+        elif uid in self._searches:
+            self._searches.note_result(uid, now, answered=True)
             # It arrives by a scan like any other, since its AFI and DSFID may have changed.
-            self.needs_renewal, self.look_due = True, self.no_scan_before
+            self.scans.request_renewal()
 
     def ping_missed(self, uid: Uid, now: float) -> list[Departure]:
-        doubt = self._doubts.get(uid)
-        is_first_miss = uid in self._tags and not (doubt and doubt.misses)
-        gone = self._miss(uid, Miss.PING, now)
-        if is_first_miss:
+        if (tag := self.tags.get(uid)) is None:
+            self.ping_failed(uid, now, may_be_the_tag=False)
+            return []
+        count = self.doubts.get(uid) or self._start_count(uid, now)
+        count.add(now)
+        count.pings += 1
+        if count.confirms_departure and (tag.ping or count.pings >= PING_FORMS):
+            if tag.ping or chip_of(uid) in self._line.answering_chips:
+                return [self._dismiss_and_recall(tag, count, now)]
+            self._stop_pinging(uid, now)
+        elif count.misses == 1 and now < self._tray_until:
             self._check_neighbours(now)
-        return gone
+        self._plan_confirmation(uid, count, now)
+        return []
 
     def ping_failed(self, uid: Uid, now: float, *, may_be_the_tag: bool) -> None:
         """Nothing was learnt. The tag goes to the back, so that it cannot block the others."""
-        if may_be_the_tag and uid in self._tags and self._tags[uid].ping is None:
-            self._stop_pinging(uid, now)
-        self._recent.pop(uid, None)
-        if uid in self._to_confirm:
-            self._plan(self._to_confirm, uid, now)
+        if uid in self._searches:
+            self._searches.note_result(uid, now, answered=False)
+        elif tag := self.tags.get(uid):
+            if may_be_the_tag and tag.ping is None:
+                self._stop_pinging(uid, now)
+            is_needed = uid in self.checks.needed
+            self.checks.drop(uid)
+            if is_needed:
+                self._need(uid, now)
 
-    def _note_present(self, tag: Tag, now: float) -> None:
-        uid, options = tag.uid, self._options
-        if self._to_confirm:
-            self._to_confirm.pop(uid, None)
-            self._doubts.pop(uid, None)
-        if self._unheard_since_online:
-            self._unheard_since_online.discard(uid)
+    # What other readers showed
+
+    def doubt(self, uid: Uid, now: float) -> None:
+        """There is a reason to think that a tag has gone, so no fade is waited for."""
+        if uid in self.tags:
+            count = self.doubts.get(uid) or self._start_count(uid, now)
+            count.seconds_needed = self._options.leave_after
+            self._need(uid, now)
+
+    def seek(self, uid: Uid, distance: int, now: float) -> None:
+        """A tag left a reader that is `distance` away, and may have slid into this field."""
+        if self._can_ping and uid not in self.tags and uid not in self._searches:
+            self._searches.seek(trial_ping(uid, 2), distance, now)
+
+    # Keeping count
+
+    def _start_count(self, uid: Uid, now: float) -> MissCount:
+        tag, line = self.tags[uid], self._line
+        rate = line.assumed_rate(max(tag.miss_rate, self._misses.value))
+        misses = evidence.misses_needed(rate, evidence.risk_at(self.meter.ping))
+        fade_wait = line.fade_wait(now - max(tag.came_at, self._started_at), now)
+        count = MissCount(misses, max(self._options.leave_after, fade_wait), now)
+        self.doubts[uid] = count
+        return count
+
+    def _plan_confirmation(self, uid: Uid, count: MissCount, now: float) -> None:
+        self.checks.drop(uid)
+        self._need(uid, now + count.pause)
+        if self._is_pingable(uid):
+            self.checks.offer(uid, now + count.seconds_needed / _OPTIONAL_CHECKS, _FIRST_CHECK)
+
+    def _note_answer(self, tag: KnownTag, misses: int, now: float) -> None:
+        uid, options, checks = tag.uid, self._options, self.checks
+        tag.heard_at = now
+        self._misses.add(misses)
+        self._line.note_run(misses, now)
+        if misses or tag.miss_rate:
+            tag.miss_rate = evidence.updated_rate(tag.miss_rate, misses)
+        if checks.needed or checks.optional:
+            checks.drop(uid)
+            self.doubts.pop(uid, None)
         age = now - tag.came_at
         if options.max_interval:
             # At a door, a second visit may follow soon on any first, however long that was.
-            pause = min(age, max(options.max_interval, _FIRST_CHECK) * len(self._tags))
-            self._plan(self._to_confirm, uid, now + max(pause, _FIRST_CHECK / 2))
-        elif age < _RECENT_FOR:
-            self._plan(self._recent, uid, now + max(age, _FIRST_CHECK, options.interval))
-        elif self._recent:
-            self._recent.pop(uid, None)
+            pause = min(age, max(options.max_interval, _FIRST_CHECK) * len(self.tags))
+            self._need(uid, now + max(pause, _FIRST_CHECK / 2))
+        elif age < _RECENT_FOR and (self._is_pingable(uid) or not self.scans.are_failing):
+            checks.offer(uid, now + max(age, _FIRST_CHECK, options.interval), age)
 
-    def _miss(self, uid: Uid, miss: Miss, now: float) -> list[Departure]:
-        if (tag := self._tags.get(uid)) is None:
-            return []
-        self.doubt(uid, now)
-        self._recent.pop(uid, None)
-        doubt = self._doubts[uid]
-        doubt.add(miss, now)
-        if doubt.is_ripe and miss is not Miss.LOOK:
-            if self._has_left(tag, doubt, miss):
-                if not doubt.renewals:
-                    self._to_recall[uid] = now + _RECALL_EVERY, self._ping(tag)
-                return [self._dismiss(tag)]
-            if doubt.pings >= MISSES:
-                self._stop_pinging(uid, now)
-        if miss is not Miss.LOOK or self._to_confirm[uid] > now or doubt.pause:
-            owes_ping = self._is_pingable(uid) and not doubt.pings
-            self._plan(self._to_confirm, uid, now if owes_ping else now + doubt.pause)
-        return []
-
-    def _has_left(self, tag: Tag, doubt: Doubt, last: Miss) -> bool:
-        by_renewals = last is Miss.RENEWAL and doubt.renewals >= 2
-        if not self._is_pingable(tag.uid):
-            return by_renewals
-        if by_renewals or tag.ping is not None:
-            return doubt.pings > 0
-        return doubt.pings >= MISSES and chip_of(tag.uid) in self._answering_chips
+    def _need(self, uid: Uid, due: float) -> None:
+        self.checks.need(uid, due if self._is_pingable(uid) else max(due, self.scans.not_before))
 
     def _stop_pinging(self, uid: Uid, now: float) -> None:
         """Let scans decide for a while. It may only have been faint when it was first pinged."""
         if not self._unpingable:
             self._second_chance_at = now + self._options.renew_interval
         self._unpingable.add(uid)
+        if count := self.doubts.get(uid):
+            count.misses = count.renewals
 
     def _check_neighbours(self, now: float) -> None:
         """Tags often leave together, as on a tray."""
-        count = _NEIGHBOURS * len(self._doubts)
-        if len(self._doubts) >= _CROWD:
-            if now < self._all_checked_at + _ALL_NEIGHBOURS_EVERY:
-                return
-            count, self._all_checked_at = len(self._round), now
-        for _ in range(min(count, len(self._round))):
-            tag = self._round.take()
-            if tag.uid not in self._doubts:
-                self._plan(self._to_confirm, tag.uid, now)
+        if not self._round_is_renewal():
+            for _ in range(min(_NEIGHBOURS * max(len(self.doubts), 1), len(self._round))):
+                tag = self._round.take()
+                if tag.uid not in self.doubts and tag.heard_at < self._tray_until - _TRAY_TIME:
+                    self._need(tag.uid, now)
 
-    def _plan(self, plans: dict[Uid, float], uid: Uid, due: float) -> None:
-        plans[uid] = due if self._is_pingable(uid) else max(due, self.no_scan_before)
-
-    def _dismiss(self, tag: Tag) -> Departure:
-        uid = tag.uid
-        departure = Departure(uid, uid in self._unheard_since_online)
-        self._round.remove(tag)
-        for table in (self._tags, self._doubts, self._to_confirm, self._recent):
-            table.pop(uid, None)
-        self._unpingable.discard(uid)
-        self._unheard_since_online.discard(uid)
+    def _dismiss_and_recall(self, tag: KnownTag, count: MissCount, now: float) -> Departure:
+        departure = self._dismiss(tag)
+        stay = 0.0 if count.renewals else now - tag.came_at
+        self._searches.recall(tag.ping or trial_ping(tag.uid, 2), stay, now)
+        if now >= self._tray_until:
+            self._tray_until = now + _TRAY_TIME
+            self._check_neighbours(now)
         return departure
+
+    def _dismiss(self, tag: KnownTag) -> Departure:
+        uid = tag.uid
+        self._round.remove(tag)
+        del self.tags[uid]
+        self.doubts.pop(uid, None)
+        self.checks.drop(uid)
+        self._unpingable.discard(uid)
+        return Departure(uid, is_old=tag.heard_at < self._online_at)
