@@ -14,6 +14,7 @@ from rr_async.line.handle import Handle
 from rr_async.line.jobs.base import check_support
 from rr_async.line.jobs.broadcast import BroadcastJob, BroadcastResult
 from rr_async.line.line import Line
+from rr_async.line.observer import Observer
 from rr_async.line.settings import Settings
 from rr_async.line.stats import BusStats
 from rr_async.line.turns.station import Station
@@ -163,6 +164,16 @@ def record_to(bus: Bus, path: str | PathLike[str]) -> None:
     if not isinstance(path, str | PathLike):
         raise TypeError(f"record must be the path of a file, not {type(path).__name__}")
     bus._line.record_to(Path(path))
+
+
+def observe(bus: Bus, observer: Observer | None) -> None:
+    """Have `observer` told of the relays and tags that callers change on this bus."""
+    bus._line.observer = observer
+
+
+def owe_release(bus: Bus, address: int) -> None:
+    """Take over the release of an earlier process's pulse. Call this before the bus opens."""
+    bus._line.relay_of(bus._line.station(address)).needs_release = True
 
 
 def owns(bus: Bus, reader: Reader) -> bool:

@@ -23,8 +23,10 @@ from rr_async.line.stats import ExchangeCounters, Latencies
 from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.card_b import open_card_b
+from rr_async.tags.changes import STORING_COMMANDS
 from rr_async.tags.identify import open_card
 from rr_async.tags.keys import Keys
+from rr_async.tags.observed_writes import is_observing, noting_write, observing
 from rr_async.tags.sri import open_sri
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
@@ -45,7 +47,7 @@ class Reader:
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
-        self._antenna = Antenna(self, handle.generation)
+        self._antenna = Antenna(self, handle.generation, lambda: handle.line.observer)
 
     def __repr__(self) -> str:
         return f"<Reader {self.address} on {self.port}>"
@@ -100,7 +102,20 @@ class Reader:
             async with self.exclusive():
                 await read_back.write_scan_time(self._handle.line, station, command)
             return cast("R", None)
+        if self._handle.line.observer is not None and type(command) in STORING_COMMANDS:
+            async with self._observing_lone_write(command):
+                with noting_write(command):
+                    return await station.run(job_for(command))
         return await station.run(job_for(command))
+
+    @asynccontextmanager
+    async def _observing_lone_write(self, command: Command[R]) -> AsyncIterator[None]:
+        """Treat a command that names its tag, and is no part of a call on it, as such a call."""
+        if is_observing() or not isinstance(uid := getattr(command, "uid", None), Uid):
+            yield
+        else:
+            async with self.exclusive(), observing(self._antenna, self.tag(uid)):
+                yield
 
     async def raw(self, cmd: int, state: int, data: bytes = b"") -> RawReply:
         """Send a command that this library does not know. It is never repeated.
@@ -259,7 +274,8 @@ class Reader:
         """
         check_seconds("seconds", seconds, 0.01, 3600)
         await checkpoint_if_cancelled()
-        await self._handle.line.relay_of(await self._handle.find()).pulse(seconds)
+        line = self._handle.line
+        await line.relay_of(await self._handle.find()).pulse(seconds, line.observer)
 
     async def set_led(self, on: float = 0.1, off: float = 0.1, times: int = 1) -> None:
         """Start flashing. This reader's next command waits until the pattern has ended."""

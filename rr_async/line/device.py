@@ -1,5 +1,6 @@
 """One reader's settings, as far as they follow from the commands sent to it. No I/O."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from rr_async.commands.base import Command, Mode
@@ -9,6 +10,7 @@ from rr_async.commands.reader import (
     OpenRf,
     ReaderInfo,
     SetMode,
+    SetRelay,
     WriteAddress,
     WriteScanTime,
 )
@@ -36,6 +38,8 @@ class Device:
         self.timing = timing
         self.health = ReaderHealth(timing)
         self.listeners = Listeners()
+        # See `Observer.on_relay`.
+        self.on_relay: Callable[[int, bool, bool], None] = lambda *_: None
         # None means unknown, and so forces a switch.
         self.mode: Mode | None = Mode.ISO15693
         self.deaf_until = 0.0
@@ -86,6 +90,8 @@ class Device:
         self.track_command(command, None, now)
         if isinstance(command, WriteAddress):
             self.forget()
+        elif isinstance(command, SetRelay) and self.health.model in command.models:
+            self.on_relay(self.address, command.active, False)
         elif command.silences_tags:
             self.listeners.report_unheard_tags()
 

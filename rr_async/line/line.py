@@ -19,6 +19,7 @@ from rr_async.line.health.reader import HealthState
 from rr_async.line.health.second_host import SECOND_HOST, SecondHostDetector
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import CLOSED, AdmissionControl
+from rr_async.line.observer import Observer
 from rr_async.line.port.supervisor import PortSupervisor
 from rr_async.line.port.urls import connector_for
 from rr_async.line.relay import Relay
@@ -53,6 +54,7 @@ class Line:
         self._context = LineContext(url, self.timing, self.admission, self.health, self.scheduler)
         self.broadcaster = Broadcaster(self._context, self._stations)
         self.address_lock = asyncio.Lock()
+        self.observer: Observer | None = None
         self.connected = False
         # Frames with a listed status that came too late or unasked.
         self.stray_answers = 0
@@ -70,6 +72,7 @@ class Line:
     def station(self, address: int) -> Station:
         if address not in self._stations:
             self._stations[address] = Station(self._context, address)
+            self._stations[address].device.on_relay = self._report_relay
         return self._stations[address]
 
     def online_stations(self) -> list[Station]:
@@ -86,8 +89,17 @@ class Line:
 
     def relay_of(self, station: Station) -> Relay:
         if station not in self._relays:
-            self._relays[station] = Relay(station)
+            self._relays[station] = Relay(station, self._report_owed_releases)
         return self._relays[station]
+
+    def _report_relay(self, address: int, active: bool, confirmed: bool) -> None:
+        if self.observer is not None:
+            self.observer.on_relay(address, active, confirmed)
+
+    def _report_owed_releases(self) -> None:
+        if self.observer is not None:
+            owing = (station for station, relay in self._relays.items() if relay.owes_release)
+            self.observer.on_owed_releases([station.device.address for station in owing])
 
     def move(self, station: Station, address: int) -> None:
         """Record a reader's new address. Handles made for that address now refer to it too."""

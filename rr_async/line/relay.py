@@ -16,8 +16,9 @@ from rr_async.errors import (
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.jobs.base import Job
-from rr_async.line.jobs.commands import CommandJob
+from rr_async.line.jobs.commands import RelayJob
 from rr_async.line.jobs.priority import URGENT
+from rr_async.line.observer import Observer
 from rr_async.line.turns.station import Station
 
 logger = logging.getLogger("rr_async")
@@ -29,7 +30,7 @@ _RETRY_PAUSE = 0.25
 _Outcome = asyncio.Future[RRError | None]
 
 
-class _Activation(CommandJob[None]):
+class _Activation(RelayJob):
     """Starts the pulse's timer on sending, in case the port is lost, and again at the reply."""
 
     released: _Outcome
@@ -48,23 +49,49 @@ class _Activation(CommandJob[None]):
         super()._conclude(device, exchange, now)
 
 
-class _Release(CommandJob[None]):
+class _Release(RelayJob):
     bypasses_holds = is_mandatory = True
 
 
 class Relay:
-    def __init__(self, station: Station) -> None:
+    """`on_change` is called when `owes_release` may have changed."""
+
+    def __init__(self, station: Station, on_change: Callable[[], None]) -> None:
         self._station = station
-        self.needs_release = False
+        self._on_change = on_change
+        self._needs_release = False
+        self._starting_pulses = 0
         self._release_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._release: _Release | None = None
         self._outcome: _Outcome | None = None
         self._has_warned = False
 
-    async def pulse(self, seconds: float) -> None:
+    @property
+    def needs_release(self) -> bool:
+        return self._needs_release
+
+    @needs_release.setter
+    def needs_release(self, needs_release: bool) -> None:
+        self._needs_release = needs_release
+        self._on_change()
+
+    @property
+    def owes_release(self) -> bool:
+        """Unlike `needs_release`, this is true already before a pulse's command is sent."""
+        return self._needs_release or self._starting_pulses > 0
+
+    async def pulse(self, seconds: float, observer: Observer | None) -> None:
         activation = _Activation(lambda: self._extend(seconds))
-        await self._station.run(activation)
+        self._starting_pulses += 1
+        try:
+            if observer is not None:
+                self._on_change()
+                await observer.before_pulse()
+            await self._station.run(activation)
+        finally:
+            self._starting_pulses -= 1
+            self._on_change()
         if error := await asyncio.shield(activation.released):
             # Merged pulses share the outcome, but each caller needs an error of its own.
             own = type(error)(error.problem, hint=error.hint)

@@ -16,6 +16,7 @@ from rr_async.service.config.schema import JournalEntry
 from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of, webhook_entries_of
 from rr_async.service.extras import needing_extra
 from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.own_changes import noticing_own_changes
 from rr_async.service.feed.restart import apply_site_changes, restore_monitor
 from rr_async.service.feed.startup_warning import warn_of_offline_buses
 from rr_async.service.feed.subscription import EventIterator
@@ -107,6 +108,7 @@ class Gateway:
             stack.callback(feed.close)
             destinations = await _destinations(site, feed)
             context.outlets = await stack.enter_async_context(delivering(feed, destinations))
+            await stack.enter_async_context(noticing_own_changes(site, feed))
             await stack.enter_async_context(site)
             _connect_monitor(site, feed)
             await stack.enter_async_context(warn_of_offline_buses(site, feed))

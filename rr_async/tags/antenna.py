@@ -17,6 +17,7 @@ from rr_async.errors import (
     StatusError,
     UnsupportedError,
 )
+from rr_async.line.observer import Observer
 from rr_async.tags.capabilities import CapabilityCache
 from rr_async.tags.changes import STORING_COMMANDS, WriteCounts
 from rr_async.wire.model import Model
@@ -62,8 +63,14 @@ class Antenna:
     `generation` returns a number that changes whenever the reader may have been replaced.
     """
 
-    def __init__(self, reader: CommandRunner, generation: Callable[[], int]) -> None:
+    def __init__(
+        self,
+        reader: CommandRunner,
+        generation: Callable[[], int],
+        observer: Callable[[], Observer | None] = lambda: None,
+    ) -> None:
         self._reader = reader
+        self.observer = observer
         self.capabilities = CapabilityCache(generation)
         self.writes = WriteCounts()
         self._must_reopen_field = False
@@ -71,6 +78,10 @@ class Antenna:
         self.selected: object | None = None
         # Whether an ISO14443A request may have been heard since the field last seemed empty.
         self.cards_may_be_awake = False
+
+    @property
+    def address(self) -> int:
+        return self._reader.address
 
     def locate(self, error: E) -> E:
         error.port, error.address = self._reader.port, self._reader.address

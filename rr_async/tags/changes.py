@@ -16,7 +16,7 @@ STORING_COMMANDS = (
 )
 
 # The tag's answer was missed or garbled, or was a card's refusal, which looks the same.
-_NO_CLEAR_ANSWER = (0x0C, 0x0E, 0x10, 0x11)
+NO_CLEAR_ANSWER = (0x0C, 0x0E, 0x10, 0x11)
 
 
 @define
@@ -32,7 +32,7 @@ class WriteCounts:
         try:
             yield
         except StatusError as error:
-            self.unanswered += error.status in _NO_CLEAR_ANSWER
+            self.unanswered += error.status in NO_CLEAR_ANSWER
             raise
         self.confirmed += 1
 

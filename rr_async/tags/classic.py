@@ -19,6 +19,7 @@ from rr_async.tags.chips import Chip
 from rr_async.tags.keys import AnyKey, Key, KeyRing, SectorKeys, as_keys
 from rr_async.tags.mad import MadCard
 from rr_async.tags.memory import Layout
+from rr_async.tags.observed_writes import observing
 from rr_async.tags.search_a import CardSighting
 
 R = TypeVar("R")
@@ -111,7 +112,7 @@ class ClassicCard(MadCard):
         await self._antenna.retry_on_lost_reply(lambda: self._in_sector(block, command))
 
     async def _change(self, command: Command[None], block: int) -> None:
-        async with self._hold():
+        async with self._hold(), observing(self._antenna, self):
             await self._load(command, block)
             try:
                 await self._send(iso14443a.Transfer(block))

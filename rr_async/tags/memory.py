@@ -10,6 +10,7 @@ from attrs import frozen
 from rr_async.checks import as_bytes, check_int
 from rr_async.errors import IncompleteWriteError, RRError
 from rr_async.tags.antenna import Antenna
+from rr_async.tags.observed_writes import observing
 
 
 @frozen
@@ -79,7 +80,7 @@ class Memory(ABC):
     @asynccontextmanager
     async def _changing(self, what: str, *, in_steps: bool = False) -> AsyncIterator[None]:
         """Hold the reader for a call that writes or locks. Its error tells if anything changed."""
-        async with self._hold():
+        async with self._hold(), observing(self._antenna, self):
             try:
                 with self._antenna.writes.reporting(f"the {what} of {self!r}", in_steps=in_steps):
                     yield

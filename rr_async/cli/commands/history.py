@@ -116,6 +116,8 @@ def _table_row(event: dict[str, Any]) -> list[object]:
     details = [
         "initial" if event["initial"] else None,
         {True: "high", False: "low"}.get(event["high"]),
+        {True: "active", False: "released"}.get(event["active"]),
+        None if event["afi"] is None else f"AFI {event['afi']:02X}",
         None if event["count"] is None else f"{event['count']} events",
         event["contents"] and describe(event["contents"]),
         event["data"],

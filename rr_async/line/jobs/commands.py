@@ -14,6 +14,7 @@ from rr_async.commands.reader import (
     ReaderInfo,
     SetLed,
     SetMode,
+    SetRelay,
     WriteAddress,
     WriteScanTime,
 )
@@ -80,6 +81,30 @@ class _SettingJob(CommandJob[None]):
         super()._conclude(device, exchange, now)
 
 
+class RelayJob(CommandJob[None]):
+    """Reports what may have become of the relay, even if its caller was cancelled."""
+
+    command: SetRelay
+    _device: Device
+
+    def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
+        self._device = device
+        return super()._exchange(device, info)
+
+    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+        super()._conclude(device, exchange, now)
+        if self.abandoned and not self.finished:
+            self._report(confirmed=False)
+
+    def _end(self) -> None:
+        if self.error is None or self._unanswered:
+            self._report(confirmed=self.error is None)
+        super()._end()
+
+    def _report(self, *, confirmed: bool) -> None:
+        self._device.on_relay(self._device.address, self.command.active, confirmed)
+
+
 class _AddressJob(_SettingJob):
     _exchange_kind = AddressChangeExchange
 
@@ -89,6 +114,7 @@ _SPECIAL_JOBS: dict[type, Callable[[Any], Job[Any]]] = {
     Inventory: _InventoryJob,
     Scan: RoundJob,
     Raw: _RawJob,
+    SetRelay: RelayJob,
     WriteAddress: _AddressJob,
     **dict.fromkeys((SetMode, WriteScanTime, SetLed, Beep, CloseRf, OpenRf), _SettingJob),
 }

@@ -1,6 +1,6 @@
 """A query of the event history, and a page of its results."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 from itertools import islice
 from typing import Self
@@ -83,7 +83,6 @@ class Query:
 
         Return up to `limit + 1`, as the journal does: the last shows that there is a next page.
         """
-        records = records if self.item is None else self._events_of_item(records)
         ordered = reversed(list(records)) if self.descending else records
         return list(islice(filter(self._matches, ordered), self.limit + 1))
 
@@ -91,18 +90,10 @@ class Query:
         events = found[: self.limit]
         return HistoryPage(events, events[-1]["id"] if len(found) > self.limit else None)
 
-    def _events_of_item(self, records: Iterable[Record]) -> Iterator[Record]:
-        """Yield the arrivals of tags that hold the item, and the matching departures."""
-        visits: set[tuple[str, str]] = set()
-        for record in records:
-            visit = record["reader"], record["uid"]
-            if item_id_of(record) == self.item or visit in visits:
-                visits ^= {visit}
-                yield record
-
     def _matches(self, record: Record) -> bool:
         return (
             self.uid in (None, record["uid"])
+            and self.item in (None, item_id_of(record))
             and self.reader in (None, record["reader"])
             and self.type in (None, record["type"])
             and (self.since is None or record["time"] >= self.since)

@@ -22,7 +22,11 @@ EVENT_FIELDS = (
     "count",
     "high",
     "contents",
+    "active",
+    "afi",
 )
+# What is read from a tag when it arrives, and again after a write.
+READ_FIELDS = ("dsfid", "data", "error", "contents")
 
 EMPTY_RECORD: Record = dict.fromkeys(EVENT_FIELDS) | {"initial": False}
 

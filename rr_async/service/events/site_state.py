@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from attrs import Factory, define
 
-from rr_async.service.events.records import Record
+from rr_async.service.events.records import READ_FIELDS, Record
 
 
 @define
@@ -13,7 +13,9 @@ class ReaderRecords:
 
     health: Record | None = None
     input: Record | None = None
+    # An arrival here has the `READ_FIELDS` of the tag's last write, if there was one since.
     tags: dict[str, Record] = Factory(dict)
+    writes: dict[str, Record] = Factory(dict)
     # Whether it has completed a look: in any run that the journal knows, and in this run.
     looked: bool = False
     looked_in_this_run: bool = False
@@ -31,7 +33,25 @@ class ReaderRecords:
         return not (self.online and self.looked_in_this_run)
 
     def records(self) -> Iterator[Record]:
-        return filter(None, (self.health, self.input, *self.tags.values()))
+        return filter(None, (self.health, self.input, *self.tags.values(), *self.writes.values()))
+
+    def apply(self, record: Record) -> Iterable[Record | None]:
+        uid = record["uid"]
+        match record["type"]:
+            case "tag_arrived" | "tag_left":
+                superseded = [self.tags.pop(uid, None), self.writes.pop(uid, None)]
+                if record["type"] == "tag_arrived":
+                    self.tags[uid] = record
+            case "tag_written" if uid in self.tags:
+                superseded, self.writes[uid] = [self.writes.get(uid)], record
+                self.tags[uid] = self.tags[uid] | {name: record[name] for name in READ_FIELDS}
+            case "input_changed":
+                superseded, self.input = [self.input], record
+            case "reader_online" | "reader_offline":
+                superseded, self.health = [self.health], record
+            case _:
+                superseded = [record]
+        return superseded
 
 
 class SiteState(dict[str, ReaderRecords]):
@@ -46,20 +66,14 @@ class SiteState(dict[str, ReaderRecords]):
         """Return a reader's state. A program may monitor a reader that the site does not list."""
         return self.get(name) or self.setdefault(name, ReaderRecords())
 
-    def apply(self, record: Record) -> Record | None:
-        """Apply a change, and return the earlier event that it supersedes."""
-        state = self.get_or_add(record["reader"])
-        match record["type"]:
-            case "tag_arrived":
-                previous = state.tags.pop(record["uid"], None)
-                state.tags[record["uid"]] = record
-            case "tag_left":
-                previous = state.tags.pop(record["uid"], None)
-            case "input_changed":
-                previous, state.input = state.input, record
-            case _:
-                previous, state.health = state.health, record
-        return previous
+    def apply(self, record: Record) -> list[Record]:
+        """Apply a change, and return the events that it ends: itself, if it leaves no state."""
+        name = record["reader"]
+        state = self.get(name) or ReaderRecords()
+        superseded = list(filter(None, state.apply(record)))
+        if name not in self and any(state.records()):
+            self[name] = state
+        return superseded
 
     def follow(self, record: Record) -> None:
         """Apply any event of a subscription, as a subscriber does."""

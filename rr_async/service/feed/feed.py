@@ -55,18 +55,34 @@ class Feed:
         # Weak references, because a subscriber that breaks out of its loop never unsubscribes.
         self._subscriptions: WeakSet[FeedSubscription] = WeakSet()
 
-    # Input from the monitor
+    # Input
 
     def post(self, event: Change) -> None:
         record = record_of(self._site, event)
+        if record["type"] == "tag_left":
+            arrival = self.posted_state.get_or_add(record["reader"]).tags.get(record["uid"])
+            record["contents"] = arrival and arrival["contents"]
+        if self.journal is None:
+            self.post_record(record)
+        elif (change := compare_with_stored(self.journal, record)) is not None:
+            self.post_record(change)
+
+    def post_record(self, record: Record) -> None:
         if self.journal is None:
             record["id"] = f"{self.newest.run}-{self.newest.position + 1}"
-        elif (change := compare_with_stored(self.journal, record)) is not None:
-            self.journal.append(record := change)
         else:
-            return
+            self.journal.append(record)
         self._unsent.append(record)
         self._send_ready()
+
+    @property
+    def posted_state(self) -> SiteState:
+        """Like `readers`, but with the events that still wait for their commit."""
+        return self.readers if self.journal is None else self.journal.state
+
+    async def wait_until_sent(self, record: Record) -> None:
+        while self.newest.position < position_of(record):
+            await self.changed.wait()
 
     def post_first_look(self, name: str) -> None:
         """Record that all events of a reader's first complete look have been posted."""
@@ -115,7 +131,7 @@ class Feed:
         self, state: SiteState, position: int, lost_because: str | None, count: int | None
     ) -> StateReplay:
         records = state.records(by_name=self.journal is not None)
-        notice_and_state = _with_loss_notice(records, lost_because, count)
+        notice_and_state = _replayed(records, lost_because, count)
         return StateReplay(self._new_replay_id(position), notice_and_state)
 
     async def read_after(
@@ -134,7 +150,7 @@ class Feed:
             return deque(map(EncodedEvent.from_record, found.records)), reached, 0
         if found.reason is None:
             return self._rest_of_replay(last, found.records), reached, 0
-        records = _with_loss_notice(found.records, found.reason, found.count)
+        records = _replayed(found.records, found.reason, found.count)
         return StateReplay(self._new_replay_id(found.position), records), reached, found.count or 0
 
     # Queries
@@ -158,13 +174,16 @@ class Feed:
         uid = str(Uid(uid))
         if (arrival := self._latest_arrival(uid)) is not None:
             return arrival
-        events = (await self.history(Query.parse(uid=uid, order="desc", limit=1))).events
+        events = []
+        for kind in ("tag_arrived", "tag_left"):
+            query = Query.parse(uid=uid, type=kind, order="desc", limit=1)
+            events += (await self.history(query)).events
         if (arrival := self._latest_arrival(uid)) is not None or not events:
             return arrival
-        if events[0]["type"] == "tag_left":
-            return events[0]
+        if (last := max(events, key=position_of))["type"] == "tag_left":
+            return last
         reason = "its departure was not stored: the time is that of its arrival"
-        return events[0] | {"type": "tag_left", "reason": reason}
+        return last | {"type": "tag_left", "reason": reason}
 
     async def find_uids(self, digits: str, limit: int) -> list[str]:
         """Return up to `limit` UIDs that contain these digits, of present or past tags."""
@@ -205,14 +224,14 @@ class Feed:
         self.changed.clear()
 
     def _state_events(self) -> list[Record]:
-        return self.readers.records(by_name=self.journal is not None)
+        return _replayed(self.readers.records(by_name=self.journal is not None))
 
     def _new_replay_id(self, position: int) -> EventId:
         return EventId(self.newest.run, position, next(self._replay_numbers))
 
     def _rest_of_replay(self, last: EventId, state: list[Record]) -> StateReplay:
         reason, count = self._loss_notices.pop(last[:3], (_STARTED, None))
-        return StateReplay(last, _with_loss_notice(state, reason, count)[-last.remaining :])
+        return StateReplay(last, _replayed(state, reason, count)[-last.remaining :])
 
     def _resume_from(self, last_id: str) -> deque[EncodedEvent] | StateReplay | EventId:
         run, newest = self.newest.run, self.newest.position
@@ -230,7 +249,11 @@ class Feed:
         return deque(islice(self._history, len(self._history) - missed, None))
 
 
-def _with_loss_notice(state: list[Record], reason: str | None, count: int | None) -> list[Record]:
-    return (
-        state if reason is None else [new_record("events_lost", reason=reason, count=count), *state]
-    )
+def _replayed(
+    state: list[Record], lost_because: str | None = None, count: int | None = None
+) -> list[Record]:
+    """Return the events of a replay. The writes are left out, as the arrivals show them."""
+    records = [record for record in state if record["type"] != "tag_written"]
+    if lost_because is None:
+        return records
+    return [new_record("events_lost", reason=lost_because, count=count), *records]

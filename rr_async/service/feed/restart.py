@@ -5,7 +5,7 @@ from rr_async.reader import Reader
 from rr_async.service.config.site import Site
 from rr_async.service.events.encoder import arrival_of, location_of
 from rr_async.service.events.ids import position_of
-from rr_async.service.events.records import Record, new_record
+from rr_async.service.events.records import READ_FIELDS, Record, new_record
 from rr_async.service.events.site_state import ReaderRecords, SiteState
 from rr_async.service.journal.journal import Journal
 
@@ -14,7 +14,6 @@ _CHANGED_WHILE_STOPPED = (
 )
 # Keys of the journal's notes: the readers that have completed a look, and the URL of each bus.
 _LOOKED_KEY, _URLS_KEY = "looked", "urls"
-_TAG_FIELDS = ("uid", "dsfid", "data", "error", "contents")
 
 
 def apply_site_changes(site: Site, journal: Journal) -> None:
@@ -44,7 +43,7 @@ def apply_site_changes(site: Site, journal: Journal) -> None:
         if new_location is not None:
             renamed = f"the reader was renamed from {name!r}"
             for arrival in arrivals:
-                tag_fields = {field: arrival[field] for field in _TAG_FIELDS}
+                tag_fields = {field: arrival[field] for field in ("uid", *READ_FIELDS)}
                 journal.append(
                     new_record("tag_arrived", **new_location, **tag_fields, reason=renamed)
                 )
@@ -110,8 +109,9 @@ def _monitored_readers(site: Site) -> dict[str, Reader]:
 
 def _remove_reader(journal: Journal, state: ReaderRecords, old: Record, reason: str) -> None:
     location = {field: old[field] for field in ("bus", "reader", "address")}
-    for uid in list(state.tags):
-        journal.append(new_record("tag_left", **location, uid=uid, reason=reason))
+    for uid, arrival in list(state.tags.items()):
+        tag = {"uid": uid, "contents": arrival["contents"]}
+        journal.append(new_record("tag_left", **location, **tag, reason=reason))
     journal.append(new_record("reader_offline", **location, reason=reason))
     for record in journal.state.pop(old["reader"]).records():
         journal.mark_superseded(record)

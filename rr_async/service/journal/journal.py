@@ -164,8 +164,8 @@ class Journal:
         pending.position += 1
         record["id"] = f"{self.run}-{pending.position}"
         pending.records.append(record)
-        if (previous := self.state.apply(record)) is not None:
-            self.mark_superseded(previous)
+        for superseded in self.state.apply(record):
+            self.mark_superseded(superseded)
         self._wake_writer.set()
         if not self._waits_for_disk:
             if len(pending.records) > _MAX_WAITING:
@@ -185,11 +185,18 @@ class Journal:
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._wake_writer.set)
         self.notes[name] = self._pending.notes[name] = value
 
+    async def flush_note(self, name: str) -> None:
+        """Wait until this note is committed, or the disk has failed."""
+        await self._wait_while(lambda: name in self._pending.notes)
+
     async def flush(self) -> None:
         """Wait until all events and notes are committed, or the disk has failed."""
+        await self._wait_while(lambda: bool(self._pending))
+
+    async def _wait_while(self, is_pending: Callable[[], bool]) -> None:
         self._wake_writer.set()
         while (
-            self._pending
+            is_pending()
             and self._waits_for_disk
             and self._write_task
             and not self._write_task.done()

@@ -11,7 +11,12 @@ from typing import Any
 from rr_async.service.events.ids import position_of
 from rr_async.service.events.records import EMPTY_RECORD, Record, item_id_of
 
-VERSION = 1
+# The statements that turn format 1 into 2, 2 into 3, and so on. A file is read with no migration.
+MIGRATIONS = (
+    # A departure has `contents` of its own, which a write may have changed since the arrival.
+    "DROP TRIGGER item_left",
+)
+VERSION = 1 + len(MIGRATIONS)
 APPLICATION_ID = int.from_bytes(b"RRaj")
 # The `ended` of an event that is part of the present state.
 NOT_ENDED = 2**63 - 1
@@ -33,7 +38,7 @@ CREATE TABLE events (
     position INTEGER PRIMARY KEY,
     ended INTEGER NOT NULL,
     age INTEGER NOT NULL,       -- the journal's age when this was stored
-    item TEXT,                  -- the id of the library item that arrived or left
+    item TEXT,                  -- the id of the library item that the tag holds
     id TEXT NOT NULL,
     type TEXT NOT NULL,
     time TEXT NOT NULL,
@@ -48,11 +53,6 @@ CREATE INDEX by_uid ON events (uid) WHERE uid IS NOT NULL;
 CREATE INDEX by_item ON events (item) WHERE item IS NOT NULL;
 CREATE INDEX by_type ON events (type) WHERE uid IS NULL;
 CREATE INDEX by_reader ON events (reader);
-
--- Only an arrival has `contents`, but an item's history needs its departures too.
-CREATE TRIGGER item_left AFTER UPDATE OF ended ON events WHEN new.item IS NOT NULL BEGIN
-    UPDATE events SET item = new.item WHERE position = new.ended AND uid = new.uid;
-END;
 
 -- The positions of each hour. Times need not rise with positions, as a clock may be set back.
 CREATE TABLE hours (

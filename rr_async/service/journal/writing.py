@@ -15,7 +15,7 @@ from rr_async.service.events.records import Record
 from rr_async.service.journal import files, reading
 from rr_async.service.journal.files import JournalError, translating_errors
 from rr_async.service.journal.head import read_head, write_head
-from rr_async.service.journal.layout import NOT_ENDED, SCHEMA, hour_of, row_of
+from rr_async.service.journal.layout import MIGRATIONS, NOT_ENDED, SCHEMA, hour_of, row_of
 from rr_async.service.journal.pending import Gap, PendingWrites
 
 if TYPE_CHECKING:  # Not every Python has it.
@@ -139,6 +139,7 @@ class Writer:
                 db.executescript(_SETTINGS)
                 if not files.holds_journal(db, self.path):
                     db.executescript(SCHEMA)
+                _migrate(db)
                 self._file = self.path.stat()
             except BaseException:
                 db.close()
@@ -224,6 +225,13 @@ class Writer:
             if self.size == before:
                 return False
         return True
+
+
+def _migrate(db: sqlite3.Connection) -> None:
+    """Each step is one transaction, so a kill leaves a whole file of one format or the next."""
+    [version] = db.execute("PRAGMA user_version").fetchone()
+    for number, statements in enumerate(MIGRATIONS[version - 1 :], version + 1):
+        db.executescript(f"BEGIN IMMEDIATE; {statements}; PRAGMA user_version = {number}; COMMIT")
 
 
 def _execute_in_chunks(db: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:

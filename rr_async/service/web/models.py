@@ -238,9 +238,9 @@ class TagState(BaseModel):
     since: str = Field(description="When it arrived, in ISO 8601 and UTC.")
     stale: bool = Field(description="Whether its reader is offline, so that it may have left.")
     dsfid: int | None
-    data: str | None = Field(description="What was read on arrival, in hex.")
+    data: str | None = Field(description="What was read on arrival or after a write, in hex.")
     error: str | None = Field(description="Why that read failed.")
-    contents: Contents | None = Field(description="What it held on arrival, if that is read.")
+    contents: Contents | None = Field(description="What it holds, if that is read.")
 
 
 class Whereabouts(BaseModel):
@@ -254,7 +254,7 @@ class Whereabouts(BaseModel):
     last_seen: str | None = Field(description="When it left, if it is gone.")
     stale: bool = Field(description="Whether its reader is offline, so that it may have left.")
     reason: str | None = Field(description="Set if that time is only when the change was noticed.")
-    contents: Contents | None = Field(description="What it held on arrival, if it is present.")
+    contents: Contents | None = Field(description="What it holds, or held when it left.")
 
 
 class History(BaseModel):

@@ -9,9 +9,12 @@ from datetime import UTC, datetime
 import rr_async as rr
 from rr_async.contents import Contents
 from rr_async.contents.library import Item
+from rr_async.contents.summary import to_json
 from rr_async.service import Site
 from rr_async.service.config.schema import JournalEntry
+from rr_async.service.events.encoder import location_of
 from rr_async.service.events.query import Query
+from rr_async.service.events.records import new_record
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.restart import apply_site_changes
 from rr_async.service.journal.journal import open_journal
@@ -40,6 +43,11 @@ class Run:
     def leave(self, *numbers, at="shelf", time=NOON):
         for number in numbers:
             self.feed.post(rr.TagLeft(self.site.reader(at), rr.Uid(uid(number)), time))
+
+    def write(self, number, item_id, at="shelf"):
+        where = location_of(self.site, self.site.reader(at))
+        tag = {"uid": uid(number), "contents": to_json(item(item_id))}
+        self.feed.post_record(new_record("tag_written", NOON, **where, **tag))
 
     def visit(self, *numbers, **where):
         for number in numbers:
@@ -118,8 +126,8 @@ def present_tags(events):
 
 
 def story(events):
-    """Abbreviate events: +7 is the arrival of tag 7, -7 its departure, =7 an initial arrival."""
-    signs = {"tag_arrived": "+", "tag_left": "-"}
+    """Abbreviate events: +7 is the arrival of tag 7, -7 its departure, =7 initial, w7 a write."""
+    signs = {"tag_arrived": "+", "tag_left": "-", "tag_written": "w"}
     return " ".join(
         f"{'=' if event['initial'] else signs[event['type']]}{int(event['uid'][4:], 16)}"
         if event["uid"]

@@ -180,7 +180,7 @@ def corrupt(path, start, end):
     ("change", "cause"),
     [
         (another_programs, "another program's database"),
-        (lambda path: sql(path, "PRAGMA user_version = 2"), "format 2, and this release reads"),
+        (lambda path: sql(path, "PRAGMA user_version = 99"), "format 99, and this release reads"),
         (lambda path: path.write_text("[[bus]]\n" * 100), "not a SQLite database"),
         (lambda path: path.write_text("x"), "not a SQLite database"),
         (lambda path: corrupt(path, 0, 100), "not a SQLite database"),

@@ -5,8 +5,9 @@ from datetime import timedelta
 import pytest
 
 import rr_async as rr
-from rr_async.service import Site
+from rr_async.service import EVENT_FIELDS, Site
 from rr_async.service.events.query import Query
+from rr_async.service.events.records import item_id_of
 from rr_async.service.feed.feed import Feed
 from tests.service.journal.support import NOON, Run, item, running, story, uid
 
@@ -111,6 +112,25 @@ async def test_an_items_history_has_its_departures_and_follows_it_from_tag_to_ta
     run.arrive(1)
     events = await run.history(item="A1")
     assert story(events) == "+1 -1 +3 -3"
-    assert list(events[0])[-1] == "contents"
+    assert tuple(events[0]) == EVENT_FIELDS
     assert events[0]["contents"]["item"]["owner"] == "XX-Demo"
     assert story(await pages(run, item="B2", type="tag_left", order="desc", limit=1)) == "-1 -2"
+
+
+def items_of(events):
+    return [item_id_of(event) for event in events]
+
+
+async def test_a_written_tag_is_replayed_and_leaves_as_its_new_item(run):
+    run.arrive(1, 2, contents=item("A1"))
+    run.write(1, "B2")
+    run.write(1, "C3")
+    state = await run.after(None)
+    assert (story(state), items_of(state)) == ("=1 =2", ["C3", "A1"])
+    run.leave(1)
+    run.write(1, "D4")
+    assert story(await run.history(item="A1")) == "+1 +2"
+    assert story(await run.history(item="C3")) == "w1 -1"
+    assert story(await run.history(type="tag_written")) == "w1 w1 w1"
+    assert story([await run.feed.last_seen(uid(1))]) == "-1"
+    assert story(await run.after(None)) == "=2"

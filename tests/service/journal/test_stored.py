@@ -1,7 +1,8 @@
 """Files that earlier releases wrote. Add one for each new format, and never change one.
 
 `version-1.db` holds two runs, trimmed history, a gap, and each type and field of event. The JSON
-lines beside it are its history, as the release that wrote it gave it.
+lines beside it are its history, as the release that wrote it gave it. `version-2.db` is the same
+file, carried on with a relay's pulse and with writes.
 """
 
 import json
@@ -12,7 +13,7 @@ import pytest
 
 from rr_async.service import Site
 from rr_async.service.journal.layout import VERSION
-from tests.service.journal.support import running, sql, story
+from tests.service.journal.support import item, running, sql, story
 
 STORED = Path(__file__).with_name("stored")
 SITE = """
@@ -45,3 +46,11 @@ async def test_a_file_of_each_format_opens_whole_and_is_carried_on(version, path
         assert story(await run.history(since="2030-01-02T14:00Z")) == "+6 offline"
         run.leave(4)
         assert story(await run.after(events[-1]["id"])) == "-4"
+        run.arrive(7, contents=item("old"))
+        run.write(7, "new")
+        run.leave(7)
+        assert story(await run.history(item="new")) == "w7 -7"
+    async with running(tmp_path / "new.db"):
+        pass
+    for question in ("PRAGMA user_version", "SELECT type, name FROM sqlite_master ORDER BY name"):
+        assert sql(path, question) == sql(tmp_path / "new.db", question)

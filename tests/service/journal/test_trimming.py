@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from rr_async.service.events.records import item_id_of, new_record
 from rr_async.service.journal import reading, writing
 from tests.service.journal.support import NOON, drain, present_tags, running, sql, story, uid
 from tests.support import until
@@ -48,6 +49,23 @@ async def test_old_events_go_and_the_state_stays(path, clocks):
         run.visit(5)
         assert story(await run.history()) == "+1 +4 +5 -5"
         assert story(await run.after(None)) == "=1 =4"
+
+
+async def test_a_tags_last_write_stays_as_long_as_the_tag_and_other_traces_go(path, clocks):
+    async with running(path, keep_days=30) as run:
+        run.arrive(1, 2)
+        for number, item_id in [(1, "A"), (1, "B"), (2, "C"), (3, "D")]:
+            run.write(number, item_id)
+        run.leave(2)
+        run.feed.post_record(new_record("relay_changed", reader="shelf", active=True))
+        await run.sent()
+        clocks.pass_days(31)
+        run.arrive(4)
+        assert story(await run.history()) == "+1 w1 +4"
+    async with running(path) as run:
+        for last_id, expected in [(None, "=1 =4"), ("start", "lost =1 +4")]:
+            events = await run.after(last_id)
+            assert (story(events), item_id_of(events[-2])) == (expected, "B")
 
 
 async def test_an_idle_gateway_trims_too(path, clocks, monkeypatch):

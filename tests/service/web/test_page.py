@@ -215,6 +215,15 @@ async def test_contents_are_searched_and_stay_text_and_an_input_shows(page, rig)
         await expect(page.locator("#contents dd")).to_have_text([uri.replace("\u202e", "\ufffd")])
         assert await page.locator("a, dd *, .text *").count() == 0
 
+        body = {"ndef": [{"kind": "text", "text": "new"}]}
+        await client.put(f"/api/readers/door/tags/{PALLET}/contents", json=body)
+        await expect(page.locator("#contents dd")).to_have_text(["new"])
+        await expect(page.locator("#history b")).to_have_text(["Written", "Found"])
+        await client.put("/api/readers/door/relay", json={"active": True})
+        await expect(page.locator("#events .event-reason").first).to_have_text(
+            "The relay is active"
+        )
+
 
 @pytest.mark.parametrize("token", [None, SECRET])
 async def test_the_guides_scripts_read_events_from_another_origin(page, rig, token):

@@ -5,7 +5,7 @@ import {
   $, describeDeparture, describeLosses, describeReader, formatTime, historyNote, inputText, pluralize,
   renderEvents, renderList, renderTags, setTexts, staleWarning,
 } from "./widgets.js";
-import { arrivals, digitsOf, fieldsOf, History, site } from "./site.js";
+import { arrivals, digitsOf, fieldsOf, History, isMove, site } from "./site.js";
 
 const PAGE_SIZE = 20;
 const READ_SECONDS = 60;
@@ -26,7 +26,12 @@ export function showDetailsFromUrl() {
   shown.history.loadMore().then(drawDetails);
 }
 
-export const addEventToDetails = (event) => shown?.history.addLive(event);
+export function addEventToDetails(event) {
+  shown?.history.addLive(event);
+  if (event.type === "tag_written" && event.uid === shown?.history.filter.uid) {
+    Object.assign(shown, { contents: null, note: "", dump: "" });
+  }
+}
 
 export function drawDetails() {
   if (!shown) return;
@@ -49,7 +54,8 @@ function drawTag(uid) {
   const current = arrivalsOf(uid);
   const stale = current.filter(({ reader }) => site.readers.get(reader).stale);
   let about = isLoaded ? "No reader has it, and no departure is kept" : "";
-  if (events.length) about = `Gone: it ${describeDeparture(events[0]).join(" ")}`;
+  const lastMove = events.find(isMove);
+  if (lastMove) about = `Gone: it ${describeDeparture(lastMove).join(" ")}`;
   if (current.length) {
     const places = current.map(({ reader, time }) => `${reader} since ${formatTime(time)}`);
     about = `At ${places.join(", and at ")}`;

@@ -62,12 +62,17 @@ export function applyEvent(event) {
   if (!reader) return;
   if (event.type === "tag_arrived") reader.tags.set(event.uid, event);
   if (event.type === "tag_left") reader.tags.delete(event.uid);
+  if (event.type === "tag_written" && reader.tags.has(event.uid)) {
+    reader.tags.set(event.uid, { ...reader.tags.get(event.uid), contents: event.contents });
+  }
   if (event.type === "input_changed") reader.input = event.high;
   if (event.type === "reader_online") Object.assign(reader, { online: true, reason: null });
   if (event.type === "reader_offline") {
     Object.assign(reader, { online: false, stale: true, reason: event.reason });
   }
 }
+
+export const isMove = ({ type }) => type === "tag_arrived" || type === "tag_left";
 
 export const arrivals = () => [...site.readers.values()].flatMap(({ tags }) => [...tags.values()]);
 
@@ -111,7 +116,7 @@ export class Search {
     const here = new Set(present.map((event) => event.uid));
     const gone = new Map();
     for (const event of [...recent.events, ...this.#older]) {
-      if (!event.uid || here.has(event.uid)) continue;
+      if (!isMove(event) || here.has(event.uid)) continue;
       if (!gone.has(event.uid)) gone.set(event.uid, { ...event, isGone: true });
       gone.get(event.uid).contents ??= event.contents;
     }

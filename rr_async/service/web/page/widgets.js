@@ -6,9 +6,11 @@ const MODELS = { rr9001: "RR9001", lite: "RR9001 Lite", rr3036: "RR3036" };
 const EVENT_LABELS = {
   tag_arrived: "Arrived",
   tag_left: "Left",
+  tag_written: "Written",
   reader_online: "Online",
   reader_offline: "Offline",
   input_changed: "Input",
+  relay_changed: "Relay",
   events_lost: "Gap",
 };
 const TIME = { hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" };
@@ -99,7 +101,10 @@ export function renderTags(parent, tags) {
 export function renderEvents(parent, events, filter = {}) {
   renderList(parent, "event", events, ({ id }) => id, (row, event) => {
     const isFirstLook = event.initial && event.type === "tag_arrived";
-    const input = event.type === "input_changed" ? `The input is ${inputText(event.high)}` : "";
+    const level = {
+      input_changed: `The input is ${inputText(event.high)}`,
+      relay_changed: `The relay is ${event.active ? "active" : "released"}`,
+    }[event.type];
     const subject = event.uid && !filter.uid ? { tag: event.uid } : { reader: event.reader };
     row.dataset.type = event.type;
     setTexts(row, {
@@ -108,7 +113,7 @@ export function renderEvents(parent, events, filter = {}) {
       time: formatTime(event.time),
       code: filter.uid ? "" : (event.uid ?? ""),
       ".text": summarize(event.contents),
-      ".event-reason": event.reason ?? input,
+      ".event-reason": event.reason ?? level ?? "",
     });
     row.firstElementChild.disabled = !event.reader;
     row.firstElementChild.onclick = () => openDetails(subject);
