@@ -87,7 +87,7 @@ def test_json_fields(command):
 
 
 def test_event_fields():
-    assert cli("demo", "--csv", "--seconds", 0).out.splitlines()[0] == EVENT
+    assert cli("demo", "--csv", "--seconds", 0).out.splitlines()[0] == f"{EVENT},active,afi"
 
 
 def test_version():

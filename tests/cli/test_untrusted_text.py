@@ -65,7 +65,7 @@ def test_in_csv(arrival, text):
     row = csv_row(record[name] for name in EVENT_FIELDS)
     assert row.removesuffix("\n").isprintable()
     (cells,) = csv.reader(io.StringIO(row))
-    assert json.loads(cells[-1]) == record["contents"]
+    assert json.loads(cells[EVENT_FIELDS.index("contents")]) == record["contents"]
     for separator in ",;\t":
         (cells,) = csv.reader(io.StringIO(row), delimiter=separator)
         assert not [cell for cell in cells if cell.lstrip('"').startswith(tuple("=+-@"))]

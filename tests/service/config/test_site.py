@@ -20,6 +20,7 @@ def test_the_public_names():
     )
     assert ",".join(EVENT_FIELDS) == (
         "id,type,time,initial,bus,reader,address,uid,dsfid,data,error,reason,count,high,contents"
+        ",active,afi"
     )
 
 
@@ -27,7 +28,7 @@ def test_imports_load_no_more_than_they_need():
     code = """if True:
         import sys
         extras = {"fastapi", "starlette", "sse_starlette", "uvicorn", "pydantic",
-                  "prometheus_client", "aiomqtt", "paho"}
+                  "prometheus_client", "aiomqtt", "paho", "httpx"}
         import rr_async
         print(sorted((extras | {"rr_async.service", "cattrs"}) & set(sys.modules)))
         import rr_async.service, rr_async.cli.commands.serve
