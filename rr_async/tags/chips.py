@@ -1,6 +1,7 @@
 """What is known of each chip, and from where. A test compares docs/tags.md with this."""
 # ruff: noqa: E501
 
+from functools import lru_cache
 from math import inf
 from operator import and_
 
@@ -119,7 +120,8 @@ SRI = (
 _ST = b"\xe0\x02"
 
 
-def iso15693_chips(uid: Uid, ic_reference: int | None = None) -> list[Chip]:
+@lru_cache(maxsize=64)  # One read or write asks several times.
+def iso15693_chips(uid: Uid, ic_reference: int | None = None) -> tuple[Chip, ...]:
     """Return the chips that a tag may be. A product's row overrides those of its maker."""
     fitting = [chip for chip in ISO15693 if chip.fits_uid(bytes(uid))]
     if ic_reference is not None and bytes(uid).startswith(_ST):
@@ -127,7 +129,7 @@ def iso15693_chips(uid: Uid, ic_reference: int | None = None) -> list[Chip]:
         product = _ST + bytes([ic_reference])
         fitting = [chip for chip in ISO15693 if chip.fits_uid(product)] or fitting
     longest = max((len(chip.uid) for chip in fitting), default=0)
-    return [chip for chip in fitting if len(chip.uid) == longest]
+    return tuple(chip for chip in fitting if len(chip.uid) == longest)
 
 
 def user_area(chips: list[Chip], blocks: int) -> range:
