@@ -13,6 +13,7 @@ import zlib
 from contextlib import AsyncExitStack
 from datetime import datetime
 
+from rr_async.monitor.monitor import has_looked
 from rr_async.service import Gateway, Site
 from rr_async.service.gateway import context_of
 from rr_async.service.web import server
@@ -97,7 +98,7 @@ async def measure(client_count: int, waves: int, history: int) -> list[str]:
         await stack.enter_async_context(
             server.serving(make_app(context_of(gateway), None), context_of(gateway), listener)
         )
-        await _until(lambda: all(reader.online for reader in site.readers.values()))
+        await _until(lambda: all(has_looked(site.monitor, each) for each in site.readers.values()))
         for client in clients:
             await client.connect(listener.getsockname())
         for client in others:

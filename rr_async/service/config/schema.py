@@ -179,6 +179,7 @@ class MqttEntry:
     key_file: str | None = None
     keepalive: int = field(default=15, validator=int_in(5, 65535))
     buffer_size: int = field(default=10_000, validator=int_in(1, 1_000_000))
+    commands: list[str] | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.password is not None and self.password_env is not None:

@@ -81,6 +81,7 @@ _EXAMPLES = {
     "read": "Write read = { offset = 0, length = 8 }.",
     "url": 'Write url = "/dev/ttyUSB0", "COM3" or "socket://HOST:PORT".',
     "webhook": "Start each with [[webhook]], in double brackets, and give its url and secret_env.",
+    "commands": 'Write commands = ["pulse", "beep"].',
     "types": 'Write types = ["tag_arrived", "tag_left"].',
     "headers": 'Write headers = { Authorization = "Bearer ..." }.',
     "gateway": 'Add a name that no other gateway on the broker has, such as gateway = "hall-1".',

@@ -61,6 +61,10 @@ class Destination(ABC):
     async def send(self, events: Sequence[EncodedEvent]) -> int:
         """Deliver the first of these events, or several. Return how many it has acknowledged."""
 
+    async def finish(self) -> None:
+        """Wait for work of its own. This is called at the stop, once the buses are closed."""
+        return
+
     def take_over_cursor(self, cursors: Cursors) -> None:
         """Convert a cursor that an earlier release stored."""
         return
@@ -105,6 +109,7 @@ class Outlet:
                         self._failures_in_a_row, self._logged_problem = 0, None
                     pause = self._note_failure(error)
                 await anyio.sleep(pause)
+        await self.destination.finish()
         if self.waiting:
             suffix = "" if self._feed.journal is None else ", which wait in the journal"
             self.destination.logger.warning(

@@ -7,11 +7,11 @@ import anyio
 from fastapi import Request
 from fastapi.security.api_key import APIKeyQuery
 
-from rr_async.reader import Reader
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.startup_warning import explain_missing_look
+from rr_async.service.operations.failures import RequestError
+from rr_async.service.operations.operation import Context
 from rr_async.service.web.context import GatewayContext
-from rr_async.service.web.problems import RefusalError
 
 FIRST_LOOK_SECONDS = 2.0
 
@@ -19,16 +19,12 @@ FIRST_LOOK_SECONDS = 2.0
 def running_feed(gateway: GatewayContext) -> Feed:
     if gateway.feed is None:
         reason = "the gateway is not running: the app must enter gateway.lifespan"
-        raise RefusalError(503, "not_running", reason)
+        raise RequestError(503, "not_running", reason)
     return gateway.feed
 
 
-def find_reader(gateway: GatewayContext, name: str) -> Reader:
-    running_feed(gateway)
-    try:
-        return gateway.site.reader(name)
-    except KeyError as error:
-        raise RefusalError(404, "unknown_reader", error.args[0]) from None
+def operation_context(gateway: GatewayContext) -> Context:
+    return Context(gateway.site, running_feed(gateway))
 
 
 async def feed_after_first_look(gateway: GatewayContext, names: Sequence[str]) -> Feed:
@@ -42,7 +38,7 @@ async def feed_after_first_look(gateway: GatewayContext, names: Sequence[str]) -
         return feed
     cause = explain_missing_look(gateway.site, feed, names)
     reason = f"no reader asked about has been looked at yet. {cause}"
-    raise RefusalError(503, "not_looked_yet", reason, {"Retry-After": "2"})
+    raise RequestError(503, "not_looked_yet", reason, {"Retry-After": "2"})
 
 
 async def refuse_unknown_parameters(request: Request) -> None:
@@ -55,9 +51,9 @@ async def refuse_unknown_parameters(request: Request) -> None:
             reason = (
                 f"unknown parameter {name[:40]!r}: this route takes {', '.join(known) or 'none'}"
             )
-            raise RefusalError(422, "invalid_request", reason)
+            raise RequestError(422, "invalid_request", reason)
         if len(request.query_params.getlist(name)) > 1:
-            raise RefusalError(422, "invalid_request", f"{name} is given more than once")
+            raise RequestError(422, "invalid_request", f"{name} is given more than once")
 
 
 def _query_names(dependant: Any) -> Iterator[str]:

@@ -1,9 +1,6 @@
 """Turn errors into an HTTP status and a JSON body, and limit the size of requests."""
 
-import json
-import re
-from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
 import anyio
@@ -14,33 +11,17 @@ from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 from starlette.types import Message
 
-from rr_async import errors
-from rr_async.service.journal.files import JournalError
+from rr_async.errors import RRError
+from rr_async.service.operations.bodies import MAX_BODY_BYTES
+from rr_async.service.operations.failures import (
+    RequestError,
+    from_library_error,
+    from_validation,
+    parse_json,
+)
 from rr_async.service.web.models import Problem
 
-# The largest tag has 2048 bytes, which is 6 KiB of hex with spaces.
-MAX_BODY_BYTES = 16 * 1024
 BODY_TIMEOUT = 10.0
-
-# The first matching row is used.
-_STATUSES: tuple[tuple[type[errors.RRError], int, str], ...] = (
-    # No 5xx, because proxies and HTTP clients repeat those by themselves.
-    (errors.OutcomeUnknownError, 424, "outcome_unknown"),
-    (errors.IncompleteWriteError, 409, "incomplete_write"),
-    (errors.NoTagError, 404, "no_tag"),
-    (errors.LockedError, 409, "locked"),
-    (errors.FieldOffError, 409, "field_off"),
-    (errors.NoContentError, 409, "no_content"),
-    (errors.BadContentError, 409, "bad_content"),
-    (errors.StatusError, 409, "refused"),
-    (errors.UnsupportedError, 422, "unsupported"),
-    (errors.UnknownGeometryError, 422, "unknown_geometry"),
-    (errors.LinkError, 503, "link_down"),
-    (errors.BusOverloadedError, 503, "overloaded"),
-    (JournalError, 503, "journal_failed"),
-    (errors.ReaderTimeoutError, 504, "reader_timeout"),
-    (errors.RRError, 502, "failed"),
-)
 
 _DESCRIPTIONS = {
     401: "The token is missing or wrong.",
@@ -67,30 +48,13 @@ ACTION_FAILURES = READ_FAILURES | openapi_errors(408, 413, 415, 424)
 
 
 def error_response(
-    status: int, error: str, reason: str, headers: Mapping[str, str] | None = None, **more: int
+    status: int, error: str, reason: str, headers: Mapping[str, str] | None = None
 ) -> Response:
-    return JSONResponse({"error": error, "reason": reason, **more}, status, headers)
+    return _response_for(RequestError(status, error, reason, headers))
 
 
-class RefusalError(Exception):
-    def __init__(
-        self, status: int, error: str, reason: str, headers: Mapping[str, str] | None = None
-    ) -> None:
-        super().__init__(reason)
-        self.response = error_response(status, error, reason, headers)
-
-
-@contextmanager
-def refusing_bad_arguments(status: int = 422, name: str = "invalid_request") -> Iterator[None]:
-    """Turn `ValueError` into a refusal. Use it only around our calls, never the app's own code."""
-    try:
-        yield
-    except ValueError as error:
-        raise RefusalError(status, name, _with_json_option_names(error)) from None
-
-
-def _with_json_option_names(error: Exception) -> str:
-    return re.sub(r"\b(allow_special|overwrite)=True", r'"\1": true', str(error))
+def _response_for(failure: RequestError) -> Response:
+    return JSONResponse(failure.body, failure.status, failure.headers)
 
 
 class ErrorHandlingRoute(APIRoute):
@@ -104,36 +68,21 @@ class ErrorHandlingRoute(APIRoute):
                 if request.method not in ("GET", "HEAD"):
                     request = await _with_bounded_body(request)
                 return await handle(request)
-            except RefusalError as refusal:
-                return refusal.response
+            except RequestError as failure:
+                return _response_for(failure)
             except RequestValidationError as error:
-                return error_response(422, "invalid_request", _describe(error))
-            except errors.RRError as error:
-                return _from_error(error)
+                return _response_for(from_validation(error.errors()))
+            except RRError as error:
+                return _response_for(from_library_error(error))
 
         return handle_with_errors
-
-
-def _from_error(error: errors.RRError) -> Response:
-    status, name = next(row[1:] for row in _STATUSES if isinstance(error, row[0]))
-    if isinstance(error, errors.IncompleteWriteError):
-        return error_response(status, name, _with_json_option_names(error), written=error.written)
-    return error_response(status, name, _with_json_option_names(error))
-
-
-def _describe(error: RequestValidationError) -> str:
-    # The input is left out: under the app's own dependencies, it may be a credential.
-    messages = (
-        f"{'.'.join(map(str, detail['loc']))}: {detail['msg']}" for detail in error.errors()
-    )
-    return "; ".join(messages)[:1000]
 
 
 async def _with_bounded_body(request: Request) -> Request:
     # Another site's page can send a form with the user's cookies, but not with this type.
     kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     if kind != "application/json":
-        raise RefusalError(415, "not_json", "send JSON, with Content-Type: application/json")
+        raise RequestError(415, "not_json", "send JSON, with Content-Type: application/json")
     unread: list[Message] = [{"type": "http.request", "body": await _read_body(request)}]
 
     async def receive() -> Message:
@@ -144,7 +93,7 @@ async def _with_bounded_body(request: Request) -> Request:
 
 async def _read_body(request: Request) -> bytes:
     # The connection stays open, as closing it on unread bytes would destroy the answer too.
-    too_large = RefusalError(413, "too_large", f"a body may have {MAX_BODY_BYTES} bytes")
+    too_large = RequestError(413, "too_large", f"a body may have {MAX_BODY_BYTES} bytes")
     if int(request.headers.get("content-length", 0)) > MAX_BODY_BYTES:
         raise too_large
     body = bytearray()
@@ -156,11 +105,7 @@ async def _read_body(request: Request) -> bytes:
                     raise too_large
     except (TimeoutError, ClientDisconnect):
         reason = f"the whole body must arrive within {BODY_TIMEOUT:g} s"
-        raise RefusalError(408, "too_slow", reason, {"Connection": "close"}) from None
+        raise RequestError(408, "too_slow", reason, {"Connection": "close"}) from None
     # FastAPI answers some of these in a shape of its own.
-    try:
-        json.loads(body.decode("utf-8-sig"))
-    except (ValueError, RecursionError) as error:
-        reason = f"the body is not JSON in UTF-8: {error}"
-        raise RefusalError(422, "invalid_request", reason) from None
+    parse_json(bytes(body))
     return bytes(body)

@@ -59,7 +59,17 @@ async def test_events_are_those_of_sse_and_the_state_is_retained(broker, rig):
         "online": True,
         "reason": None,
         "tags": [PALLET, CRATE],
+        "input": None,
     }
+
+
+async def test_a_readers_topic_follows_its_input(broker, rig):
+    broker.start()
+    gateway = Gateway(rig.site(f"input = true\n{broker.table()}"))
+    async with Subscriber(broker).connected() as heard, gateway.lifespan():
+        await heard.until(lambda: heard.latest(DOOR).get("input") is True)
+        rig.door.input = False
+        await heard.until(lambda: heard.latest(DOOR)["input"] is False)
 
 
 async def test_two_gateways_lose_nothing_over_a_broker_restart(broker, tmp_path):

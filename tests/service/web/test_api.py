@@ -26,6 +26,7 @@ from tests.service.support import (
 from tests.support import sent, until
 
 MEMORY = f"/api/readers/door/tags/{PALLET}/memory"
+SECURITY = MEMORY.replace("memory", "security")
 RELAY = "/api/readers/door/relay"
 PULSE = f"{RELAY}/pulse"
 JSON = {"Content-Type": "application/json"}
@@ -63,6 +64,32 @@ async def test_memory_is_read_and_written(client, rig):
     part = await client.get(MEMORY.replace(PALLET, PALLET.lower()) + "?offset=7&length=2")
     assert part.json() == {"uid": PALLET, "offset": 7, "data": "3921"}
     assert bytes.fromhex((await client.get(MEMORY)).json()["data"]) == rig.pallet.memory
+
+
+async def test_a_book_is_checked_out_and_in(client, rig):
+    async def secured(query=""):
+        response = await client.get(SECURITY + query)
+        assert response.headers["cache-control"] == "no-store"
+        return response.json()["secured"]
+
+    assert (await client.get(SECURITY)).json() == {"uid": PALLET, "secured": None}
+    for body, afi in [
+        ({"secured": True}, 0x07),
+        ({"secured": False}, 0xC2),
+        ({"secured": True, "afis": [0x9E, 0x9D]}, 0x9E),
+    ]:
+        assert (await client.put(SECURITY, json=body)).status_code == 204
+        assert (rig.pallet.afi, await secured()) == (afi, {0x07: True, 0xC2: False}.get(afi))
+    assert await secured("?afis=158&afis=157") is True
+    for request in [
+        client.put(SECURITY, json={}),
+        client.put(SECURITY, json={"secured": "no"}),
+        client.put(SECURITY, json={"secured": False, "afis": [7, 7]}),
+        client.put(SECURITY, json={"secured": False, "afis": [7, 256]}),
+        client.get(f"{SECURITY}?afis=7"),
+    ]:
+        assert failure(await request) == (422, "invalid_request")
+    assert rig.pallet.afi == 0x9E
 
 
 async def test_relay_outputs_and_beep(client, rig):
@@ -226,6 +253,8 @@ async def test_an_unknown_outcome_has_its_own_status_and_is_not_repeated(client,
     rig.line.inject(Fault.PORT_LOST, address=2, cmd=0x00, state=BEEP)
     response = await client.post("/api/readers/desk/beep", json={})
     assert failure(response) == (424, "outcome_unknown")
+    assert response.json()["may_have_changed"] is True
+    assert "may_have_changed" not in (await client.get(SECURITY.replace(PALLET, CRATE))).json()
     assert len(sent(rig.line, 0x00, BEEP)) == 1
 
 

@@ -21,7 +21,7 @@ include-path-regex = "/(relay|pulse|outputs)$"
 parameters = {{ "path.reader" = "door" }}
 
 [[operations]]
-include-path-regex = "/(contents|beep)$"
+include-path-regex = "/(contents|security|beep)$"
 parameters = {{ "path.reader" = "desk", "path.uid" = "{PALLET}" }}
 
 # The hooks have a check in place of this one.

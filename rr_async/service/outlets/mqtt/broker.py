@@ -1,4 +1,4 @@
-"""Publish events, the readers' states and the gateway's status to an MQTT broker."""
+"""Publish events, the readers' states and the gateway's status to an MQTT broker, and answers."""
 
 import asyncio
 import hashlib
@@ -8,7 +8,7 @@ import ssl
 from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack, asynccontextmanager
 from itertools import islice
-from typing import Self
+from typing import Any, Self
 from urllib.parse import quote
 
 import anyio
@@ -19,12 +19,14 @@ from paho.mqtt.enums import CallbackAPIVersion
 from rr_async.service.config.schema import MqttEntry
 from rr_async.service.config.site import Site
 from rr_async.service.events.ids import is_change
+from rr_async.service.extras import needing_extra
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.subscription import EncodedEvent
 from rr_async.service.outlets.cursors import Cursors, destination_key
 from rr_async.service.outlets.delivery import Destination, RefusedEventError
 from rr_async.service.outlets.mqtt.connection import BrokerConnection, HangUpError
 from rr_async.service.outlets.mqtt.refusals import Message, Refusals
+from rr_async.service.outlets.mqtt.responses import Responses
 from rr_async.service.outlets.settings import secret_from_environment, tls_context
 
 # How many messages may wait for their acknowledgement.
@@ -82,13 +84,20 @@ class Broker(Destination):
         self._set_note(_RETAINED_KEY, [*self._topics.values(), *self._obsolete])
         # The readers whose topics are out of date, as an ordered set.
         self._changed_readers: dict[str, None] = {}
-        self._has_changed_readers = asyncio.Event()
+        self._has_news = asyncio.Event()
         feed.on_reader_change.append(self._note_change)
         self._connection: BrokerConnection | None = None
         # One batch is on its way at a time, so that a hang-up has few suspects.
         self._publishing = asyncio.Lock()
         self._refusals = Refusals()
         self._retains = True
+        self._responses = Responses(root, self._refusals)
+        self._commands = None
+        if entry.commands:
+            with needing_extra("mqtt"):
+                from rr_async.service.operations.operation import Context
+                from rr_async.service.outlets.mqtt.commands import Commands
+            self._commands = Commands(entry.commands, Context(site, feed), self._respond)
 
     @property
     def is_working(self) -> bool:
@@ -107,8 +116,10 @@ class Broker(Destination):
             try:
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(connection.raise_when_lost)
-                    tasks.start_soon(self._keep_states_true, connection)
+                    tasks.start_soon(self._publish_answers_and_states, connection)
                     yield
+                    await self.finish()
+                    await self._publish_responses(connection)
                     await self._publish_states(connection, self._retains)
                     tasks.cancel_scope.cancel()
                 await self._publish_status(connection, _OFFLINE, self._retains)
@@ -127,6 +138,10 @@ class Broker(Destination):
             raise RefusedEventError
         async with self._publishing:
             return await self._publish(self._connection, messages, retain=False)
+
+    async def finish(self) -> None:
+        if self._commands is not None:
+            await self._commands.wait_until_idle()
 
     # Connecting
 
@@ -161,6 +176,8 @@ class Broker(Destination):
                     await self._clear_obsolete_topics(connection)
                 self._changed_readers = dict.fromkeys(self._topics)
                 await self._publish_states(connection, retain)
+                if not is_trial:
+                    await self._subscribe(connection)
                 await self._publish_status(connection, _ONLINE, retain)
             except Exception:
                 self._note_loss(connection)
@@ -175,11 +192,19 @@ class Broker(Destination):
             self._retains = retain
         return connection
 
+    async def _subscribe(self, connection: BrokerConnection) -> None:
+        topics = f"{self._root}/request/+"
+        if self._commands and not await connection.subscribe(topics, self._commands.handle):
+            self.logger.warning("the broker refuses to send %s: check its access rules", topics)
+
     def _new_client(self, retain: bool) -> Client:
         # Always the same, so that a new connection ends a stale one, whose will would otherwise
         # mark a running gateway as offline.
         identifier = "rr" + hashlib.sha256(self._root.encode()).hexdigest()[:20]
-        client = Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        # With a clean session, the broker queues no request while the gateway is away.
+        client = Client(
+            CallbackAPIVersion.VERSION2, identifier, clean_session=True, reconnect_on_failure=False
+        )
         client.max_inflight_messages = _MAX_IN_FLIGHT
         client.username_pw_set(self._entry.username, self._password)
         client.will_set(f"{self._root}/status", _OFFLINE, qos=1, retain=retain)
@@ -222,13 +247,26 @@ class Broker(Destination):
     def _note_change(self, name: str) -> None:
         if name in self._topics:
             self._changed_readers[name] = None
-            self._has_changed_readers.set()
+            self._has_news.set()
 
-    async def _keep_states_true(self, connection: BrokerConnection) -> None:
+    async def _publish_answers_and_states(self, connection: BrokerConnection) -> None:
         while True:
-            await self._has_changed_readers.wait()
-            self._has_changed_readers.clear()
+            self._has_news.clear()
+            await self._publish_responses(connection)
             await self._publish_states(connection, self._retains)
+            await self._has_news.wait()
+
+    def _respond(self, operation: str, answer: dict[str, Any]) -> None:
+        self._responses.add(operation, answer)
+        self._has_news.set()
+
+    async def _publish_responses(self, connection: BrokerConnection) -> None:
+        while True:
+            async with self._publishing:
+                if not (messages := self._responses.first(_MAX_IN_FLIGHT)):
+                    return
+                count = await self._publish(connection, messages, retain=False)
+                self._responses.remove(messages[:count])
 
     async def _publish_states(self, connection: BrokerConnection, retain: bool) -> None:
         while True:
@@ -264,6 +302,7 @@ class Broker(Destination):
             "online": state.online,
             "reason": state.reason,
             "tags": sorted(state.tags),
+            "input": state.input and state.input["high"],
         }
         message = Message(topic, json.dumps(payload), topic)
         if self._refusals.is_too_large(message):

@@ -9,16 +9,31 @@ import selectors
 import socket
 import ssl
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
-from paho.mqtt.client import MQTT_ERR_CONN_LOST, Client, error_string
+from attrs import frozen
+from paho.mqtt.client import MQTT_ERR_CONN_LOST, Client, MQTTMessage, error_string
 from paho.mqtt.reasoncodes import ReasonCode
 
 # Seconds that the broker has to acknowledge something, once the socket is open.
 _TIMEOUT = 10.0
+# Messages beyond this many, which the event loop has not yet taken, are dropped.
+_MAX_RECEIVED = 256
+# After the process was frozen or asleep for this many seconds, the socket may hold old messages.
+_MAX_STALL = 5.0
+
+
+@frozen
+class Received:
+    topic: str
+    payload: bytes
+    is_retained: bool
+    # Seconds since it came off the socket.
+    age: float
 
 
 class HangUpError(ConnectionError):
@@ -32,6 +47,11 @@ class BrokerConnection:
         self._client = client
         client.on_connect = self._on_connect
         client.on_publish = lambda *_: self._call_on_loop(self._acknowledge)
+        client.on_subscribe = self._on_subscribe
+        client.on_message = self._on_message
+        self._receive: Callable[[Received], None] | None = None
+        self._room_to_receive = threading.BoundedSemaphore(_MAX_RECEIVED)
+        self._is_subscribed = False
         self._loop = asyncio.get_running_loop()
         self._jobs: deque[Callable[[], object]] = deque()
         self._wake_reader, self._wake_writer = socket.socketpair()
@@ -68,6 +88,14 @@ class BrokerConnection:
         self._call_on_thread(lambda: [self._client.publish(*each, 1, retain) for each in messages])
         await self._wait_for_broker()
 
+    async def subscribe(self, topics: str, receive: Callable[[Received], None]) -> bool:
+        """Return whether the broker agrees. Publish nothing meanwhile."""
+        self._receive = receive
+        self._expected_acks += 1
+        self._call_on_thread(lambda: self._client.subscribe(topics, 1))
+        await self._wait_for_broker()
+        return self._is_subscribed
+
     async def disconnect(self) -> None:
         self._call_on_thread(self._client.disconnect)
         with suppress(OSError):
@@ -103,6 +131,12 @@ class BrokerConnection:
         self._changed.set()
         self._changed.clear()
 
+    def _pass_on(self, topic: str, message: MQTTMessage, received_at: float) -> None:
+        self._room_to_receive.release()
+        if self._receive is not None and not self._is_closed:
+            age = time.monotonic() - received_at
+            self._receive(Received(topic, bytes(message.payload), bool(message.retain), age))
+
     def _fail(self, failure: Exception) -> None:
         self._failure = self._failure or failure
         self._changed.set()
@@ -132,6 +166,7 @@ class BrokerConnection:
         with selectors.DefaultSelector() as selector:
             selector.register(self._wake_reader, selectors.EVENT_READ)
             selector.register(sock, selectors.EVENT_READ)
+            last_turn = time.time()
             while not self._is_closed:
                 writing = selectors.EVENT_WRITE if client.want_write() else 0
                 selector.modify(sock, selectors.EVENT_READ | writing)
@@ -141,6 +176,10 @@ class BrokerConnection:
                     for key, _ in selector.select(0 if has_bytes else 1)
                 ):
                     self._wake_reader.recv(4096)
+                # This clock, unlike the monotonic one, goes on while the machine sleeps.
+                stall, last_turn = time.time() - last_turn, time.time()
+                if stall > _MAX_STALL and self._receive is not None:
+                    raise ConnectionError("this process was stalled, so requests may be old")
                 while self._jobs:
                     self._jobs.popleft()()
                 code = client.loop_read() or client.loop_write() or client.loop_misc()
@@ -156,6 +195,17 @@ class BrokerConnection:
             self._call_on_loop(self._fail, self._no_connection(str(code)))
         else:
             self._call_on_loop(self._acknowledge)
+
+    def _on_subscribe(
+        self, _client: Client, _data: Any, _id: int, codes: list[ReasonCode], _: Any
+    ) -> None:
+        self._is_subscribed = not any(code.is_failure for code in codes)
+        self._call_on_loop(self._acknowledge)
+
+    def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        topic = message.topic
+        if self._room_to_receive.acquire(blocking=False):
+            self._call_on_loop(self._pass_on, topic, message, time.monotonic())
 
     def _no_connection(self, cause: str) -> ConnectionError:
         return ConnectionError(f"no connection to {self._address} ({cause})")

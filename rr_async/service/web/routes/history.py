@@ -5,10 +5,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, Header, Query, Response
 
 from rr_async.service.events import query
+from rr_async.service.operations.bodies import UidText
+from rr_async.service.operations.failures import RequestError
 from rr_async.service.web import models
 from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import refuse_unknown_parameters, running_feed
-from rr_async.service.web.problems import RefusalError, openapi_errors
+from rr_async.service.web.problems import openapi_errors
 from rr_async.service.web.stream import EventStream
 
 MAX_UIDS = 100
@@ -30,7 +32,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         dependencies=[Depends(refuse_unknown_parameters)],
     )
     async def list_history(
-        uid: models.UidText | None = None,
+        uid: UidText | None = None,
         reader: Annotated[str | None, Query(description="A present or former name.")] = None,
         type: models.EventType | None = None,
         item: Annotated[str | None, Query(description="A library item's id.")] = None,
@@ -57,8 +59,8 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             page = await feed.history(parsed)
         except ValueError as error:
             if str(error) == query.UNKNOWN_AFTER_MESSAGE:
-                raise RefusalError(404, "unknown_event", str(error)) from None
-            raise RefusalError(422, "invalid_request", str(error)) from None
+                raise RequestError(404, "unknown_event", str(error)) from None
+            raise RequestError(422, "invalid_request", str(error)) from None
         return models.History(events=page.events, next=page.next, journal=feed.journal is not None)
 
     @router.get(

@@ -4,15 +4,17 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query
 
+from rr_async.service.operations.bodies import UidText
+from rr_async.service.operations.failures import RequestError, refusing_bad_arguments
 from rr_async.service.web import models
 from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import (
     feed_after_first_look,
-    find_reader,
+    operation_context,
     refuse_unknown_parameters,
     running_feed,
 )
-from rr_async.service.web.problems import RefusalError, openapi_errors, refusing_bad_arguments
+from rr_async.service.web.problems import openapi_errors
 from rr_async.wire.uid import Uid
 
 
@@ -62,11 +64,11 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     @router.get("/tags", responses=openapi_errors(404, 422, 503))
     async def list_tags(
         reader: Annotated[str | None, Query(description="Only those at this reader.")] = None,
-        uid: Annotated[models.UidText | None, Query(description="Only this tag.")] = None,
+        uid: Annotated[UidText | None, Query(description="Only this tag.")] = None,
     ) -> list[models.TagState]:
         """The tags that are present, once for each reader that hears them."""
         if reader is not None:
-            find_reader(gateway, reader)
+            operation_context(gateway).reader(reader)
         wanted = None if uid is None else _canonical(uid)
         feed = await feed_after_first_look(
             gateway, list(gateway.site.readers) if reader is None else [reader]
@@ -84,7 +86,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         responses=openapi_errors(404, 422, 503),
         dependencies=[Depends(refuse_unknown_parameters)],
     )
-    async def find_tag(uid: models.UidText) -> models.Whereabouts:
+    async def find_tag(uid: UidText) -> models.Whereabouts:
         """Where a tag is, or else where and when it was last seen."""
         uid = _canonical(uid)
         feed = await feed_after_first_look(gateway, list(gateway.site.readers))
@@ -93,7 +95,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             reason = f"no reader has {uid}, and it is not {kept}"
             if stale_count := sum(state.stale for state in feed.readers.values()):
                 reason += f". But {stale_count} of the readers are offline or starting"
-            raise RefusalError(404, "unknown_tag", reason)
+            raise RequestError(404, "unknown_tag", reason)
         is_present = event["type"] == "tag_arrived"
         return models.Whereabouts(
             **event,
