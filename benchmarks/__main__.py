@@ -20,6 +20,7 @@ NAMES = [
     "webhooks",
     "kills",
     "soak",
+    "second_host",
     "fuzz",
     "fuzz_contents",
 ]

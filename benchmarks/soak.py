@@ -96,11 +96,14 @@ async def soak(exchanges: int) -> list[str]:
         work.stopping = True
     stats, outcomes = bus.stats, work.outcomes
     wrong, passed_crc = outcomes.pop("WRONG", 0), outcomes.pop("wrong, CRC passed", 0)
+    refused = outcomes.pop("SecondHostError", 0)
     return [
         f"{stats.exchanges} exchanges, {line.injected.total()} faults, {stats.retries} retries, "
         f"{stats.reconnects} reconnects",
         "calls: " + ", ".join(f"{count} {name}" for name, count in outcomes.most_common()),
         f"wrong answers: {wrong} (target 0: {'MISSED' if wrong else 'met'})",
+        f"calls refused for a second host: {refused} (target 0: {'MISSED' if refused else 'met'}), "
+        f"with {stats.unasked_replies} unasked replies",
         f"damage that passed the CRC: {line.undetectable} times, with {passed_crc} wrong answers",
         f"memory blocks in use at each tenth: {min(blocks_in_use)} to {max(blocks_in_use)}, "
         f"last over first {blocks_in_use[-1] / blocks_in_use[0]:.3f}x",

@@ -82,6 +82,12 @@ class Bus:
         return self._line.connected
 
     @property
+    def refusal(self) -> str | None:
+        """Why calls raise `LinkError` now, such as a lost port or a second host. Else None."""
+        outage = self._line.admission.outage
+        return None if outage is None else outage.problem
+
+    @property
     def stats(self) -> BusStats:
         """A snapshot of the counters of this bus and of its readers."""
         return self._line.stats()

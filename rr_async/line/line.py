@@ -14,7 +14,7 @@ from rr_async.errors import LinkError
 from rr_async.line.capture.recorder import Recorder
 from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.exchange.trace import Trace
-from rr_async.line.exchange.transceiver import Transceiver
+from rr_async.line.exchange.transceiver import Stray, Transceiver
 from rr_async.line.health.reader import HealthState
 from rr_async.line.health.second_host import SECOND_HOST, SecondHostDetector
 from rr_async.line.health.whole_line import LineHealth
@@ -28,7 +28,6 @@ from rr_async.line.stats import BusStats, ExchangeCounters
 from rr_async.line.turns.broadcaster import Broadcaster
 from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import LineContext, Station
-from rr_async.wire.frames import Reply
 
 logger = logging.getLogger("rr_async")
 
@@ -46,19 +45,21 @@ class Line:
         self.timing = Timing(settings, networked=self._connector.networked)
         self.admission = AdmissionControl(url, settings.max_pending)
         self._trace = Trace(url)
-        self.transceiver = Transceiver(self.timing, self._trace, self._on_stray_reply)
+        self.transceiver = Transceiver(self.timing, self._trace, self._on_stray)
         self.scheduler = Scheduler(self.transceiver, self._check_connection)
         self.health = LineHealth(
             self.transceiver, lambda: (station.health for station in self._stations.values())
         )
-        self._context = LineContext(url, self.timing, self.admission, self.health, self.scheduler)
+        self._second_host = SecondHostDetector(url, self.timing, self._on_second_host_change)
+        self._context = LineContext(
+            url, self.timing, self.admission, self.health, self._second_host, self.scheduler
+        )
         self.broadcaster = Broadcaster(self._context, self._stations)
         self.address_lock = asyncio.Lock()
         self.observer: Observer | None = None
         self.connected = False
         # Frames with a listed status that came too late or unasked.
         self.stray_answers = 0
-        self._second_host = SecondHostDetector(self._on_second_host_change)
         self._supervisor: PortSupervisor | None = None
         self._closing: asyncio.Task[None] | None = None
         # The counters of stations that were replaced when a reader moved to their address.
@@ -256,7 +257,7 @@ class Line:
             recorder.port_failed(cause.problem, was_open=self.connected)
         self.connected = False
         self.transceiver.detach()
-        self._second_host.stop()
+        self._second_host.reset()
         self._suspend(cause if self._supervisor is not None else CLOSED)
 
     def _suspend(self, cause: LinkError) -> None:
@@ -269,17 +270,27 @@ class Line:
 
     # Stray replies and dead connections
 
-    def _on_stray_reply(self, reply: Reply, now: float, is_answer: bool) -> None:
-        if not is_listed(reply.status):
-            return
-        self.stray_answers += 1
+    def _on_stray(self, stray: Stray) -> None:
+        reply, now, second_host = stray.reply, stray.heard_at, self._second_host
         station = self._stations.get(reply.address)
-        is_ours = not is_answer or (station is not None and station.health.may_be_late_reply(reply))
-        if station is not None and not self._second_host.is_present:
-            station.health.note_stray_reply(reply, now)
+        if is_listed(reply.status):
+            self.stray_answers += 1
+            if station is not None and not second_host.is_present:
+                station.health.note_stray_reply(reply, now)
+                self.scheduler.reschedule(station)
+        if self._supervisor is None:
+            return
+        is_online = station is not None and station.health.online
+        is_used = is_online or (station is not None and station.health.in_use)
+        if not second_host.note_stray(stray, is_used=is_used, is_online=is_online):
+            return
+        exchange = self.transceiver.exchange
+        if exchange is not None and (exchange.is_rival(reply) or second_host.doubts(exchange)):
+            exchange.doubt()
+        if station is not None and station.last_was_command:
+            # If another reply was taken in this one's place, all later ones would be off by one.
+            station.health.require_fence()
             self.scheduler.reschedule(station)
-        if self._supervisor is not None and (self._second_host.is_present or not is_ours):
-            self._second_host.note_unasked(reply, now)
 
     def _on_second_host_change(self) -> None:
         """While there is one, the line is as good as lost, but for what the bus owes."""
@@ -317,6 +328,7 @@ class Line:
             crc_errors=self.transceiver.crc_errors,
             skipped_bytes=self.transceiver.skipped_bytes,
             skipped_frames=self.transceiver.skipped_frames,
+            unasked_replies=self._second_host.unasked_replies,
             reconnects=self._reconnects,
             pending=self.admission.pending,
             busy_time=total.busy_time,

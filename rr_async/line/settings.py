@@ -4,7 +4,7 @@ from attrs import field, frozen
 from attrs.validators import optional
 
 from rr_async.checks import flag, int_in, seconds_in
-from rr_async.wire.frames import BITS_PER_BYTE
+from rr_async.wire.frames import BITS_PER_BYTE, REPLY_OVERHEAD, Reply
 
 BACKENDS = ("pyserial", "serialx")
 
@@ -12,6 +12,7 @@ BACKENDS = ("pyserial", "serialx")
 _SERIAL_SILENCE, _NETWORK_SILENCE = 0.05, 0.25
 _SERIAL_PROBE, _NETWORK_PROBE = 0.035, 0.045
 _MAX_BACKOFF = 0.2
+_SHORTEST_COMMAND = 6
 
 
 @frozen(kw_only=True)
@@ -45,11 +46,15 @@ class Timing:
 
     def adapt_to_port(self, now: float, round_trip: float, *, networked: bool) -> None:
         """Set the short deadlines, given the kind of port and how long it took to open."""
-        self._opened_at = now
+        self.opened_at = now
         silence = _NETWORK_SILENCE if networked else _SERIAL_SILENCE
         probe = _NETWORK_PROBE + 2 * round_trip if networked else _SERIAL_PROBE
         self.silence = self._settings.silence or max(silence, 4 * self.byte)
         self.probe = self._settings.probe_timeout or min(probe, self.timeout)
+
+    def shortest_exchange(self, reply: Reply) -> float:
+        """Return the least seconds of wire time that a command and this reply to it take."""
+        return (_SHORTEST_COMMAND + REPLY_OVERHEAD + len(reply.data)) * self.byte
 
     def backoff(self, attempt: int) -> float:
         """Return the seconds to wait after a garbled reply. The value differs between hosts.
@@ -57,4 +62,4 @@ class Timing:
         Otherwise two hosts on one line would time out together, and their commands would collide
         for ever.
         """
-        return (self._opened_at * attempt * 0.618) % _MAX_BACKOFF
+        return (self.opened_at * attempt * 0.618) % _MAX_BACKOFF

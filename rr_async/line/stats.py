@@ -37,6 +37,7 @@ class BusStats:
 
     `timeouts` counts exchanges that ended with no usable reply, probes included. `line_use` is
     `busy_time`, the seconds spent in exchanges, over the time since the bus was first opened.
+    `unasked_replies` counts those `skipped_frames` that might have been a second host's replies.
     """
 
     exchanges: int
@@ -50,6 +51,7 @@ class BusStats:
     busy_time: float
     line_use: float
     readers: Mapping[int, ReaderStats]
+    unasked_replies: int = 0
 
 
 class Latencies(NamedTuple):

@@ -29,6 +29,7 @@ class Exchange:
 
     # These keep their defaults unless noise or a wrong frame arrives.
     lost_tags = False  # Whether a frame was destroyed in the middle of a scan's stream.
+    _is_doubted = False
     _noise = b""
     _mismatched_reply: Reply | None = None
     _unconfirmed_reply: tuple[Reply, int] | None = None
@@ -64,6 +65,8 @@ class Exchange:
     @property
     def failure_reason(self) -> str:
         """Why there is no reply."""
+        if self._is_doubted:
+            return "the reply came among unasked ones, and may have been a second host's"
         if self._mismatched_reply is not None:
             _, status, data = self._mismatched_reply
             if not is_listed(status):
@@ -74,6 +77,10 @@ class Exchange:
     def describe(self, reply: Reply) -> str:
         return repr(self.command.decode(reply))
 
+    def fits(self, reply: Reply) -> bool:
+        """Return whether a frame has the shape of this command's reply."""
+        return self._fits(reply.status, reply.data)
+
     def take(self, reply: Reply) -> bool:
         """Take a frame if it belongs to this exchange, and return whether it does."""
         if reply.address != self.address:
@@ -83,6 +90,16 @@ class Exchange:
             return False
         self._accept(reply)
         return True
+
+    def is_rival(self, other: Reply) -> bool:
+        """Return whether a different frame fits as well as the reply that was taken."""
+        return (
+            self.reply not in (None, other) and other.address == self.address and self.fits(other)
+        )
+
+    def doubt(self) -> None:
+        """Drop the reply, whether it has come or not, as it may be meant for another host."""
+        self._is_doubted, self.reply = True, None
 
     def skip(self, noise: bytes) -> None:
         self.skipped += len(noise)
@@ -120,7 +137,7 @@ class Exchange:
             self._finish(reply)
 
     def _finish(self, reply: Reply) -> None:
-        self.reply = reply
+        self.reply = None if self._is_doubted else reply
         self.answered = self.done = True
 
     def _reply_was_damaged(self) -> bool:
@@ -141,6 +158,10 @@ class Exchange:
 
 
 class RawExchange(Exchange):
+    def is_rival(self, other: Reply) -> bool:
+        """An unknown command may be answered with several frames."""
+        return False
+
     def _fits(self, status: int, data: bytes) -> bool:
         return status != SUCCESS or super()._fits(status, data)
 
@@ -165,6 +186,9 @@ class InfoExchange(Exchange):
         if self.expected_identity is None:
             return super()._fits(status, data)
         return status == SUCCESS and len(data) == 8 and identity_of(data) == self.expected_identity
+
+    def doubt(self) -> None:
+        """Every host gets the same answer to this."""
 
     def _accept(self, reply: Reply) -> None:
         self._finish(reply)

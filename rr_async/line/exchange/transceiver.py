@@ -5,7 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from rr_async.line.exchange.replies import Exchange
 from rr_async.line.exchange.trace import Observer
@@ -20,12 +20,27 @@ TICK = max(0.001, time.get_clock_info("monotonic").resolution)
 _ECHOES_AWAITED = 4
 # Well above the probes that discovery sends within a slow link's round trip.
 _COMMANDS_REMEMBERED = 64
+# A few seconds of a busy line.
+_REPLIES_REMEMBERED = 256
 
 
 def clock_slack(loop: asyncio.AbstractEventLoop) -> float:
     """Return the extra seconds that timers need on a low-resolution clock."""
     resolution: float = getattr(loop, "_clock_resolution", 0.0)
     return 2 * resolution if resolution > 0.001 else 0.0
+
+
+class Stray(NamedTuple):
+    """An intact frame that no exchange wanted."""
+
+    reply: Reply
+    heard_at: float
+    # Whether it has the same bytes as a recent reply of ours.
+    is_copy: bool
+    # Whether it is such a copy, and came right behind the original.
+    is_double: bool
+    # The address of a reply of ours that came too close before or behind for a command in between.
+    next_to: int | None
 
 
 class TurnScheduler(Protocol):
@@ -38,11 +53,9 @@ class TurnScheduler(Protocol):
 
 
 class Transceiver:
-    """`on_stray` gets each intact frame that no exchange wanted, its time, and `_is_answer`."""
+    """`on_stray` gets each intact frame that no exchange wanted."""
 
-    def __init__(
-        self, timing: Timing, trace: Observer, on_stray: Callable[[Reply, float, bool], None]
-    ) -> None:
+    def __init__(self, timing: Timing, trace: Observer, on_stray: Callable[[Stray], None]) -> None:
         self._timing = timing
         self.trace = trace
         self._on_stray = on_stray
@@ -56,7 +69,8 @@ class Transceiver:
         self._paused_until: float | None = None
         self._idle_noise_limit = math.inf
         self._line_echoes = False
-        self._last_taken = b""
+        self._recently_taken: deque[bytes] = deque(maxlen=_REPLIES_REMEMBERED)
+        self._taken_at = -math.inf
         self._awaited_echoes: deque[bytes] = deque(maxlen=_ECHOES_AWAITED)
         self._recently_sent: deque[bytes] = deque(maxlen=_COMMANDS_REMEMBERED)
         self.exchange: Exchange | None = None
@@ -93,6 +107,7 @@ class Transceiver:
             self._timer.cancel()
         self._transport = self._timer = self.exchange = self._paused_until = None
         self._timer_at = self._idle_noise_limit = math.inf
+        self._taken_at = -math.inf
         self._line_echoes = False
         self._parser.flush()
 
@@ -133,7 +148,8 @@ class Transceiver:
                 self.trace.skipped(piece, "echo")
             elif exchange and exchange.take(Reply.from_frame(piece)):
                 self.trace.received(piece, exchange)
-                self._last_taken = piece
+                self._recently_taken.append(piece)
+                self._taken_at = now
             elif piece in self._recently_sent:
                 # Too late to show that the line echoes, as a late reply may have these bytes too.
                 self.trace.skipped(piece, "echo")
@@ -141,18 +157,16 @@ class Transceiver:
                 self.skipped_frames += 1
                 self.trace.received(piece, None)
                 behind = pieces[position + 1 : position + 2] or [self._parser.partial]
-                self._on_stray(Reply.from_frame(piece), now, self._is_answer(piece, behind[0]))
+                self._on_stray(self._stray(piece, now, behind[0]))
 
-    def _is_answer(self, stray: bytes, behind: bytes | Noise) -> bool:
-        """Return whether a stray frame can be the reply to a separate command."""
-        last_taken, self._last_taken = self._last_taken, b""
-        if stray == last_taken:
-            # As from a slower reader at the same address.
-            return False
-        if self.exchange is None or stray[1] == self.exchange.address or isinstance(behind, Noise):
-            return True
-        # With our own reply right behind it, no command can have been in between.
-        return not behind or behind[1:2] not in (b"", bytes([self.exchange.address]))
+    def _stray(self, frame: bytes, now: float, behind: bytes | Noise) -> Stray:
+        reply, next_to, is_double = Reply.from_frame(frame), None, False
+        if now - self._taken_at < self._timing.shortest_exchange(reply):
+            next_to, is_double = self._recently_taken[-1][1], frame == self._recently_taken[-1]
+        elif self.exchange is not None and isinstance(behind, bytes) and behind:
+            is_ours = behind[1:2] in (b"", bytes([self.exchange.address]))
+            next_to = self.exchange.address if is_ours else None
+        return Stray(reply, now, frame in self._recently_taken, is_double, next_to)
 
     def _is_echo(self, frame: bytes, exchange: Exchange | None) -> bool:
         if exchange and frame == exchange.frame:

@@ -72,8 +72,6 @@ class ReaderHealth:
         self._latency = 0.0
         self._needs_full_timeout = True
         self._had_full_timeout = False
-        # Whether an unanswered request got no bytes at all. After a garbled reply, none can follow.
-        self._may_be_late = False
         self._probes = 0
         self._garbled_checks = 0
         self._refusals = 0
@@ -129,7 +127,6 @@ class ReaderHealth:
             self.unanswered.remove_oldest()
             self._refusals += 1
         self._garbled_checks += check.garbled
-        self._may_be_late |= not (self.online and check.garbled)
         if self.state is not HealthState.NEEDS_FENCE and self.state is not READY:
             if reply is not None or not check.garbled:
                 self._detection.missed(
@@ -183,12 +180,10 @@ class ReaderHealth:
     def answered(self) -> None:
         """A command got its reply, so nothing older can follow."""
         self.unanswered.requests.clear()
-        self._may_be_late = False
 
-    def left_unanswered(self, dialect: Model | None = None, *, garbled: bool = False) -> None:
+    def left_unanswered(self, dialect: Model | None = None) -> None:
         """A command went unanswered, or with `dialect`, a GetInfo that was no check of ours."""
         self.unanswered.requests.append(dialect)
-        self._may_be_late |= not garbled
         self.require_fence()
 
     def forget(self) -> None:
@@ -206,13 +201,6 @@ class ReaderHealth:
 
     def is_leftover_info(self, data: bytes) -> bool:
         return len(data) == 8 and identity_of(data) == self._identity
-
-    def may_be_late_reply(self, reply: Reply) -> bool:
-        """Return whether an unanswered request of ours is likely to have caused this frame."""
-        if not self._may_be_late:
-            return False
-        answers_get_info = reply.status != SUCCESS or len(reply.data) == 8
-        return self.unanswered.has_command or (answers_get_info and bool(self.unanswered.requests))
 
     def note_stray_reply(self, reply: Reply, now: float) -> None:
         """Process a frame from this reader that no exchange accepted."""

@@ -53,6 +53,10 @@ class JobQueue:
     def is_held(self) -> bool:
         return len(self._levels) > 1
 
+    @property
+    def has_mandatory_job(self) -> bool:
+        return any(job is not None and job.is_mandatory for job in (self.current, *self._bypassing))
+
     def is_empty(self) -> bool:
         return not (self.current or self.waiting or len(self._levels) > 1)
 

@@ -13,6 +13,7 @@ from rr_async.line.device import Device
 from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.line.health.losses import RecentLosses
 from rr_async.line.health.reader import READY, HealthState
+from rr_async.line.health.second_host import SecondHostDetector
 from rr_async.line.health.whole_line import LineHealth
 from rr_async.line.jobs.admission import AdmissionControl
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, Probe, R, check_support
@@ -34,6 +35,7 @@ class LineContext:
     timing: Timing
     admission: AdmissionControl
     health: LineHealth
+    second_host: SecondHostDetector
     scheduler: Scheduler
 
 
@@ -43,12 +45,15 @@ class Station:
     def __init__(self, context: LineContext, address: int) -> None:
         self._context = context
         self._scheduler = context.scheduler
+        self._second_host = context.second_host
         self.device = Device(context.port, address, context.timing)
         self.health = self.device.health
         self.queue = JobQueue(context.admission)
         self.counters = ExchangeCounters()
         self.losses = RecentLosses()
         self._checks = HealthChecks(self.device, self.queue, context.health)
+        # Whether a command was sent since the last check. If not, a fence would prove nothing.
+        self.last_was_command = False
         # The station that has taken over this address.
         self.successor: Station | None = None
 
@@ -86,6 +91,7 @@ class Station:
             and self.queue.is_empty()
             and self._scheduler.is_idle_for(job.priority)
             and not health.not_before
+            and not self._second_host.has_listened
             and not (
                 self.device.deaf_until and self.device.deaf_until > self._scheduler.loop.time()
             )
@@ -159,10 +165,18 @@ class Station:
         start = self.device.deaf_until
         if health.not_before > start and not isinstance(job, Probe):
             start = health.not_before
+        if self._second_host.has_listened:
+            start = max(start, self._listening_until(job))
         return request if start <= now else min(start, blocked_until or start)
 
     def open_exchange(self) -> Exchange | None:
         job = self.queue.first()
+        if (
+            self._second_host.has_listened
+            and self._listening_until(job) > self._scheduler.loop.time()
+        ):
+            # The listening began after this turn was requested.
+            return None
         if isinstance(job, ExchangeJob):
             info = self._info_if_ready()
             return self._checks.open(None) if info is None else self._begin(job, info)
@@ -174,6 +188,8 @@ class Station:
     def close_exchange(self, exchange: Exchange, now: float) -> bool:
         device, health = self.device, self.health
         self.counters.add(exchange, now)
+        if silence := self._second_host.note_exchange(exchange, now):
+            self._scheduler.pause_until(now + silence)
         if device.listeners:
             device.listeners.report_exchange(exchange.command, exchange.sent_at, now)
         if health.online:
@@ -181,11 +197,12 @@ class Station:
             if not exchange.answered or exchange.lost_tags:
                 self._count_failure(exchange)
         if type(exchange) is InfoExchange:
+            self.last_was_command = False
             if self._checks.close(exchange, now):
                 self._scheduler.pause_until(now + device.timing.probe)
             return True
         if exchange.reply is None:
-            health.left_unanswered(garbled=exchange.garbled)
+            health.left_unanswered()
         else:
             health.answered()
         job = self.queue.current
@@ -198,6 +215,12 @@ class Station:
         if device.field_closed:
             self.update_field_state()
         return health.state is not READY or not self.queue.is_empty()
+
+    def _listening_until(self, job: Job[Any] | None) -> float:
+        """A probe cannot take a wrong answer, and the release of a relay must not wait."""
+        if isinstance(job, Probe) or self.queue.has_mandatory_job:
+            return 0.0
+        return self._second_host.listening_until(self.device.address)
 
     def _count_failure(self, exchange: Exchange) -> None:
         if not exchange.answered:
@@ -213,6 +236,7 @@ class Station:
 
     def _begin(self, job: ExchangeJob[Any], info: ReaderInfo) -> Exchange | None:
         self.queue.begin(job)
+        self.last_was_command = True
         try:
             return job.begin(self.device, info)
         except Exception as error:
