@@ -163,7 +163,7 @@ async def test_a_request_that_waited_in_a_stalled_process_does_not_run(
             patch.setattr(commands, "_MAX_AGE", -1)
             assert (await caller.ask("pulse", PULSE))["error"] == "overloaded"
         # Each look at this clock shows that a minute has passed, as after a sleep.
-        clock = SimpleNamespace(time=count(time.time(), 60).__next__, monotonic=time.monotonic)
+        clock = SimpleNamespace(time=count(time.time() + 60, 60).__next__, monotonic=time.monotonic)
         with monkeypatch.context() as patch:
             patch.setattr(connection, "time", clock)
             await caller.send("pulse", PULSE | {"transaction": "old"})

@@ -177,8 +177,8 @@ class BrokerConnection:
                 ):
                     self._wake_reader.recv(4096)
                 # This clock, unlike the monotonic one, goes on while the machine sleeps.
-                stall, last_turn = time.time() - last_turn, time.time()
-                if stall > _MAX_STALL and self._receive is not None:
+                previous_turn, last_turn = last_turn, time.time()
+                if last_turn - previous_turn > _MAX_STALL and self._receive is not None:
                     raise ConnectionError("this process was stalled, so requests may be old")
                 while self._jobs:
                     self._jobs.popleft()()
