@@ -10,6 +10,7 @@ import psutil
 NAMES = [
     "air",
     "presence",
+    "cabinet",
     "throughput",
     "cpu",
     "many_lines",

@@ -32,6 +32,7 @@ from rr_async.errors import (
 from rr_async.line.jobs.broadcast import BroadcastReply, BroadcastResult
 from rr_async.line.stats import BusStats, ReaderStats
 from rr_async.monitor.events import (
+    Count,
     Event,
     EventsLost,
     InputChanged,
@@ -39,6 +40,7 @@ from rr_async.monitor.events import (
     ReaderOnline,
     TagArrived,
     TagLeft,
+    ZoneCounted,
 )
 from rr_async.monitor.monitor import Monitor
 from rr_async.reader import Reader
@@ -57,6 +59,7 @@ __all__ = [
     "BusOverloadedError",
     "BusStats",
     "CollisionError",
+    "Count",
     "Event",
     "EventsLost",
     "FieldOffError",
@@ -88,6 +91,7 @@ __all__ = [
     "UnknownGeometryError",
     "UnsupportedError",
     "WrongLoopError",
+    "ZoneCounted",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

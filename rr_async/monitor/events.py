@@ -1,5 +1,6 @@
-"""What a monitor tells its subscribers."""
+"""What a monitor tells its subscribers and callers."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import TypeAlias
 
@@ -120,6 +121,46 @@ class ReaderOffline:
 
 
 @frozen
+class ZoneCounted:
+    """A zone was counted. This is the difference from its last count, and may be empty.
+
+    Attributes:
+        zone: Its name.
+        taken: The tags that are gone. None of them was last at a reader in `incomplete`.
+        added: The tags that are new.
+        incomplete: The readers that could not be counted, and why. Their differences follow later.
+        opened: When the door was seen to open, in UTC. If it is None, charge nobody.
+        time: When the count ended, in UTC.
+        initial: Nothing just changed, and `added` is the whole stock. This is the first count ever,
+            or the state when you subscribed.
+        reason: Empty if this is the plain result of one opening, or of a count that was asked for.
+            Otherwise it says what else this covers.
+    """
+
+    zone: str
+    taken: frozenset[Uid]
+    added: frozenset[Uid]
+    incomplete: Mapping[Reader, str] = field(hash=False)
+    opened: datetime | None
+    time: datetime
+    initial: bool = False
+    reason: str = ""
+
+
+@frozen
+class Count:
+    """The result of `Monitor.count`.
+
+    Attributes:
+        tags: The tags at each reader that was asked for.
+        incomplete: The readers that could not be counted, and why. Their `tags` are the last known.
+    """
+
+    tags: dict[Reader, frozenset[Uid]]
+    incomplete: dict[Reader, str]
+
+
+@frozen
 class EventsLost:
     """This subscriber fell behind. Forget what you knew: the whole state follows, as `initial`.
 
@@ -136,5 +177,5 @@ class EventsLost:
 
 Change: TypeAlias = TagArrived | TagLeft | InputChanged | ReaderOnline | ReaderOffline
 
-Event: TypeAlias = Change | EventsLost
+Event: TypeAlias = Change | ZoneCounted | EventsLost
 """Any event of a `Monitor`. Later releases may add more, so let a `match` ignore the rest."""

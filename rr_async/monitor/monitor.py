@@ -1,21 +1,32 @@
 """The public face of the monitor, and the hooks that the gateway and the doctor use."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
 from datetime import UTC, datetime
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import anyio
 
 from rr_async.checks import check_int
 from rr_async.contents.formats import Formats
 from rr_async.line.background import SpareTime
-from rr_async.monitor.events import Change, Event, InputChanged, ReaderOffline, TagArrived, TagLeft
+from rr_async.monitor.events import (
+    Change,
+    Count,
+    Event,
+    InputChanged,
+    ReaderOffline,
+    TagArrived,
+    TagLeft,
+    ZoneCounted,
+)
 from rr_async.monitor.options import Options
 from rr_async.monitor.polling.announcer import is_card
+from rr_async.monitor.polling.counting import count_readers
 from rr_async.monitor.polling.follower import Follower
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.state import FollowedReader, MonitorState, Subscriber
+from rr_async.monitor.zones import Zone, check_zone
 from rr_async.reader import Reader, background_of
 from rr_async.wire.uid import Uid
 
@@ -54,10 +65,12 @@ class Monitor:
     ) -> None:
         self._defaults = Options.from_arguments(locals())
         self._state = MonitorState(check_int("buffer_size", buffer_size, 1, 10_000_000))
-        self._state.on_event.append(self._ask_other_readers)
+        self._state.on_event += self._ask_other_readers, self._tell_zones
         self._pollers: dict[SpareTime, Poller] = {}
         self._followers: dict[Reader, Follower] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._zones: dict[str, Zone] = {}
+        self._zones_at: dict[Reader, list[Zone]] = {}
         self._started = False
         for reader in readers:
             self.add(reader)
@@ -83,19 +96,80 @@ class Monitor:
         """
         return Subscriber(self._state)
 
+    async def count(self, readers: Iterable[Reader] | None = None) -> Count:
+        """Look afresh at `readers`, or at all, and return what is there now.
+
+        Each tag in the result was heard after the call began, and each change was posted as an
+        event. It ends in bounded time: a reader that cannot be counted is named in `incomplete`.
+
+        Raises:
+            ValueError: A reader is not followed.
+            RuntimeError: The monitor is not running.
+        """
+        state = self._state
+        wanted = self.readers if readers is None else _reader_tuple(readers)
+        for reader in wanted:
+            if reader not in state.entries:
+                raise ValueError(f"{reader!r} is not followed by this monitor")
+        if state.closed or not self._started:
+            raise RuntimeError("the monitor is not running: count inside its `async with`")
+        entries = {reader: state.entries[reader] for reader in wanted}
+        zones = [zone for zone in self._zones.values() if entries.keys() >= set(zone.readers)]
+        incomplete = await count_readers(self._followers, wanted)
+        for zone in zones:
+            if zone.door is None and not state.closed:
+                zone.book(incomplete)
+        return Count({reader: frozenset(it.tags) for reader, it in entries.items()}, incomplete)
+
+    def add_zone(
+        self,
+        name: str,
+        readers: Iterable[Reader],
+        door: Reader | None = None,
+        closed: Literal["high", "low"] = "high",
+    ) -> None:
+        """Count `readers` together, and post a `ZoneCounted` each time that their door closes.
+
+        Readers that are not followed yet are added.
+
+        Args:
+            name: The `zone` of its events.
+            readers: Its readers. Each can be in one zone only.
+            door: The RR9001 whose input has the door's contact. Without one, each `count` that
+                covers all of `readers` gives an event.
+            closed: The level of that input while the door is closed.
+        """
+        members = _reader_tuple(readers)
+        check_zone(name, members, door, closed, self._zones.values())
+        for reader in members:
+            self.add(reader)
+        if door is not None:
+            self.add(door, input=True)
+            self._state.entries[door].door_of = name
+        self._zones[name] = zone = Zone(
+            name, members, door, closed == "high", self._state, self._followers, self._spawn
+        )
+        for reader in {*members, door} if door is not None else ():
+            self._zones_at.setdefault(reader, []).append(zone)
+        if self._started:
+            zone.start()
+
     def add(self, reader: Reader, **options: Any) -> None:
         """Follow one more reader, with `options` in place of the monitor's.
 
         A reader that is followed already keeps its tags, and only the options given change.
         """
-        if not isinstance(reader, Reader):
-            raise TypeError(f"expected a Reader from bus.reader(), not {type(reader).__name__}")
+        _reader_tuple([reader])
         if self._state.closed:
             raise RuntimeError("the monitor is closed")
         entry = self._state.entries.get(reader)
         if entry is None:
             self._state.entries[reader] = FollowedReader(self._defaults.but(options))
         elif (changed := entry.options.but(options)) != entry.options:
+            if entry.door_of and not changed.input:
+                raise ValueError(
+                    f"{reader!r} is the door of zone {entry.door_of!r}: keep its input"
+                )
             self._stop_following(reader)
             # The new options may show tags that have long been there.
             entry.is_known &= changed.finds_the_same_as(entry.options)
@@ -110,6 +184,9 @@ class Monitor:
         state, now = self._state, datetime.now(UTC)
         if (entry := state.entries.get(reader)) is None:
             raise ValueError(f"{reader!r} is not followed by this monitor")
+        for zone in self._zones.values():
+            if reader is zone.door or reader in zone.readers:
+                raise ValueError(f"{reader!r} belongs to zone {zone.name!r}, and cannot be removed")
         self._stop_following(reader)
         for uid in list(entry.tags):
             state.post_departure(reader, uid)
@@ -125,9 +202,13 @@ class Monitor:
         self._started = True
         for reader in self._state.entries:
             self._follow(reader)
+        for zone in self._zones.values():
+            zone.start()
 
     async def aclose(self) -> None:
         """Stop polling, and end all subscriptions once they have read what is buffered."""
+        for zone in self._zones.values():
+            zone.stop()
         for reader in list(self._followers):
             self._stop_following(reader)
         self._state.close()
@@ -169,11 +250,50 @@ class Monitor:
                 if index != last and reader in self._followers:
                     self._followers[reader].seek(event.uid, abs(index - last))
 
+    def _tell_zones(self, event: Change) -> None:
+        for zone in self._zones_at.get(event.reader, ()):
+            zone.note_event(event)
+
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name="rr_async monitor")
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return task
+
+
+def _reader_tuple(readers: Iterable[Reader]) -> tuple[Reader, ...]:
+    if isinstance(readers, Reader | str):
+        raise TypeError(f"expected a list of readers, not one {type(readers).__name__}")
+    given = tuple(readers)
+    for reader in given:
+        if not isinstance(reader, Reader):
+            raise TypeError(f"expected a Reader from bus.reader(), not {type(reader).__name__}")
+    return tuple(dict.fromkeys(given))
+
+
+def zones_of(monitor: Monitor) -> Mapping[str, Zone]:
+    """Return the zones by name, to read only."""
+    return monitor._zones
+
+
+def restore_zone(monitor: Monitor, stored: ZoneCounted, *, owes_event: bool = False) -> None:
+    """Start a zone from a stored count whose `added` is its whole stock. Call `restore` first.
+
+    With `owes_event`, its door had opened since, so its next count is posted even if it is empty.
+    """
+    state, zone = monitor._state, monitor._zones[stored.zone]
+    state.stocks[zone.name] = stored
+    zone.stock.tags = {
+        uid: next((it for it in state.places.get(uid, ()) if it in zone.readers), None)
+        for uid in stored.added
+    }
+    zone.stock.uncounted = set(stored.incomplete)
+    zone.stock.owes_event |= owes_event or bool(zone.is_open)
+
+
+def listen_to_zones(monitor: Monitor, on_zone: Callable[[ZoneCounted], None]) -> None:
+    """Be called with each `ZoneCounted` from now on, as `listen` is with other events."""
+    monitor._state.on_zone.append(on_zone)
 
 
 def restore(

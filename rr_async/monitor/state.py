@@ -1,6 +1,7 @@
 """The present state, and its delivery to subscribers who each read at their own pace."""
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -18,6 +19,7 @@ from rr_async.monitor.events import (
     ReaderOnline,
     TagArrived,
     TagLeft,
+    ZoneCounted,
 )
 from rr_async.monitor.options import Options
 from rr_async.monitor.rules.evidence import MissShare
@@ -32,6 +34,10 @@ class FollowedReader:
     options: Options
     health: ReaderOnline | ReaderOffline | None = None
     input: InputChanged | None = None
+    # When the input was last read, on the loop's clock.
+    input_read_at: float = -math.inf
+    # The name of a zone whose door's contact is at this input.
+    door_of: str | None = None
     tags: dict[Uid, TagArrived] = Factory(dict)
     # Arrivals that wait for their read. They are not in `tags` yet.
     unread: dict[Uid, TagArrived] = Factory(dict)
@@ -51,7 +57,10 @@ class MonitorState:
         self.entries: dict[Reader, FollowedReader] = {}
         # The readers that each tag is at, in the order in which it came to them.
         self.places: dict[Uid, tuple[Reader, ...]] = {}
+        # Each zone's last count, with its whole stock as `added`.
+        self.stocks: dict[str, ZoneCounted] = {}
         self.closed = False
+        self.on_zone: list[Callable[[ZoneCounted], None]] = []
         self.on_event: list[Callable[[Change], None]] = []
         self.on_look: list[Callable[[Reader], None]] = []
         self.on_amend: list[Callable[[Reader], None]] = []
@@ -62,11 +71,24 @@ class MonitorState:
 
     def post(self, event: Change) -> None:
         self.store(event)
+        self._offer(event)
+        for listener in self.on_event:
+            listener(event)
+
+    def post_zone(self, event: ZoneCounted) -> None:
+        last = self.stocks.get(event.zone)
+        stock = (last.added - event.taken if last else frozenset()) | event.added
+        self.stocks[event.zone] = evolve(
+            event, taken=frozenset(), added=stock, opened=None, reason=""
+        )
+        self._offer(event)
+        for listener in self.on_zone:
+            listener(event)
+
+    def _offer(self, event: Event) -> None:
         for subscription in self.subscriptions:
             subscription.offer(event)
         self.wake_subscribers()
-        for listener in self.on_event:
-            listener(event)
 
     def store(self, event: Change) -> None:
         """Change the state, and tell no one."""
@@ -128,6 +150,7 @@ class MonitorState:
         for entry in self.entries.values():
             events.extend(filter(None, (entry.health, entry.input)))
             events.extend(entry.tags.values())
+        events.extend(self.stocks.values())
         return events
 
 

@@ -201,10 +201,9 @@ class TestDepartures:
         assert len(player.gone) == 20
 
     def test_every_form_of_ping_is_tried(self):
-        assert [trial_ping(UID, attempt) for attempt in range(1, 6)] == [
+        assert [trial_ping(UID, attempt) for attempt in range(1, 5)] == [
             ReadBlock(UID, 255),
             ReadBlock(UID, 0),
-            ReadBlock(UID, 0, 8),
             ResetToReady(UID),
             ReadBlock(UID, 255),
         ]

@@ -160,6 +160,8 @@ class TagFinder(Finder):
     def _pinged(self, poll: Poll[Any]) -> None:
         ping, error, now = self._step, poll.error, self._clock()
         assert not isinstance(ping, ScanStep)
+        if self.lane is Lane.CONFIRM and self.presence.is_in_turn(target(ping)):
+            self._policy.count_as_round(self, self._seconds, ends_lap=False)
         if error is None or (isinstance(error, StatusError) and error.status in TAG_SPOKE):
             self.presence.meter.note_ping(self._seconds)
             self.presence.ping_answered(ping, now)

@@ -1,6 +1,8 @@
 """One reader under a monitor: its health, and which duties it has."""
 
 import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
@@ -8,13 +10,14 @@ from attrs import evolve
 
 from rr_async.commands import Command
 from rr_async.commands.inventory import Inventory, Scan, Sighting
-from rr_async.commands.reader import GetInfo, GetInput
+from rr_async.commands.reader import GetInfo
 from rr_async.errors import RRError
-from rr_async.line.background import Poll, enter_background
-from rr_async.monitor.events import NOTICED_LATE, InputChanged, ReaderOffline, ReaderOnline
+from rr_async.line.background import enter_background
+from rr_async.monitor.events import ReaderOffline, ReaderOnline
 from rr_async.monitor.polling.announcer import Announcer, is_card
 from rr_async.monitor.polling.duty import RESTS, Duty, DutyContext, Spawn, logger
-from rr_async.monitor.polling.finders import CardFinder, TagFinder
+from rr_async.monitor.polling.finders import CardFinder, Finder, TagFinder
+from rr_async.monitor.polling.inputs import InputFollower
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.rules.deadlines import LineUse, Obstacle
 from rr_async.monitor.rules.policy import NOW, Lane
@@ -25,6 +28,11 @@ from rr_async.wire.uid import Uid
 
 # Seconds after a caller's command in which more are expected.
 _CALLERS_REMEMBERED = 60.0
+_LOOKS_IN_A_COUNT = 10
+_SCANS_CUT = (
+    "its scans run out of time: a tag is at the edge of the field, or there are too many for its "
+    "scan time"
+)
 _BAD_AIR = (
     "%r: its tags miss %.0f%% of checks, so its events come later. Likely causes are another "
     "antenna too close, metal nearby, and tags that are stacked or at the edge of the field. "
@@ -45,38 +53,6 @@ class _Greeter(Duty):
         await self._reader.info()
 
 
-class _InputFollower(Duty):
-    _due = NOW
-    # Whether it was read since the reader came online.
-    _is_current = False
-
-    @property
-    def is_caught_up(self) -> bool:
-        return self._is_current
-
-    def set_active(self, active: bool) -> None:
-        super().set_active(active)
-        self._is_current = False
-
-    def _claim(self) -> None:
-        self._claim_look(self._due)
-
-    def _start(self, lane: Lane, now: float) -> None:
-        self._send(GetInput(), self._read)
-
-    def _read(self, poll: Poll[Any]) -> None:
-        self._due = self._clock() + self._options.interval
-        if poll.error is None:
-            self._note_look(self._sent_at)
-            high, last = bool(poll.result), self._entry.input
-            if last is None or last.high != high:
-                event = InputChanged(self._reader, high, datetime.now(UTC), initial=last is None)
-                is_late = last is not None and not self._is_current
-                self._state.post(evolve(event, reason=NOTICED_LATE) if is_late else event)
-            self._is_current = True
-        self._end(poll.error)
-
-
 class Follower:
     """Listens to the line about one reader, and passes on what it hears to that reader's duties."""
 
@@ -90,7 +66,7 @@ class Follower:
         )
         poller.join()
         self._announcer, self._greeter = Announcer(context), _Greeter(context)
-        self._input = _InputFollower(context)
+        self._input = InputFollower(context)
         self._tags, self._cards = (
             TagFinder(context, self._announcer),
             CardFinder(context, self._announcer),
@@ -99,6 +75,8 @@ class Follower:
         self._active: list[Duty] = []
         # The reader's generation while it is polled.
         self._generation: int | None = None
+        # For each count that waits: the number of the survey that it needs of each finder.
+        self._counts: dict[Callable[[str], None], dict[Finder, int]] = {}
         self._attaching = spawn(self._attach())
 
     def stop(self) -> None:
@@ -109,6 +87,7 @@ class Follower:
         for duty in self._duties:
             duty.stop()
         self._poller.leave()
+        self._end_counts("the monitor stopped following it, or its options changed")
 
     def doubt(self, uid: Uid) -> None:
         """Check at once whether a tag is still here."""
@@ -123,6 +102,49 @@ class Follower:
             self._tags.presence.seek(uid, distance, self._clock())
             self._tags.file_claims()
             self._poller.claims_changed()
+
+    @contextmanager
+    def counting(self, on_end: Callable[[str], None]) -> Iterator[None]:
+        """Count afresh. `on_end` gets the reason why that failed, or an empty one."""
+        health = self._entry.health
+        if isinstance(health, ReaderOffline):
+            on_end(health.reason)
+        else:
+            finders = self._tags, self._cards
+            self._counts[on_end] = {finder: finder.presence.request_count() for finder in finders}
+            for finder in finders:
+                finder.file_claims()
+            self._on_change()
+        try:
+            yield
+        finally:
+            self._counts.pop(on_end, None)
+
+    @property
+    def count_cost(self) -> float:
+        """Roughly the seconds of line time that a count takes."""
+        presence = self._tags.presence if self._tags.is_active else self._cards.presence
+        return presence.meter.look * (len(presence.tags) + _LOOKS_IN_A_COUNT)
+
+    @property
+    def hold_up(self) -> str:
+        """Why a count has not ended."""
+        if self._generation is None:
+            return "the reader has not answered"
+        if self._background.held:
+            return "another task holds the reader"
+        is_failing = self._tags.presence.scans.are_failing or self._cards.presence.scans.are_failing
+        return "its scans keep failing" if is_failing else "the line is too busy"
+
+    @contextmanager
+    def hurrying_input(self) -> Iterator[None]:
+        self._input.hurry += 1
+        self._input.file_claims()
+        self._poller.claims_changed()
+        try:
+            yield
+        finally:
+            self._input.hurry -= 1
 
     # What the line tells us
 
@@ -182,6 +204,10 @@ class Follower:
         options, model = self._entry.options, self._background.model
         if options.iso15693 and options.afi is not None and model is Model.LITE:
             return "a Lite cannot scan by AFI"
+        if self._entry.door_of and model not in (None, Model.RR9001):
+            return (
+                f"it is the door of zone {self._entry.door_of!r}, but only an RR9001 has an input"
+            )
         if model is not None and not self._duties_for(model):
             return "iso15693 is off, and only an RR3036 can follow cards"
         if self._background.online and self._background.field_switched_off:
@@ -223,8 +249,22 @@ class Follower:
         is_polled = self._generation is not None
         if is_first_look and is_polled and all(duty.is_caught_up for duty in self._active):
             self._state.end_first_look(self._reader)
+        if self._counts and is_polled and self._announcer.is_caught_up:
+            self._end_finished_counts()
         self._warn_of_bad_air()
         self._poller.claims_changed()
+
+    def _end_finished_counts(self) -> None:
+        for on_end, surveys in list(self._counts.items()):
+            active = [(it.presence, survey) for it, survey in surveys.items() if it.is_active]
+            if all(presence.counted >= survey for presence, survey in active):
+                del self._counts[on_end]
+                was_cut = any(presence.scans.survey_was_cut for presence, _ in active)
+                on_end(_SCANS_CUT if was_cut else "")
+
+    def _end_counts(self, problem: str) -> None:
+        while self._counts:
+            self._counts.popitem()[0](problem)
 
     def _warn_of_bad_air(self) -> None:
         entry = self._entry
@@ -239,6 +279,7 @@ class Follower:
             self._state.post(ReaderOffline(self._reader, datetime.now(UTC), reason=reason))
         elif health.reason != reason:
             self._state.amend(evolve(health, reason=reason))
+        self._end_counts(reason)
 
     def _blame(self, command: Command[Any], seconds: float) -> Obstacle:
         if isinstance(command, Scan | Inventory):

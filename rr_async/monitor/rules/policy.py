@@ -148,7 +148,7 @@ class Policy(Generic[T]):
             self._clocks[lane] += seconds / SHARES[lane]
 
     def count_as_round(self, owner: T, seconds: float, *, ends_lap: bool) -> None:
-        """Another lane's poll has checked all of an owner's tags, so the round pays for it too."""
+        """Another lane's poll has done work of the round, so the round pays for it too."""
         clock = self._clocks[Lane.ROUND] + seconds / SHARES[Lane.ROUND]
         self._clocks[Lane.ROUND] = min(
             clock, max(self._clocks[Lane.ROUND], self._clock + _MAX_DEBT)

@@ -27,6 +27,8 @@ from rr_async.wire.uid import Uid
 
 # The chance that the first look misses a tag. More looks would mark more arrivals as `initial`.
 _FIRST_LOOK_RISK = 3e-4
+# The same for a count.
+_COUNT_RISK = 1e-4
 # A new tag is checked after this many seconds, and then whenever its age has doubled.
 _FIRST_CHECK, _RECENT_FOR = 0.5, 3.0
 # A tag in doubt gets about so many checks if the line can spare them, however few are needed.
@@ -57,6 +59,10 @@ class Presence:
         self.tags: dict[Uid, KnownTag] = {}
         self.doubts: dict[Uid, MissCount] = {}
         self.round_was_renewal = False
+        # Until the scans of the first look since the reader came online have ended.
+        self.is_fresh = True
+        # How many surveys are over, with every tag heard or ruled out.
+        self.counted = self._counted_before_online = 0
         self._options, self._line, self._misses = options, line, misses
         self._round = Round(phase)
         self._searches = Searches(self.checks)
@@ -81,27 +87,22 @@ class Presence:
         self._can_ping, self._online_at, self._unheard = can_ping, now, None
         for table in (self.doubts, self._searches, self.checks.needed, self.checks.optional):
             table.clear()
+        self.is_fresh, self._counted_before_online = True, self.counted
         self.scans.start_over(_FIRST_LOOK_RISK)
 
     def clear(self) -> list[Departure]:
         """Give up all tags, as this reader no longer follows their kind."""
         return [self._dismiss(tag) for tag in list(self.tags.values())]
 
-    @property
-    def is_fresh(self) -> bool:
-        """Whether the first look since the reader came online has yet to end."""
-        return self.scans.surveyed_from < self._online_at
+    def request_count(self) -> int:
+        """Ask for a survey that begins after now. Return what `counted` will be after it."""
+        self.scans.request_survey(_COUNT_RISK)
+        return self.scans.surveys_begun + 1
 
     @property
     def is_caught_up(self) -> bool:
         """Whether all that changed before the reader came online has been found."""
-        return self.has_counted_since(self._online_at)
-
-    def has_counted_since(self, time: float) -> bool:
-        """Return whether a survey began since then, and each tag was heard or has left."""
-        if self.scans.surveyed_from < time:
-            return False
-        return all(self.tags[uid].heard_at >= time for uid in self.doubts)
+        return self.counted > self._counted_before_online
 
     # When each lane has work
 
@@ -145,6 +146,10 @@ class Presence:
         if uid is None:
             return self.scans.next_step(self._wakes)
         return self._check(uid, now)
+
+    def is_in_turn(self, uid: Uid) -> bool:
+        """Return whether a needed check of this tag only brings its turn in the round forward."""
+        return uid in self.tags and not (uid in self.doubts or self._options.max_interval)
 
     def _check(self, uid: Uid, now: float) -> Step:
         if search := self._searches.get(uid):
@@ -205,7 +210,7 @@ class Presence:
         # Noted before the scan, so that a tag counts as heard whichever scan hears it.
         self._unheard = set(self.tags)
         self._searches.note_renewal(now)
-        self.scans.begin_renewal(self._wakes, now)
+        self.scans.begin_renewal(self.tags, self._wakes, now)
 
     def look_ended(self, now: float, *, renewed_whole: bool = False) -> list[Departure]:
         """No tag is left to hear. A scan that `renewed_whole` made up for any earlier loss."""
@@ -225,9 +230,11 @@ class Presence:
         """No tag was missed. But a reader that `ran_out_of_time` has heard all that it can."""
         unheard, self._unheard = self._unheard, None
         if ran_out_of_time and not self.scans.has_lost_tags:
-            self.scans.end_survey(was_cut=True)
             for uid in filter(self._is_pingable, sorted(unheard or ())):
                 self.doubt(uid, now)
+            if not self.scans.is_settled:
+                self.scans.unsettled &= {uid for uid in self.doubts if self._is_pingable(uid)}
+                self._end_survey(was_cut=True)
         self.scans.note_failure(now, rest)
         for uid in self._unpingable if self._can_ping else self.tags:
             self.checks.optional.pop(uid, None)
@@ -239,6 +246,9 @@ class Presence:
         gone = []
         for uid in sorted(self.doubts if unheard is None else unheard):
             count = self.doubts.get(uid) or self._start_count(uid, now)
+            if uid in self.scans.unsettled:
+                # Whoever asks for a count expects changes, and it is one sample among the fades.
+                count.seconds_needed = self._options.leave_after
             # A tag that a second field powers misses every scan, so pings decide where they can.
             is_evidence = not (count.misses and self._is_pingable(uid))
             if unheard is not None:
@@ -254,8 +264,18 @@ class Presence:
             survey.scans += 1
             rate = self._line.assumed_rate(self._misses.value)
             if survey.scans >= evidence.misses_needed(rate, survey.risk):
-                self.scans.end_survey()
+                self._end_survey(was_cut=False)
         return gone
+
+    def _end_survey(self, *, was_cut: bool) -> None:
+        self.scans.survey, self.scans.survey_was_cut, self.is_fresh = None, was_cut, False
+        self._settle(None)
+
+    def _settle(self, uid: Uid | None) -> None:
+        scans = self.scans
+        scans.unsettled.discard(uid)
+        if scans.is_settled:
+            self.counted = scans.surveys_begun
 
     # What pings showed
 
@@ -337,6 +357,8 @@ class Presence:
     def _note_answer(self, tag: KnownTag, misses: int, now: float) -> None:
         uid, options, checks = tag.uid, self._options, self.checks
         tag.heard_at = now
+        if self.scans.unsettled:
+            self._settle(uid)
         self._misses.add(misses)
         self._line.note_run(misses, now)
         if misses or tag.miss_rate:
@@ -387,4 +409,6 @@ class Presence:
         self.doubts.pop(uid, None)
         self.checks.drop(uid)
         self._unpingable.discard(uid)
+        if self.scans.unsettled:
+            self._settle(uid)
         return Departure(uid, is_old=tag.heard_at < self._online_at)

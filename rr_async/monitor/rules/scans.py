@@ -1,11 +1,13 @@
 """When to scan one reader, and in which way."""
 
+from collections.abc import Iterable
 from enum import Enum, auto
 
 from attrs import define
 
 from rr_async.monitor.options import Options
 from rr_async.monitor.rules.policy import NOW
+from rr_async.wire.uid import Uid
 
 
 class ScanStep(Enum):
@@ -20,7 +22,6 @@ class Survey:
     """A renewal, and enough looks after it that a tag misses them all with at most `risk`."""
 
     risk: float
-    began_at: float
     scans: int = 0
 
 
@@ -37,18 +38,27 @@ class ScanPlan:
         # Whether tags may have gone Quiet unheard, so that silence means nothing.
         self.has_lost_tags = False
         self.survey: Survey | None = None
-        # When the latest survey that has ended began, and whether its scans ran out of time.
-        self.surveyed_from = NOW
+        self.surveys_begun = 0
+        # Whether the scans of the latest survey ran out of time.
         self.survey_was_cut = False
+        # The tags that the latest survey has neither heard nor ruled out. The next waits for them.
+        self.unsettled: set[Uid] = set()
         self._next_survey_risk: float | None = None
         self._is_renewal_requested = False
         self._wakes = 0
 
     @property
     def needs_renewal(self) -> bool:
-        if self.has_lost_tags or self._is_renewal_requested:
-            return True
-        return self._next_survey_risk is not None and self.survey is None
+        return self.has_lost_tags or self._is_renewal_requested or self._can_begin_survey
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the latest survey is over, with all its checks."""
+        return self.survey is None and not self.unsettled
+
+    @property
+    def _can_begin_survey(self) -> bool:
+        return self._next_survey_risk is not None and self.is_settled
 
     @property
     def is_awaited(self) -> bool:
@@ -61,14 +71,17 @@ class ScanPlan:
         return self.is_midway or self.has_lost_tags or self._is_renewal_requested or self.is_awaited
 
     def start_over(self, risk: float) -> None:
-        self.survey, self.is_midway, self._wakes = None, False, 0
-        self.not_before = NOW
+        if not self.is_settled:
+            # Those who wait for it get it again.
+            self.surveys_begun -= 1
+            risk = min(risk, self.survey.risk if self.survey else risk)
+        self.survey, self.unsettled, self.is_midway, self._wakes = None, set(), False, 0
         self.request_survey(risk)
 
     def request_survey(self, risk: float) -> None:
         """Ask for a survey that begins after now. Requests that wait share one."""
         self._next_survey_risk = min(risk, self._next_survey_risk or risk)
-        self.look_due = self.not_before
+        self.look_due = self.not_before = NOW
 
     def request_renewal(self) -> None:
         self._is_renewal_requested, self.look_due = True, self.not_before
@@ -84,12 +97,14 @@ class ScanPlan:
     def note_wake(self) -> None:
         self._wakes += 1
 
-    def begin_renewal(self, wakes: int, now: float) -> None:
+    def begin_renewal(self, tags: Iterable[Uid], wakes: int, now: float) -> None:
         is_first = self.renewed_at == NOW
         if self._wakes >= wakes and not (is_first and now < self._timer):
             self._timer = now + self._options.renew_interval
-        if self._next_survey_risk is not None and self.survey is None:
-            self.survey, self._next_survey_risk = Survey(self._next_survey_risk, now), None
+        if self._next_survey_risk is not None and self.is_settled:
+            self.survey, self._next_survey_risk = Survey(self._next_survey_risk), None
+            self.unsettled = set(tags)
+            self.surveys_begun += 1
         self.has_lost_tags = self._is_renewal_requested = False
         self._wakes = 0
 
@@ -97,11 +112,6 @@ class ScanPlan:
         """A single inventory found a tag, or the field was cycled for such steps."""
         self.is_midway = True
         self.look_due = NOW if self.survey else now
-
-    def end_survey(self, *, was_cut: bool = False) -> None:
-        if self.survey is not None:
-            self.surveyed_from, self.survey_was_cut = self.survey.began_at, was_cut
-            self.survey = None
 
     def check_timer(self, now: float) -> None:
         """A new tag whose frame was lost whole is Quiet and unknown. Only a renewal finds it."""

@@ -12,6 +12,7 @@ from rr_async.monitor.events import (
     ReaderOnline,
     TagArrived,
     TagLeft,
+    ZoneCounted,
 )
 from rr_async.reader import Reader
 from rr_async.service.config.site import Site
@@ -48,7 +49,7 @@ class EventEncoder:
 
 def record_of(site: Site, event: Event) -> Record:
     record = new_record(EVENT_TYPES[type(event)], event.time, initial=event.initial)
-    if not isinstance(event, EventsLost):
+    if not isinstance(event, EventsLost | ZoneCounted):
         record |= location_of(site, event.reader)
     match event:
         case TagArrived():

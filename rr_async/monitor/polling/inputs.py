@@ -1,0 +1,53 @@
+"""The duty that follows an RR9001's input."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from attrs import evolve
+
+from rr_async.commands.reader import GetInput
+from rr_async.line.background import Poll
+from rr_async.monitor.events import NOTICED_LATE, InputChanged
+from rr_async.monitor.polling.duty import Duty
+from rr_async.monitor.rules.policy import NEVER, NOW, Lane
+
+# The seconds between two readings while a zone is counted, which leaves looks little time.
+_HURRIED_INTERVAL = 0.1
+
+
+class InputFollower(Duty):
+    # How many zones are being counted behind this door.
+    hurry = 0
+    _read_at = NOW
+    # Whether it was read since the reader came online.
+    _is_current = False
+
+    @property
+    def is_caught_up(self) -> bool:
+        return self._is_current
+
+    def set_active(self, active: bool) -> None:
+        super().set_active(active)
+        self._is_current = False
+
+    def _claim(self) -> None:
+        self._claim_look(self._read_at + self._options.interval)
+        due = max(self._read_at + _HURRIED_INTERVAL, self._rest_until) if self.hurry else NEVER
+        self._policy.claim(self, Lane.CONFIRM, due, NOW)
+
+    def _start(self, lane: Lane, now: float) -> None:
+        self._send(GetInput(), self._read)
+
+    def _read(self, poll: Poll[Any]) -> None:
+        self._read_at = self._clock()
+        if poll.error is None:
+            self._note_look(self._sent_at)
+            high, last = bool(poll.result), self._entry.input
+            if last is None or last.high != high:
+                event = InputChanged(self._reader, high, datetime.now(UTC), initial=last is None)
+                is_late = last is not None and not self._is_current
+                self._state.post(evolve(event, reason=NOTICED_LATE) if is_late else event)
+            # Only now, so that listeners can tell when the old level was last seen.
+            self._entry.input_read_at = self._sent_at
+            self._is_current = True
+        self._end(poll.error)
