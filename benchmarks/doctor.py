@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from attrs import evolve
+
 import rr_async as rr
 from benchmarks.virtual import run_in_virtual_time
 from rr_async.diagnostics.doctor.examination import Examination, ExaminationPlan
@@ -42,6 +44,7 @@ CASES: dict[str, Callable[[int], SimLine]] = {
     "4 readers of 5 tags, good air": partial(_line, air=Air.GOOD),
     "the same, one tag misses 30%": _with_weak_tag,
     "the same, 10% of commands lost": _with_lost_commands,
+    "typical air, but no marginal tag": partial(_line, air=evolve(Air.TYPICAL, marginal_share=0)),
     "typical air": partial(_line, air=Air.TYPICAL),
     "all tags miss 30%": partial(_line, air=Air(miss_rate=0.3)),
     "crosstalk": partial(_line, air=Air.CROSSTALK),

@@ -1,6 +1,7 @@
 """Turn what goes wrong into a message and an exit status."""
 
 import errno
+import re
 import signal
 from collections.abc import Iterable
 from typing import Any
@@ -19,6 +20,9 @@ _FLAG_OF_PARAMETER = {
     "overwrite=True": "--overwrite",
     "rs485=True": "--rs485",
 }
+# Few paths are this long.
+_LONG_VALUE = re.compile(r"(?<!\S)'[^'\n]{300,}+'|\S{300,}")
+_SHOWN = 60
 
 
 class Interrupted(BaseException):
@@ -36,7 +40,7 @@ class ErrorReportingGroup(click.Group):
         try:
             return super().invoke(ctx)
         except click.ClickException as error:
-            error.message = printable_lines(error.message)  # type: ignore[misc]
+            error.message = _presentable(error.message)  # type: ignore[misc]
             raise
         except ValueError as error:
             report(error)
@@ -60,7 +64,12 @@ def report(problem: Exception | str) -> None:
     message = str(problem)
     for parameter, flag in _FLAG_OF_PARAMETER.items():
         message = message.replace(parameter, flag)
-    click.echo(f"Error: {printable_lines(message)}", err=True)
+    click.echo(f"Error: {_presentable(message)}", err=True)
+
+
+def _presentable(message: str) -> str:
+    """Messages of click and of the system quote a value in full, however long it is."""
+    return printable_lines(_LONG_VALUE.sub(lambda long: f"{long[0][:_SHOWN]}...", message))
 
 
 def fail_if_any(errors: Iterable[RRError]) -> None:

@@ -27,23 +27,30 @@ address_option = click.option(
     default=BROADCAST,
     help=f"The reader's address. {_ONLY_READER}",
 )
-addresses_option = click.option(
-    "--address",
-    "-a",
-    "addresses",
-    type=values.ADDRESSES_OR_BROADCAST,
-    multiple=True,
-    callback=lambda _ctx, _param, lists: joined(lists) or (BROADCAST,),
-    help=f"The readers' addresses, as in 1,3-5. {_ONLY_READER}",
+
+
+def address_list_option(
+    about: str, default: tuple[int, ...] = (), kind: Any = values.ADDRESSES
+) -> Callable[[Callback], Callback]:
+    """Make an `--address` that takes lists, and can be repeated."""
+    return click.option(
+        "--address",
+        "-a",
+        "addresses",
+        type=kind,
+        multiple=True,
+        callback=lambda _ctx, _param, lists: _joined(lists) or default,
+        help=about,
+    )
+
+
+addresses_option = address_list_option(
+    f"The readers' addresses, as in 1,3-5. {_ONLY_READER}",
+    (BROADCAST,),
+    values.ADDRESSES_OR_BROADCAST,
 )
-search_option = click.option(
-    "--address",
-    "-a",
-    "addresses",
-    type=values.ADDRESSES,
-    multiple=True,
-    callback=lambda _ctx, _param, lists: joined(lists) or tuple(range(BROADCAST)),
-    help="The addresses to try. [default: 0-254]",
+search_option = address_list_option(
+    "The addresses to try. [default: 0-254]", tuple(range(BROADCAST))
 )
 afi_option = click.option(
     "--afi", type=values.BYTE, help="Only ISO15693 tags of this application family, as in 0x91."
@@ -159,7 +166,7 @@ def chosen_form(as_json: bool, as_csv: bool) -> str | None:
     return "json" if as_json else "csv" if as_csv else None
 
 
-def joined(lists: Iterable[Iterable[int]]) -> tuple[int, ...]:
+def _joined(lists: Iterable[Iterable[int]]) -> tuple[int, ...]:
     """Join the lists of a repeated `--address`."""
     addresses = tuple(dict.fromkeys(address for listed in lists for address in listed))
     if BROADCAST in addresses and len(addresses) > 1:

@@ -113,3 +113,10 @@ def test_a_lite_says_that_it_only_scans(command, line):
     outcome = cli(*command, line.url, "-a", 1)
     assert outcome.status == 1
     assert "a Lite only scans, and cannot read or write tags" in outcome.err
+
+
+@pytest.mark.parametrize("value", ["x" * 5000, "a word " * 700], ids=["word", "words"])
+@pytest.mark.parametrize("flag", ["--address", "--baudrate", "--backend", "--timeout"])
+def test_an_error_quotes_only_the_start_of_a_long_value(flag, value):
+    outcome = cli("scan", "sim://", flag, value)
+    assert (outcome.status, len(outcome.err) < 400) == (2, True)

@@ -38,14 +38,8 @@ _PLUGGING_PAUSE = 0.5
     "--port", type=values.number(0, 65535), help="Serve on this TCP port. [default: a free one]"
 )
 @click.option("--link", metavar="PATH", help="The path to give the pseudo-terminal.")
-@click.option(
-    "--address",
-    "-a",
-    "addresses",
-    type=values.ADDRESSES,
-    multiple=True,
-    callback=lambda _ctx, _param, lists: options.joined(lists),
-    help="Simulate readers at these addresses, with resting tags, in place of the demo site.",
+@options.address_list_option(
+    "Simulate readers at these addresses, with resting tags, in place of the demo site."
 )
 @click.option(
     "--twin",

@@ -60,7 +60,9 @@ async def cascade_tag(device: ExaminedReader) -> Verdict | None:
         uid = await device.ask(iso14443a.Anticoll2())
         if uid is None or bytes(uid)[0] == _CASCADE_TAG:
             return HOLDS
-        sak = await device.ask(iso14443a.Select(uid))
+        for _ in range(TRIES_FOR_SILENCE):
+            if (sak := await device.ask(iso14443a.Select(uid))) is not None:
+                break
         if sak is None or sak & _UID_INCOMPLETE:
             return Verdict("fails", f"it gives {uid} for {long_uid}")
         # That was a card with a short UID.

@@ -11,14 +11,8 @@ from rr_async.wire.uid import Uid
 
 
 @click.command(short_help="Check a line, its readers and their tags.")
-@click.option(
-    "--address",
-    "-a",
-    "addresses",
-    type=values.ADDRESSES,
-    multiple=True,
-    callback=lambda _ctx, _param, lists: options.joined(lists) or NO_ADDRESS,
-    help="The readers that should be there, as in 1,3-5. [default: all that can be found]",
+@options.address_list_option(
+    "The readers that should be there, as in 1,3-5. [default: all that can be found]", NO_ADDRESS
 )
 @click.option(
     "--assumptions", is_flag=True, help="List what the driver assumes of readers, and what held."
