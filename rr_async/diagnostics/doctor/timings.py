@@ -78,7 +78,13 @@ def predict(devices: Sequence[ExaminedReader], timing: Timing) -> Iterator[Findi
     if not all("empty scan" in device.seconds for device in devices):
         return
     loads = [
-        Load(device.model, len(device.tags), _costs(device, timing), device.expected.options)
+        Load(
+            device.model,
+            len(device.tags),
+            _costs(device, timing),
+            device.expected.options,
+            device.report.miss_rate or 0.0,
+        )
         for device in devices
     ]
     for index, (device, delays) in enumerate(zip(devices, forecast(loads), strict=True)):
