@@ -1,16 +1,21 @@
-"""How often the doctor names a cause that is there, and how often one that is not."""
+"""How often the doctor names the right cause or a wrong one, and how well it predicts delays."""
 
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
+from statistics import mean
 
 from attrs import evolve
 
 import rr_async as rr
+from benchmarks.views import Site
 from benchmarks.virtual import run_in_virtual_time
+from benchmarks.workload import Score, score
 from rr_async.diagnostics.doctor.examination import Examination, ExaminationPlan
 from rr_async.diagnostics.doctor.examined_reader import ExpectedReader
+from rr_async.diagnostics.doctor.findings import LineReport
 from rr_async.sim import Air, ClassicCard, Fault, SimLine, UltralightCard
 
 SEEDS = range(100)
@@ -54,19 +59,50 @@ CASES: dict[str, Callable[[int], SimLine]] = {
 }
 
 
-async def causes_found(line: SimLine) -> set[str]:
+SITES = {
+    "16 RR9001s": {},
+    "16 RR3036s": {"model": "rr3036"},
+    "16 Lites": {"model": "lite"},
+    "16 RR9001s, 16 ms link": {"delay": 0.016},
+    "4 RR9001s": {"shelves": 4},
+}
+AIRS = {"good": Air.GOOD, "typical": Air.TYPICAL, "crosstalk": Air.CROSSTALK}
+_FORECAST_SEEDS, _SECONDS = range(3), 300
+
+
+async def _examine(line: SimLine) -> LineReport:
     readers = [ExpectedReader(reader.address) for reader in line.readers]
     examination = Examination(ExaminationPlan(new_bus=partial(rr.Bus, line.url), readers=readers))
     await examination.run()
-    return {finding.cause for finding in examination.report.findings}
+    return examination.report
+
+
+def causes() -> Iterator[str]:
+    yield f"Runs of {len(SEEDS)} in which each cause is named"
+    for name, make_line in CASES.items():
+        reports = (run_in_virtual_time(_examine(make_line(seed))) for seed in SEEDS)
+        counts = Counter(cause for it in reports for cause in {f.cause for f in it.findings})
+        found = ", ".join(f"{cause} {count}" for cause, count in counts.most_common())
+        yield f"{name}: {found or 'none'}"
+
+
+def forecasts() -> Iterator[str]:
+    yield "Predicted delays over measured ones: the mean arrival, and the worst departure"
+    for (name, layout), (air_name, air) in product(SITES.items(), AIRS.items()):
+        site, seen, arrivals, departures = Site(air, **layout), Score(), [], []
+        for seed in _FORECAST_SEEDS:
+            readers = run_in_virtual_time(_examine(site.build(seed))).readers
+            arrivals += [reader.arrival for reader in readers]
+            departures.append(max(reader.departure for reader in readers))
+            seen += run_in_virtual_time(score(site, seed, _SECONDS))
+        arrival, departure = (
+            mean(arrivals) / mean(seen.arrivals),
+            mean(departures) / max(seen.departures),
+        )
+        yield f"{name}, {air_name} air: {arrival:.2f}x, {departure:.2f}x"
 
 
 def run() -> Iterator[str]:
     logging.getLogger("rr_async").setLevel(logging.ERROR)
-    yield f"Runs of {len(SEEDS)} in which each cause is named"
-    for name, make_line in CASES.items():
-        counts = Counter(
-            cause for seed in SEEDS for cause in run_in_virtual_time(causes_found(make_line(seed)))
-        )
-        found = ", ".join(f"{cause} {count}" for cause, count in counts.most_common())
-        yield f"{name}: {found or 'none'}"
+    yield from causes()
+    yield from forecasts()

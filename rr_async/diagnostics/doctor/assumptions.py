@@ -133,6 +133,18 @@ ASSUMPTIONS = (
         _NO_URGENT_READER,
     ),
     Assumption(
+        "A tag's refusal of a read comes as status 0F",
+        reader_assumptions.tag_refusal,
+        _TAG_TO_READ,
+        None,
+    ),
+    Assumption(
+        "ResetToReady to all tags wakes Quiet ones",
+        reader_assumptions.reset_wakes_all,
+        _TAG_TO_READ,
+        "Keep this antenna so far from others that no tag lies in two fields.",
+    ),
+    Assumption(
         "A halted card ignores a Request for idle cards",
         card_assumptions.halted_card_is_silent,
         "an RR3036 with a card whose UID has 4 bytes",

@@ -213,7 +213,8 @@ def _cause_of_noise(entry: LogEntry, noise: bytes) -> str:
 
 def _has_any_reply(entry: LogEntry) -> bool:
     is_garbled = entry.noise and _cause_of_noise(entry, entry.noise) == "damaged_replies"
-    return bool(entry.of_kind("reply") or is_garbled)
+    # A stream of tags that breaks off may be the start of that silence.
+    return bool(is_garbled or (entry.of_kind("reply") and not entry.timed_out))
 
 
 def _has_one_reply(entry: LogEntry) -> bool:

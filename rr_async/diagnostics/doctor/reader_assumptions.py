@@ -12,11 +12,12 @@ from rr_async.diagnostics.doctor.examined_reader import (
 )
 from rr_async.diagnostics.doctor.findings import Verdict
 from rr_async.errors import FieldOffError, ReaderTimeoutError
+from rr_async.monitor.rules.pings import trial_ping
 from rr_async.wire.model import Model
 
 HOLDS = Verdict("holds")
 
-_OUT_OF_RANGE = 0x03
+_OUT_OF_RANGE, _TAG_ERROR = 0x03, 0x0F
 _LONGEST_READ = 28
 _TAGS_TRIED = 3
 
@@ -147,6 +148,39 @@ async def field_wakes_tags(device: ExaminedReader) -> Verdict | None:
     await device.scan_uids()
     await device.cycle_field()
     for _ in range(TRIES_FOR_SILENCE):
+        if await device.scan_uids():
+            return HOLDS
+    if await device.scan_uids(renew=True):
+        return Verdict("fails", "only a renewed scan wakes them")
+    return None
+
+
+async def tag_refusal(device: ExaminedReader) -> Verdict | None:
+    """Some chips stay silent in place of refusing, so one that refuses settles it."""
+    if device.model is Model.LITE:
+        return None
+    verdict = None
+    for uid in device.tags[:_TAGS_TRIED]:
+        for _ in range(TRIES_FOR_SILENCE):
+            reply = await device.send(trial_ping(uid, 0))
+            if reply is None or reply.status != NO_TAG:
+                break
+        if reply is None or reply.status == SUCCESS:
+            continue
+        if reply.status == _TAG_ERROR:
+            return HOLDS
+        if await device.tag_answers(uid):
+            text = f"a read of a block that {uid} lacks is answered with status {reply.status:02X}"
+            verdict = Verdict("fails", text)
+    return verdict
+
+
+async def reset_wakes_all(device: ExaminedReader) -> Verdict | None:
+    if device.model is Model.LITE or not device.tags or device.has_bad_scans:
+        return None
+    await device.scan_uids()
+    for _ in range(TRIES_FOR_SILENCE):
+        await device.send(iso15693.ResetToReady(iso15693.ALL))
         if await device.scan_uids():
             return HOLDS
     if await device.scan_uids(renew=True):

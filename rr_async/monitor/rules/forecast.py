@@ -12,8 +12,8 @@ from rr_async.wire.model import Model
 
 # The part of the line that confirmations and new tags are taken to leave, on a site in use.
 _LEFT_BY_TRAFFIC = 0.83
-# Tags that miss more than this share of commands are taken to fade too.
-_FADING_RATE = 0.02
+# A line whose tags miss more than this share of commands is taken to have fades too.
+_FADING_RATE = 0.015
 
 
 class Costs(NamedTuple):
@@ -52,7 +52,9 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
     lap_work = sum(seconds for seconds, _ in checks)
     look_share = SHARES[Lane.LOOK] / (SHARES[Lane.LOOK] + SHARES[Lane.ROUND]) if lap_work else 1.0
     # Each missed check is repeated, and that goes before looks and the round alike.
-    repeats = sum(load.tags * (_tries(load) - 1) * load.costs.look for load in line)
+    # A Lite's tag that misses a renewal is awake, so the looks that are made anyway hear it.
+    pinged = (load for load in line if load.model is not Model.LITE)
+    repeats = sum(load.tags * (_tries(load) - 1) * load.costs.look for load in pinged)
     spare /= 1 + (1 - look_share) * repeats / lap_work if lap_work else 1
     lap = lap_work / (spare * (1 - look_share)) if lap_work else 0.0
     looks = sum(map(_look, line))
@@ -62,6 +64,9 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
         for load, (seconds, longest) in zip(line, checks, strict=True)
         if seconds
     )
+    # The monitor waits out fades on a whole line, once it has seen one there.
+    misses = sum(load.tags * load.miss_rate for load in line)
+    has_fades = misses > _FADING_RATE * sum(load.tags for load in line)
 
     forecasts = []
     for load, period, (seconds, longest) in zip(line, periods, checks, strict=True):
@@ -71,7 +76,7 @@ def forecast(line: Sequence[Load]) -> list[Forecast]:
         between_looks = min(max(between_looks, options.interval), period or float("inf"))
         missed_looks = _tries(load) - 1
         arrival = between_looks * (0.5 + missed_looks) + wait + _look(load) / 2 + load.costs.per_tag
-        silence = max(options.leave_after, FADE_WAIT * (load.miss_rate > _FADING_RATE))
+        silence = max(options.leave_after, FADE_WAIT * has_fades)
         departure = max(lap, options.interval) + silence + 2 * longest
         forecasts.append(Forecast(arrival, departure, _obstacle(load, urgent, line)))
     return forecasts

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from rr_async.sim.firmware.antenna import Antenna
-from rr_async.sim.firmware.replies import BAD_LENGTH, NO_TAG, OK, CommandError, Step
+from rr_async.sim.firmware.replies import BAD_LENGTH, NO_TAG, OK, TAG_ERROR, CommandError, Step
 from rr_async.sim.firmware.state import ReaderState
 from rr_async.wire.model import Model
 
@@ -20,6 +20,7 @@ _SELECT_A = (0x43, 0x10)
 _TRANSPARENT = (0x89, 0x1B)
 _SRI_WRITE = (0x05, 0x11)
 _SRI_RESET = (0x09, 0x11)
+_RESET_ALL = (0x26, 0x01)
 _INVENTORIES = ((0x01, 0), (0x01, 1))
 _SCANS = tuple((0x01, state) for state in (2, 3, 6, 7))
 _READS = tuple((cmd, state) for cmd in (0x20, 0x23) for state in (0, 4))
@@ -163,6 +164,17 @@ def _requests_wake_halted_cards(call: Call) -> Outcome:
     return call.do(b"\x01" if call.code == _REQUEST_A else call.data)
 
 
+def _tag_errors_as_no_tag(call: Call) -> Outcome:
+    outcome = call.do(call.data)
+    if call.code in _READS and isinstance(outcome, Step) and outcome.status == TAG_ERROR:
+        return Step(outcome.work, NO_TAG)
+    return outcome
+
+
+def _ignores_reset_to_all(call: Call) -> Outcome:
+    return Step(0.0, OK) if call.code == _RESET_ALL else call.do(call.data)
+
+
 def _with_each_scan_step(call: Call, change: Callable[[Step], Step]) -> Outcome:
     outcome = call.do(call.data)
     return map(change, outcome) if isinstance(outcome, Iterator) else outcome
@@ -188,5 +200,7 @@ QUIRKS: dict[str, Callable[[Call], Outcome]] = {
         _slow_empty_scans,
         _inventory_leaves_tag_ready,
         _requests_wake_halted_cards,
+        _tag_errors_as_no_tag,
+        _ignores_reset_to_all,
     )
 }

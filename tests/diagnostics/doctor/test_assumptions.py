@@ -33,6 +33,8 @@ BROKEN = {
     "slow_empty_scans": "empty_scan",
     "inventory_leaves_tag_ready": "inventory_silences",
     "requests_wake_halted_cards": "halted_card_is_silent",
+    "tag_errors_as_no_tag": "tag_refusal",
+    "ignores_reset_to_all": "reset_wakes_all",
 }
 
 

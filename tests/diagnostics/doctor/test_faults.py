@@ -13,7 +13,7 @@ from rr_async.sim.firmware.dispatch import Firmware
 from rr_async.sim.firmware.replies import CommandError
 from tests.diagnostics.doctor.support import causes, examine, finding, line_of
 from tests.line.test_second_host import other_host
-from tests.support import MODELS, virtual_time
+from tests.support import MODELS, sent, until, virtual_time
 
 pytestmark = virtual_time
 
@@ -187,6 +187,15 @@ async def test_a_reader_that_loses_power_meanwhile(models):
     soon(line.readers[0].power_off)
     (found,) = (await examine(line)).findings
     assert (found.cause, found.address) == ("went_silent", 1)
+
+
+async def test_a_scan_that_a_power_cut_breaks_off_is_not_blamed_on_the_wiring():
+    line = line_of("rr9001", tags=20)
+    examination = asyncio.create_task(examine(line))
+    await until(lambda: len(sent(line, 0x01, 0x06)) == 1)
+    await asyncio.sleep(0.2)
+    line.readers[0].power_off()
+    assert causes(await examination) == {"went_silent"}
 
 
 async def test_a_reader_that_is_not_there():
