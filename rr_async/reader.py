@@ -114,7 +114,7 @@ class Reader:
         if is_observing() or not isinstance(uid := getattr(command, "uid", None), Uid):
             yield
         else:
-            async with self.exclusive(), observing(self._antenna, self.tag(uid)):
+            async with self.exclusive(), observing(self._antenna, uid):
                 yield
 
     async def raw(self, cmd: int, state: int, data: bytes = b"") -> RawReply:

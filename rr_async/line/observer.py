@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from rr_async.commands.base import Command
+from rr_async.wire.uid import Uid
 
 
 class Observer(Protocol):
@@ -19,6 +20,6 @@ class Observer(Protocol):
         """The pulse waits for this, after `on_owed_releases` has named its reader."""
 
     async def after_write(
-        self, address: int, tag: Any, commands: Sequence[Command[Any]], error: BaseException | None
+        self, address: int, uid: Uid, commands: Sequence[Command[Any]], error: BaseException | None
     ) -> None:
         """A call has ended whose `commands` may have changed a tag. It still holds the reader."""

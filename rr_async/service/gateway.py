@@ -10,7 +10,7 @@ from attrs import evolve
 
 from rr_async.checks import check_int
 from rr_async.monitor.events import Change
-from rr_async.monitor.monitor import listen
+from rr_async.monitor.monitor import entry_of, listen
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of, webhook_entries_of
@@ -111,7 +111,7 @@ class Gateway:
             await stack.enter_async_context(noticing_own_changes(site, feed))
             await stack.enter_async_context(site)
             _connect_monitor(site, feed)
-            await stack.enter_async_context(warn_of_offline_buses(site, feed))
+            await stack.enter_async_context(warn_of_offline_buses(site))
             context.feed = feed
             try:
                 yield
@@ -152,8 +152,12 @@ def _connect_monitor(site: Site, feed: Feed) -> None:
         if _is_on_site(site, reader):
             feed.post_first_look(site.name_of(reader))
 
+    def on_amend(reader: Reader) -> None:
+        if _is_on_site(site, reader) and (entry := entry_of(site.monitor, reader)) is not None:
+            feed.amend(site.name_of(reader), entry)
+
     restore_monitor(site, feed.readers)
-    listen(site.monitor, on_event, on_look)
+    listen(site.monitor, on_event, on_look, on_amend)
 
 
 def _is_on_site(site: Site, reader: Reader) -> bool:

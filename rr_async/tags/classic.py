@@ -112,7 +112,7 @@ class ClassicCard(MadCard):
         await self._antenna.retry_on_lost_reply(lambda: self._in_sector(block, command))
 
     async def _change(self, command: Command[None], block: int) -> None:
-        async with self._hold(), observing(self._antenna, self):
+        async with self._hold(), observing(self._antenna, self.uid):
             await self._load(command, block)
             try:
                 await self._send(iso14443a.Transfer(block))

@@ -11,6 +11,7 @@ from rr_async.checks import as_bytes, check_int
 from rr_async.errors import IncompleteWriteError, RRError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.observed_writes import observing
+from rr_async.wire.uid import Uid
 
 
 @frozen
@@ -60,6 +61,7 @@ class Memory(ABC):
     """Offsets count bytes from the start of block 0. Each call holds the reader."""
 
     _antenna: Antenna
+    uid: Uid
 
     # Keys and passwords read as zeros, so filling up such a block from a read would wipe them.
     _special_blocks_are_readable = False
@@ -80,7 +82,7 @@ class Memory(ABC):
     @asynccontextmanager
     async def _changing(self, what: str, *, in_steps: bool = False) -> AsyncIterator[None]:
         """Hold the reader for a call that writes or locks. Its error tells if anything changed."""
-        async with self._hold(), observing(self._antenna, self):
+        async with self._hold(), observing(self._antenna, self.uid):
             try:
                 with self._antenna.writes.reporting(f"the {what} of {self!r}", in_steps=in_steps):
                     yield

@@ -10,6 +10,7 @@ from rr_async.commands import Command
 from rr_async.errors import OutcomeUnknownError, StatusError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.changes import NO_CLEAR_ANSWER
+from rr_async.wire.uid import Uid
 
 _writes: ContextVar[list[Command[Any]] | None] = ContextVar("writes", default=None)
 
@@ -19,7 +20,7 @@ def is_observing() -> bool:
 
 
 @asynccontextmanager
-async def observing(antenna: Antenna, tag: object) -> AsyncIterator[None]:
+async def observing(antenna: Antenna, uid: Uid) -> AsyncIterator[None]:
     """Report the block's writes as it ends, unless an outer block will. Hold the reader."""
     if (observer := antenna.observer()) is None or is_observing():
         yield
@@ -35,7 +36,7 @@ async def observing(antenna: Antenna, tag: object) -> AsyncIterator[None]:
     finally:
         _writes.set(None)
         if commands and not isinstance(failure, GeneratorExit):
-            await observer.after_write(antenna.address, tag, commands, failure)
+            await observer.after_write(antenna.address, uid, commands, failure)
 
 
 @contextmanager

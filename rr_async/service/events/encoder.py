@@ -61,9 +61,11 @@ def record_of(site: Site, event: Event) -> Record:
             record["reason"] = event.reason or None
         case TagLeft():
             record["uid"] = str(event.uid)
+            record["contents"] = None if event.contents is None else to_json(event.contents)
             record["reason"] = event.reason or None
         case InputChanged():
             record["high"] = event.high
+            record["reason"] = event.reason or None
         case ReaderOffline():
             record["reason"] = event.reason
         case EventsLost():
@@ -83,6 +85,12 @@ def arrival_of(site: Site, record: Record) -> TagArrived:
         contents=None if record["contents"] is None else _contents_of(record["contents"]),
         reason=record["reason"] or "",
     )
+
+
+def input_of(site: Site, record: Record) -> InputChanged:
+    """Turn a stored `input_changed` back into the monitor's event."""
+    reader, time = site.reader(record["reader"]), datetime.fromisoformat(record["time"])
+    return InputChanged(reader, record["high"], time, reason=record["reason"] or "")
 
 
 def _contents_of(stored: object) -> Contents:

@@ -5,6 +5,13 @@ from collections.abc import Iterable, Iterator
 from attrs import Factory, define
 
 from rr_async.service.events.records import READ_FIELDS, Record
+from rr_async.wire.frames import BROADCAST
+
+
+def relocated(record: Record, location: Record) -> Record:
+    """Return an event with a reader's present bus, name and address, as far as that is known."""
+    address = record["address"] if location["address"] == BROADCAST else location["address"]
+    return record | {"bus": location["bus"], "reader": location["reader"], "address": address}
 
 
 @define
@@ -49,6 +56,9 @@ class ReaderRecords:
                 superseded, self.input = [self.input], record
             case "reader_online" | "reader_offline":
                 superseded, self.health = [self.health], record
+                # The only reader of a line may turn out to have a new address.
+                self.input = self.input and relocated(self.input, record)
+                self.tags |= {uid: relocated(tag, record) for uid, tag in self.tags.items()}
             case _:
                 superseded = [record]
         return superseded

@@ -10,14 +10,20 @@ from collections.abc import Callable, Iterable
 from itertools import count, islice
 from weakref import WeakSet
 
-from rr_async.monitor.events import Change
+from rr_async.monitor.events import Change, ReaderOffline
+from rr_async.monitor.state import FollowedReader
 from rr_async.service.config.site import Site
 from rr_async.service.events.encoder import record_of
 from rr_async.service.events.ids import START, EventId, new_run, position_of
 from rr_async.service.events.query import UNKNOWN_AFTER_MESSAGE, HistoryPage, Query
 from rr_async.service.events.records import Record, new_record
 from rr_async.service.events.site_state import SiteState
-from rr_async.service.feed.restart import compare_with_stored, record_first_look, restored_state
+from rr_async.service.feed.restart import (
+    drop_input,
+    record_first_look,
+    repeats_stored_health,
+    restored_state,
+)
 from rr_async.service.feed.subscription import EncodedEvent, FeedSubscription, StateReplay
 from rr_async.service.journal.files import JournalError
 from rr_async.service.journal.journal import Journal
@@ -45,12 +51,12 @@ class Feed:
             self.readers = restored_state(site, journal)
             journal.on_sendable = self._send_ready
         self._history: deque[EncodedEvent] = deque(maxlen=history if journal is None else 0)
-        # Events that wait for their commit. A reader's name marks the end of its first look.
-        self._unsent: deque[Record | str] = deque()
+        # Events that wait for their commit, and changes to `readers` that must wait for those.
+        self._unsent: deque[Record | Callable[[], None]] = deque()
         self._replay_numbers = count(1)
         # The reason and count for each id from `id_before_state`, until it is used.
         self._loss_notices: dict[tuple[object, ...], tuple[str, int | None]] = {}
-        # Each is called with the name of a reader whose entry in `readers` has changed.
+        # Each is called with the name of a reader whose tags or status may have changed.
         self.on_reader_change: list[Callable[[str], None]] = []
         # Weak references, because a subscriber that breaks out of its loop never unsubscribes.
         self._subscriptions: WeakSet[FeedSubscription] = WeakSet()
@@ -59,13 +65,10 @@ class Feed:
 
     def post(self, event: Change) -> None:
         record = record_of(self._site, event)
-        if record["type"] == "tag_left":
-            arrival = self.posted_state.get_or_add(record["reader"]).tags.get(record["uid"])
-            record["contents"] = arrival and arrival["contents"]
-        if self.journal is None:
+        if self.journal is not None and repeats_stored_health(self.journal, record):
+            self._report_change(record["reader"])
+        else:
             self.post_record(record)
-        elif (change := compare_with_stored(self.journal, record)) is not None:
-            self.post_record(change)
 
     def post_record(self, record: Record) -> None:
         if self.journal is None:
@@ -75,11 +78,6 @@ class Feed:
         self._unsent.append(record)
         self._send_ready()
 
-    @property
-    def posted_state(self) -> SiteState:
-        """Like `readers`, but with the events that still wait for their commit."""
-        return self.readers if self.journal is None else self.journal.state
-
     async def wait_until_sent(self, record: Record) -> None:
         while self.newest.position < position_of(record):
             await self.changed.wait()
@@ -88,8 +86,28 @@ class Feed:
         """Record that all events of a reader's first complete look have been posted."""
         if self.journal is not None:
             record_first_look(self.journal, name)
-        self._unsent.append(name)
-        self._send_ready()
+
+        def mark_looked() -> None:
+            state = self.readers.get_or_add(name)
+            state.looked = state.looked_in_this_run = True
+
+        self._after_unsent(mark_looked)
+
+    def amend(self, name: str, entry: FollowedReader) -> None:
+        """Follow what the monitor corrects with no event, so that a replay is true too."""
+        reason = entry.health.reason if isinstance(entry.health, ReaderOffline) else None
+        has_input = entry.input is not None
+        if self.journal is not None and not has_input:
+            drop_input(self.journal, name)
+
+        def correct() -> None:
+            state = self.readers.get_or_add(name)
+            state.input = state.input if has_input else None
+            if reason is not None and state.health is not None:
+                state.health = state.health | {"reason": reason}
+            self._report_change(name)
+
+        self._after_unsent(correct)
 
     # Subscribers
 
@@ -197,11 +215,14 @@ class Feed:
         arrivals = (state.tags[uid] for state in self.readers.values() if uid in state.tags)
         return max(arrivals, key=position_of, default=None)
 
+    def _after_unsent(self, change: Callable[[], None]) -> None:
+        self._unsent.append(change)
+        self._send_ready()
+
     def _send_ready(self) -> None:
         while self._unsent:
-            if isinstance(unsent := self._unsent[0], str):
-                state = self.readers.get_or_add(unsent)
-                state.looked = state.looked_in_this_run = True
+            if callable(unsent := self._unsent[0]):
+                unsent()
             elif self.journal is None or self.newest.position < self.journal.sendable_position:
                 self._send(EncodedEvent.from_record(unsent))
             else:
@@ -216,8 +237,11 @@ class Feed:
         self.counts[message.record["type"]] += 1
         for subscription in self._subscriptions:
             subscription.offer(message)
+        self._report_change(message.record["reader"])
+
+    def _report_change(self, name: str) -> None:
         for listener in self.on_reader_change:
-            listener(message.record["reader"])
+            listener(name)
 
     def _wake_waiters(self) -> None:
         self.changed.set()

@@ -1,17 +1,16 @@
 """Continue from a journal's state, although the site and its tags may have changed since."""
 
-from rr_async.monitor.monitor import options_of, restore
+from rr_async.monitor.events import InputChanged, TagArrived
+from rr_async.monitor.monitor import entry_of, restore
 from rr_async.reader import Reader
 from rr_async.service.config.site import Site
-from rr_async.service.events.encoder import arrival_of, location_of
+from rr_async.service.events.encoder import arrival_of, input_of, location_of
 from rr_async.service.events.ids import position_of
 from rr_async.service.events.records import READ_FIELDS, Record, new_record
-from rr_async.service.events.site_state import ReaderRecords, SiteState
+from rr_async.service.events.site_state import ReaderRecords, SiteState, relocated
 from rr_async.service.journal.journal import Journal
+from rr_async.wire.frames import BROADCAST
 
-_CHANGED_WHILE_STOPPED = (
-    "it changed while the gateway was not running: the time is that of noticing"
-)
 # Keys of the journal's notes: the readers that have completed a look, and the URL of each bus.
 _LOOKED_KEY, _URLS_KEY = "looked", "urls"
 
@@ -32,7 +31,12 @@ def apply_site_changes(site: Site, journal: Journal) -> None:
     for name in [name for name in site_state if name not in site.readers]:
         state = site_state[name]
         old = next(state.records())
-        new_location = new.pop((url_of.get(old["bus"]), old["address"]), None)
+        # Either may be the only reader of its line, whatever its address.
+        url, address = url_of.get(old["bus"]), _true_address(state)
+        places = [
+            at for at in new if at[0] == url and (at[1] == address or BROADCAST in (at[1], address))
+        ]
+        new_location = new.pop(places[0]) if len(places) == 1 else None
         arrivals = list(state.tags.values())
         change = (
             "taken out of the site"
@@ -43,17 +47,14 @@ def apply_site_changes(site: Site, journal: Journal) -> None:
         if new_location is not None:
             renamed = f"the reader was renamed from {name!r}"
             for arrival in arrivals:
-                tag_fields = {field: arrival[field] for field in ("uid", *READ_FIELDS)}
-                journal.append(
-                    new_record("tag_arrived", **new_location, **tag_fields, reason=renamed)
-                )
+                fields = {field: arrival[field] for field in ("address", "uid", *READ_FIELDS)}
+                record = new_record("tag_arrived", **fields, reason=renamed)
+                journal.append(relocated(record, new_location))
             if name in looked:
                 looked.add(new_location["reader"])
-    for name, reader in _monitored_readers(site).items():
-        state = site_state.get_or_add(name)
-        if state.input is not None and not options_of(site.monitor, reader).input:
-            journal.mark_superseded(state.input)
-            state.input = None
+    for name, reader in site.readers.items():
+        if (entry := entry_of(site.monitor, reader)) is None or not entry.options.input:
+            drop_input(journal, name)
     journal.set_note(_LOOKED_KEY, sorted(looked & site.readers.keys()))
     journal.set_note(_URLS_KEY, urls)
 
@@ -61,7 +62,7 @@ def apply_site_changes(site: Site, journal: Journal) -> None:
 def restored_state(site: Site, journal: Journal) -> SiteState:
     """Return the journal's state, with each reader's bus and address as the site now has them."""
     locations = {name: location_of(site, reader) for name, reader in site.readers.items()}
-    records = (record | locations[record["reader"]] for record in journal.state.records())
+    records = (relocated(record, locations[record["reader"]]) for record in journal.state.records())
     site_state = SiteState(records, names=site.readers)
     for name in journal.notes.get(_LOOKED_KEY, ()):
         site_state[name].looked = True
@@ -75,25 +76,26 @@ def restore_monitor(site: Site, site_state: SiteState) -> None:
     arrivals = [record for name in monitored for record in site_state[name].tags.values()]
     # The monitor needs them oldest first, also across readers.
     arrivals.sort(key=position_of)
-    restore(site.monitor, known, (arrival_of(site, record) for record in arrivals))
+    inputs = filter(None, (site_state[name].input for name in monitored))
+    stored: list[TagArrived | InputChanged] = [
+        *(arrival_of(site, each) for each in arrivals),
+        *(input_of(site, each) for each in inputs),
+    ]
+    restore(site.monitor, known, stored)
 
 
-def compare_with_stored(journal: Journal, record: Record) -> Record | None:
-    """Return the event to store, or None if the journal already has this status or input level.
+def repeats_stored_health(journal: Journal, record: Record) -> bool:
+    """At each start, the monitor reports every reader as online or offline. Most are no news."""
+    stored = journal.state.get_or_add(record["reader"]).health
+    fields = "type", "reason", "bus", "address"
+    return stored is not None and all(stored[field] == record[field] for field in fields)
 
-    The monitor is not told these two at a restart, so it reports them again.
-    """
-    state = journal.state.get_or_add(record["reader"])
-    if record["type"] in ("reader_online", "reader_offline"):
-        return (
-            None
-            if _have_equal(state.health, record, "type", "reason", "bus", "address")
-            else record
-        )
-    if record["type"] == "input_changed" and record["initial"] and state.input is not None:
-        is_same = _have_equal(state.input, record, "high")
-        return None if is_same else record | {"initial": False, "reason": _CHANGED_WHILE_STOPPED}
-    return record
+
+def drop_input(journal: Journal, name: str) -> None:
+    """Take an input that is no longer followed out of the stored state."""
+    if (state := journal.state.get(name)) is not None and state.input is not None:
+        journal.mark_superseded(state.input)
+        state.input = None
 
 
 def record_first_look(journal: Journal, name: str) -> None:
@@ -107,6 +109,12 @@ def _monitored_readers(site: Site) -> dict[str, Reader]:
     return {name: reader for name, reader in site.readers.items() if reader in monitored}
 
 
+def _true_address(state: ReaderRecords) -> int:
+    """Events have `BROADCAST` only while the only reader of a line has not been found."""
+    addresses = (record["address"] for record in state.records())
+    return int(next((address for address in addresses if address != BROADCAST), BROADCAST))
+
+
 def _remove_reader(journal: Journal, state: ReaderRecords, old: Record, reason: str) -> None:
     location = {field: old[field] for field in ("bus", "reader", "address")}
     for uid, arrival in list(state.tags.items()):
@@ -115,7 +123,3 @@ def _remove_reader(journal: Journal, state: ReaderRecords, old: Record, reason: 
     journal.append(new_record("reader_offline", **location, reason=reason))
     for record in journal.state.pop(old["reader"]).records():
         journal.mark_superseded(record)
-
-
-def _have_equal(old: Record | None, new: Record, *fields: str) -> bool:
-    return old is not None and all(old[field] == new[field] for field in fields)

@@ -39,6 +39,10 @@ HexText = Annotated[str, _text_schema(rf"({_HEX_GROUP}?[\s:,-])*{_HEX_GROUP}?")]
 BlockSize = Annotated[int, WithJsonSchema({"type": "integer", "enum": [4, 8]})]
 
 
+def _int_if_whole(value: object) -> object:
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
 class _Request(BaseModel):
     # Neither the text "off" nor a misspelt key may switch anything.
     model_config = ConfigDict(strict=True, extra="forbid")
@@ -49,7 +53,10 @@ class _Request(BaseModel):
         """To JSON, 8.0 is an integer."""
         if not isinstance(body, dict):
             return body
-        return {k: int(v) if type(v) is float and v.is_integer() else v for k, v in body.items()}
+        return {
+            key: [*map(_int_if_whole, value)] if type(value) is list else _int_if_whole(value)
+            for key, value in body.items()
+        }
 
 
 class Relay(_Request):

@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Match
 
+from rr_async.service.feed.reader_status import status_of
 from rr_async.service.web.access import AccessControl, Token
 from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.lookup import running_feed
@@ -87,7 +88,7 @@ def make_app(
         """`degraded` while a reader, the broker, a webhook or the journal fails."""
         feed = running_feed(gateway)
         is_healthy = (
-            all(feed.readers[name].online for name in gateway.site.readers)
+            all(status_of(gateway.site, name).online for name in gateway.site.readers)
             and all(outlet.destination.is_working for outlet in gateway.outlets)
             and (feed.journal is None or feed.journal.problem is None)
         )

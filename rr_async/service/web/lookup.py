@@ -36,7 +36,7 @@ async def feed_after_first_look(gateway: GatewayContext, names: Sequence[str]) -
     with anyio.move_on_after(FIRST_LOOK_SECONDS):
         await feed.wait_for_look(names)
         return feed
-    cause = explain_missing_look(gateway.site, feed, names)
+    cause = explain_missing_look(gateway.site, names)
     reason = f"no reader asked about has been looked at yet. {cause}"
     raise RequestError(503, "not_looked_yet", reason, {"Retry-After": "2"})
 

@@ -14,9 +14,11 @@ from rr_async.monitor.monitor import late_looks
 from rr_async.reader import latencies_of
 from rr_async.service.event_types import ALL_TYPES
 from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.reader_status import status_of
 from rr_async.service.web.context import GatewayContext
 
 _LATENCY_HELP = "From a command to its whole reply."
+_MISSED_HELP = "Recent checks that a present tag did not answer."
 # The kind, the name, the attribute of the stats, and the help text.
 _MetricSpec = tuple[type[Counter] | type[Gauge], str, str, str]
 _BUS_METRICS: tuple[_MetricSpec, ...] = (
@@ -25,6 +27,7 @@ _BUS_METRICS: tuple[_MetricSpec, ...] = (
     (Counter, "timeouts", "timeouts", "Commands with no usable reply, probes included."),
     (Counter, "crc_errors", "crc_errors", "Damaged frames."),
     (Counter, "skipped_bytes", "skipped_bytes", "Bytes that were part of no frame."),
+    (Counter, "unasked_replies", "unasked_replies", "Weak evidence of a second host."),
     (Counter, "reconnects", "reconnects", "Times that a lost port was opened again."),
     (Counter, "busy_seconds", "busy_time", "Time spent in exchanges."),
     (Gauge, "pending_commands", "pending", "Commands that wait for the line."),
@@ -88,12 +91,15 @@ class GatewayCollector(Collector):
         online = Gauge("rr_async_reader_online", "1 if the reader answers.", labels=labels)
         tags = Gauge("rr_async_reader_tags", "Tags in the reader's field.", labels=labels)
         late = Counter("rr_async_reader_late_looks", "Misses of max_interval.", labels=labels)
+        missed = Gauge("rr_async_reader_missed_check_share", _MISSED_HELP, labels=labels)
         latency = Histogram("rr_async_reader_latency_seconds", _LATENCY_HELP, labels=labels)
         by_bus = {name: bus.stats.readers for name, bus in self._site.buses.items()}
         stats: list[tuple[tuple[str, ...], object]] = []
         for name, reader in self._site.readers.items():
             bus, state = self._site.bus_name_of(reader), self._feed.readers[name]
-            online.add_metric([bus, name], state.online)
+            status = status_of(self._site, name)
+            online.add_metric([bus, name], status.online)
+            missed.add_metric([bus, name], status.missed_check_share)
             tags.add_metric([bus, name], len(state.tags))
             late.add_metric([bus, name], late_looks(self._site.monitor, reader))
             buckets, seconds = latencies_of(reader)
@@ -101,7 +107,7 @@ class GatewayCollector(Collector):
             latency.add_metric([bus, name], counts, seconds)
             if reader.address in by_bus[bus]:
                 stats.append(((bus, name), by_bus[bus][reader.address]))
-        yield from (online, tags, late, latency)
+        yield from (online, tags, late, missed, latency)
         yield from _metric_families("reader", _READER_METRICS, labels, stats)
 
 

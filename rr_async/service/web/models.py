@@ -15,9 +15,11 @@ class BusState(BaseModel):
     name: str
     url: str
     connected: bool
+    refusal: str | None = Field(description="Why the line takes no commands now.")
     exchanges: int
     timeouts: int
     crc_errors: int
+    unasked_replies: int = Field(description="Weak evidence of a second host on the line.")
 
 
 class ReaderState(BaseModel):
@@ -35,6 +37,9 @@ class ReaderState(BaseModel):
     mean_latency: float = Field(description="Seconds from a command to its whole reply.")
     failed_exchange_share: float = Field(
         description="Of its recent exchanges, the share whose reply was lost or damaged."
+    )
+    missed_check_share: float = Field(
+        description="Of its recent checks of tags that were there, the share with no answer."
     )
 
 

@@ -10,6 +10,7 @@ import rr_async as rr
 from rr_async.commands import iso15693
 from rr_async.commands.reader import SetRelay
 from rr_async.contents.library import Item
+from rr_async.monitor.monitor import entry_of
 from rr_async.service import Gateway, Site
 from rr_async.service.events.query import Query
 from rr_async.service.feed import owed_releases
@@ -202,6 +203,7 @@ async def test_what_a_caller_wrote_is_served_also_after_a_restart(rig, path):
         await door.tag(PALLET).write(0, b"0123456789")
         await door.execute(iso15693.WriteBlock(PALLET, 0, b"ABCD"))
         written = await events_of(client.gateway, "tag_written", "uid", "data", "reason")
+        assert entry_of(client.gateway.site.monitor, door).tags[rr.Uid(PALLET)].data == b"ABCD"
     assert written == [(PALLET, "30313233", None), (PALLET, "41424344", None)]
     async with served(rig.site(READ), journal=path) as client:
         [tag] = (await client.get("/api/tags")).json()
@@ -244,7 +246,7 @@ async def test_a_tag_that_cannot_be_read_after_a_write_is_not_served_as_it_was(r
             await asyncio.gather(write, return_exceptions=True)
             tag = served_tag(client.gateway, "door", PALLET)
     assert tag["data"] is None
-    assert all("after a write" in error for error in (tag["error"], tag["contents"]["error"]))
+    assert all("no tag" in error for error in (tag["error"], tag["contents"]["error"]))
 
 
 async def test_a_cancelled_write_is_noticed_all_the_same(rig):
@@ -289,3 +291,14 @@ async def test_cards_and_readers_that_the_site_does_not_list_leave_a_trace_too(r
         written = await events_of(gateway, "tag_written", "reader", "uid")
         assert written == [("desk", uid)] + [("dock-3", "11223344")] * 2
         assert list(gateway._context.feed.readers) == ["door", "desk"]
+
+
+async def test_a_card_stays_usable_in_its_block_though_each_write_reads_it_again(rig):
+    rig.desk.add(ClassicCard("11223344"))
+    async with served(rig.site("cards = true\ncontents = true")) as client:
+        async with client.gateway.site.reader("desk").card() as purse:
+            await purse.init_value(4, 10)
+            await purse.decrement(4, 3)
+            await purse.write_block(5, b"x" * 16)
+            assert (await purse.read_value(4), await purse.read_block(5)) == (7, b"x" * 16)
+        assert len(await events_of(client.gateway, "tag_written")) == 3

@@ -35,19 +35,24 @@ def item(item_id):
 class Run:
     def __init__(self, site, feed):
         self.site, self.feed, self.journal = site, feed, feed.journal
+        self._contents = {}
 
     def arrive(self, *numbers, at="shelf", time=NOON, **fields):
         for number in numbers:
             self.feed.post(rr.TagArrived(self.site.reader(at), rr.Uid(uid(number)), time, **fields))
+            self._contents[at, number] = fields.get("contents")
 
     def leave(self, *numbers, at="shelf", time=NOON):
         for number in numbers:
-            self.feed.post(rr.TagLeft(self.site.reader(at), rr.Uid(uid(number)), time))
+            contents = self._contents.pop((at, number), None)
+            tag = self.site.reader(at), rr.Uid(uid(number))
+            self.feed.post(rr.TagLeft(*tag, time, contents=contents))
 
     def write(self, number, item_id, at="shelf"):
         where = location_of(self.site, self.site.reader(at))
         tag = {"uid": uid(number), "contents": to_json(item(item_id))}
         self.feed.post_record(new_record("tag_written", NOON, **where, **tag))
+        self._contents[at, number] = item(item_id)
 
     def visit(self, *numbers, **where):
         for number in numbers:

@@ -21,6 +21,7 @@ from rr_async.service.config.site import Site
 from rr_async.service.events.ids import is_change
 from rr_async.service.extras import needing_extra
 from rr_async.service.feed.feed import Feed
+from rr_async.service.feed.reader_status import status_of
 from rr_async.service.feed.subscription import EncodedEvent
 from rr_async.service.outlets.cursors import Cursors, destination_key
 from rr_async.service.outlets.delivery import Destination, RefusedEventError
@@ -295,14 +296,15 @@ class Broker(Destination):
             self._feed.readers[name],
             self._topics[name],
         )
+        status = status_of(self._site, name)
         payload = {
             "bus": self._site.bus_name_of(reader),
             "reader": name,
             "address": reader.address,
-            "online": state.online,
-            "reason": state.reason,
+            "online": status.online,
+            "reason": status.reason,
             "tags": sorted(state.tags),
-            "input": state.input and state.input["high"],
+            "input": status.input,
         }
         message = Message(topic, json.dumps(payload), topic)
         if self._refusals.is_too_large(message):

@@ -92,17 +92,17 @@ function drawReaders(readers) {
   const offline = readers.filter((reader) => !reader.online);
   const groups = [
     { key: "offline", name: "Offline", readers: offline },
-    ...[...site.buses].sort((one, other) => one.connected - other.connected).map((bus) => ({
+    ...[...site.buses].sort((one, other) => !one.refusal - !other.refusal).map((bus) => ({
       ...bus,
       key: `bus ${bus.name}`,
       readers: readers.filter((reader) => reader.online && reader.bus === bus.name),
     })),
-  ].filter((group) => group.readers.length || (group.connected === false && !search.text));
+  ].filter((group) => group.readers.length || (group.refusal && !search.text));
   const isDetailed = readers.length <= MAX_DETAILED_READERS;
   $("groups").classList.toggle("compact", !isDetailed);
   renderList($("groups"), "group", groups, ({ key }) => key, (section, group) => {
-    const state = group.connected ? "Connected" : "Down";
-    section.dataset.up = Boolean(group.connected);
+    const state = group.connected ? (group.refusal ? "Refused" : "Connected") : "Down";
+    section.dataset.up = Boolean(group.connected && !group.refusal);
     setTexts(section, {
       h2: group.name,
       code: group.url ?? "",

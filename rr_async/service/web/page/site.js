@@ -10,6 +10,9 @@ const SEARCH_SECONDS = 30;
 // Readers are by name, as /api/readers returns them, but each one's `tags` maps a UID to its arrival.
 export const site = { buses: [], readers: new Map(), hasJournal: true };
 
+// A replayed event has a longer id, and is in the history under its own.
+const isReplayed = (event) => event.initial && event.id.split("-").length > 2;
+
 // Events that pass a filter, newest first: pages from the gateway, and then what comes live.
 export class History {
   events = [];
@@ -38,9 +41,7 @@ export class History {
 
   addLive(event) {
     const passes = Object.entries(this.filter).every(([key, value]) => event[key] === value);
-    // A replayed event has a longer id, and is in the history under its own.
-    const isReplayed = event.initial && event.id.split("-").length > 2;
-    if (!passes || isReplayed || this.events.some(({ id }) => id === event.id)) return;
+    if (!passes || isReplayed(event) || this.events.some(({ id }) => id === event.id)) return;
     this.events.unshift(event);
     if (this.events.splice(MAX_EVENTS).length) this.next = this.events.at(-1).id;
   }
@@ -65,6 +66,8 @@ export function applyEvent(event) {
   if (event.type === "tag_written" && reader.tags.has(event.uid)) {
     reader.tags.set(event.uid, { ...reader.tags.get(event.uid), contents: event.contents });
   }
+  // A replay may be of an earlier run, while /api/readers tells how the reader is now.
+  if (isReplayed(event)) return;
   if (event.type === "input_changed") reader.input = event.high;
   if (event.type === "reader_online") Object.assign(reader, { online: true, reason: null });
   if (event.type === "reader_offline") {

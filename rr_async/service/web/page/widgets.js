@@ -78,13 +78,15 @@ export const describeReader = (reader) =>
 
 const percent = (share) => `${Number((share * 100).toFixed(1))}%`;
 
-// Each kind of loss at a reader, and the share from which its card warns of it.
-const LOSSES = [["failed_exchange_share", "of exchanges fail", 0.025]];
+// Each kind of loss at a reader, the share from which its card warns of it, and after how many exchanges.
+const LOSSES = [
+  ["failed_exchange_share", "of exchanges fail", 0.025, 0],
+  ["missed_check_share", "of checks are missed", 0.15, 500],
+];
 
 export const describeLosses = (reader, { onlyHigh = false } = {}) =>
-  LOSSES.filter(([key, , high]) => !onlyHigh || reader[key] >= high).map(
-    ([key, words]) => `${percent(reader[key])} ${words}`,
-  );
+  LOSSES.filter(([key, , high, after]) => !onlyHigh || (reader[key] >= high && reader.exchanges >= after))
+    .map(([key, words]) => `${percent(reader[key])} ${words}`);
 
 export const inputText = (high) => (high === null ? "" : high ? "high" : "low");
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query
 
+from rr_async.service.feed.reader_status import status_of
 from rr_async.service.operations.bodies import UidText
 from rr_async.service.operations.failures import RequestError, refusing_bad_arguments
 from rr_async.service.web import models
@@ -28,9 +29,11 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
                 name=name,
                 url=bus.url,
                 connected=bus.connected,
+                refusal=bus.refusal,
                 exchanges=stats[name].exchanges,
                 timeouts=stats[name].timeouts,
                 crc_errors=stats[name].crc_errors,
+                unasked_replies=stats[name].unasked_replies,
             )
             for name, bus in gateway.site.buses.items()
         ]
@@ -41,22 +44,23 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         stats = {name: bus.stats.readers for name, bus in gateway.site.buses.items()}
         for name, reader in gateway.site.readers.items():
             bus, state = gateway.site.bus_name_of(reader), feed.readers[name]
-            counts = stats[bus].get(reader.address)
+            counts, status = stats[bus].get(reader.address), status_of(gateway.site, name)
             found.append(
                 models.ReaderState(
                     name=name,
                     bus=bus,
                     address=reader.address,
                     model=reader.model,
-                    online=state.online,
-                    reason=state.reason,
+                    online=status.online,
+                    reason=status.reason,
                     tags=sorted(state.tags),
-                    stale=state.stale,
-                    input=None if state.input is None else state.input["high"],
+                    stale=state.stale or not status.online,
+                    input=status.input,
                     exchanges=counts.exchanges if counts else 0,
                     timeouts=counts.timeouts if counts else 0,
                     mean_latency=counts.mean_latency if counts else 0.0,
                     failed_exchange_share=counts.failed_exchange_share if counts else 0.0,
+                    missed_check_share=status.missed_check_share,
                 )
             )
         return found
