@@ -11,6 +11,7 @@ from rr_async.service import Gateway, JournalError
 from rr_async.service.journal.writing import Writer
 from rr_async.service.web import connection, problems, server
 from rr_async.sim import Fault, Iso15693Tag
+from tests.line.test_second_host import other_host
 from tests.service.support import (
     CRATE,
     PALLET,
@@ -318,6 +319,19 @@ async def test_a_reader_that_loses_replies_shows_their_share(rig):
         door, _ = (await client.get("/api/readers")).json()
         gauge = (await metrics(client))["rr_async_reader_failed_exchange_share", "dock", "door"]
     assert 0 < gauge <= door["failed_exchange_share"] < 1
+
+
+async def test_a_bus_says_why_it_is_refused(client, rig):
+    async def bus():
+        return (await client.get("/api/buses")).json()[0]
+
+    assert [(await bus())[key] for key in ("refusal", "unasked_replies")] == [None, 0]
+    rig.line.max_hosts = 2
+    async with other_host(rig.line, rig.pallet, pause=0):
+        await until(lambda: client.gateway.site.buses["dock"].refusal)
+        refused, values = await bus(), await metrics(client)
+    assert (refused["connected"], "second host" in refused["refusal"]) == (True, True)
+    assert values["rr_async_bus_unasked_replies_total", "dock"] >= refused["unasked_replies"] > 0
 
 
 async def test_a_failing_journal_degrades_the_health(rig, tmp_path, monkeypatch):

@@ -35,7 +35,9 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         uid: UidText | None = None,
         reader: Annotated[str | None, Query(description="A present or former name.")] = None,
         type: models.EventType | None = None,
-        item: Annotated[str | None, Query(description="A library item's id.", pattern=r"\S")] = None,
+        item: Annotated[
+            str | None, Query(description="A library item's id.", pattern=r"\S")
+        ] = None,
         since: Annotated[models.TimeText | None, Query(description="Inclusive.")] = None,
         until: Annotated[models.TimeText | None, Query(description="Exclusive.")] = None,
         limit: Annotated[int, Query(ge=1, le=query.MAX_EVENTS)] = 100,
