@@ -9,7 +9,7 @@ class MissingExtraError(ImportError):
 
 
 @contextmanager
-def needing_extra(extra: str) -> Iterator[None]:
+def requires_extra(extra: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:

@@ -14,12 +14,12 @@ from rr_async.monitor.monitor import entry_of, listen
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of, webhook_entries_of
-from rr_async.service.extras import needing_extra
+from rr_async.service.extras import requires_extra
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.own_changes import noticing_own_changes
 from rr_async.service.feed.restart import apply_site_changes, restore_monitor
 from rr_async.service.feed.startup_warning import warn_of_offline_buses
-from rr_async.service.feed.subscription import EventIterator
+from rr_async.service.feed.subscription import JsonEventIterator
 from rr_async.service.journal.journal import open_journal
 from rr_async.service.outlets.delivery import Destination, delivering
 from rr_async.service.web.context import GatewayContext
@@ -66,7 +66,7 @@ class Gateway:
 
     def router(self) -> "APIRouter":
         """Return the routes for `app.include_router`. They have no authentication: add yours."""
-        with needing_extra("web"):
+        with requires_extra("web"):
             from rr_async.service.web.routes import make_router
         return make_router(self._context)
 
@@ -85,7 +85,7 @@ class Gateway:
             raise TypeError(f"after must be an event's id, not {type(after).__name__}")
         if (feed := self._context.feed) is None:
             raise RuntimeError("the gateway is not running: call events() inside gateway.lifespan")
-        return EventIterator(feed.subscribe(self._context.history, after or None))
+        return JsonEventIterator(feed.subscribe(self._context.history, after or None))
 
     @asynccontextmanager
     async def lifespan(self, app: object = None) -> AsyncIterator[None]:
@@ -131,11 +131,11 @@ def context_of(gateway: Gateway) -> GatewayContext:
 async def _destinations(site: Site, feed: Feed) -> list[Destination]:
     destinations: list[Destination] = []
     if (mqtt := mqtt_entry_of(site)) is not None:
-        with needing_extra("mqtt"):
-            from rr_async.service.outlets.mqtt.broker import Broker
-        destinations.append(await Broker.create(site, mqtt, feed))
+        with requires_extra("mqtt"):
+            from rr_async.service.outlets.mqtt.destination import MqttDestination
+        destinations.append(await MqttDestination.create(site, mqtt, feed))
     for number, webhook in enumerate(webhook_entries_of(site), 1):
-        with needing_extra("webhooks"):
+        with requires_extra("webhooks"):
             from rr_async.service.outlets.webhook import Webhook
         destinations.append(await Webhook.create(number, webhook))
     return destinations

@@ -106,10 +106,10 @@ def _prepare_http(
     origins: tuple[str, ...],
     stack: ExitStack,
 ) -> _Serving:
-    from rr_async.service.extras import needing_extra
+    from rr_async.service.extras import requires_extra
     from rr_async.service.gateway import context_of
 
-    with needing_extra("web"):
+    with requires_extra("web"):
         from rr_async.service.web import server
         from rr_async.service.web.access import origin_of
         from rr_async.service.web.app import make_app

@@ -19,7 +19,7 @@ from rr_async.service.config.schema import (
     SiteEntry,
     no_such_reader,
 )
-from rr_async.service.config.site_file import DEMO_URL, checked, read_site_file
+from rr_async.service.config.site_file import DEMO_URL, read_site_file, validate_site
 from rr_async.service.config.webhook import WebhookEntry
 from rr_async.wire.model import Model
 
@@ -74,7 +74,7 @@ class Site:
         named = None if model is None else Model(model)
         readers = [ReaderEntry(address=each, model=named) for each in dict.fromkeys(addresses)]
         bus = BusEntry(name=name, url=url, readers=readers, **bus_options or {})
-        return cls._from_entry(checked(SiteEntry(bus=[bus])), monitor_options)
+        return cls._from_entry(validate_site(SiteEntry(bus=[bus])), monitor_options)
 
     @classmethod
     def demo(cls, **monitor_options: Any) -> Self:

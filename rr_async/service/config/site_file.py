@@ -107,7 +107,7 @@ def _errors_at(place: str, hint: str = "") -> Iterator[None]:
 
 @attrs.frozen(kw_only=True)
 class _AddressRange(ReaderEntry):
-    """A placeholder among a bus's readers, until `checked` gives each of its addresses an entry."""
+    """A placeholder among the readers, until `validate_site` gives each address an entry."""
 
     addresses: str
     each: ReaderEntry
@@ -122,12 +122,12 @@ class _AddressRange(ReaderEntry):
 
 
 def read_site_file(path: Path) -> SiteEntry:
-    """Return a file's entries as `checked` does, with absolute paths. No port is touched."""
+    """Return a file's entries as `validate_site` does, with absolute paths. No port is touched."""
     try:
         tables = read_toml(path)
     except TomlError as error:
         raise site_error(str(path), error.problem, error.hint) from None
-    site = checked(_structure(path, tables), str(path))
+    site = validate_site(_structure(path, tables), str(path))
     # A relative path means the same, whatever folder the program is started in.
     folder = path.absolute().parent
     if folder.as_posix() in _DESCRIPTOR_FOLDERS:
@@ -145,7 +145,7 @@ def _with_paths_relative_to(folder: Path, entry: Any, *keys: str) -> Any:
     return entry and attrs.evolve(entry, **files)
 
 
-def checked(site: SiteEntry, file: str = "") -> SiteEntry:
+def validate_site(site: SiteEntry, file: str = "") -> SiteEntry:
     """Check the rules that span several keys, and give each reader its own entry and a name."""
     with _errors_at(f"{file}, monitor"):
         Monitor(**site.monitor.options())

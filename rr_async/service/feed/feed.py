@@ -32,7 +32,7 @@ from rr_async.wire.uid import Uid
 
 _STARTED = "the gateway has started"
 _CANNOT_RESUME = "this run of the gateway cannot resume from that id"
-_MORE_THAN_ANY_STATE = 10**9
+_MAX_REPLAY_EVENTS = 10**9
 
 
 class Feed:
@@ -139,7 +139,7 @@ class Feed:
         """
         last = self._new_replay_id(self.newest.position if position is None else position)
         self._loss_notices[last[:3]] = reason, count
-        return last._replace(remaining=_MORE_THAN_ANY_STATE)
+        return last._replace(remaining=_MAX_REPLAY_EVENTS)
 
     def replay(self, lost_because: str | None = None, count: int | None = None) -> StateReplay:
         """Return the present state with new ids. With a reason, `events_lost` comes first."""

@@ -149,7 +149,7 @@ class FeedSubscription:
             self.dropped += lost
 
 
-class EventIterator:
+class JsonEventIterator:
     """A subscription as an async iterator of events, each a new dict that the caller owns."""
 
     def __init__(self, subscription: FeedSubscription) -> None:

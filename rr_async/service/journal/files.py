@@ -193,18 +193,18 @@ def _reading(path: Path) -> Iterator[sqlite3.Connection]:
         return
     no_locks = "win32-none" if os.name == "nt" else "unix-none"
     options = f"mode=ro&vfs={no_locks}" if log_size(path) else "mode=ro&immutable=1"
-    before = _change_marks(path)
+    before = _size_and_mtime(path)
     try:
         with closing(connect(path, options)) as connection:
             # In this mode, the index of the log is kept in memory, and not in a -shm file.
             connection.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN")
             yield connection
     finally:
-        if _change_marks(path) != before:
+        if _size_and_mtime(path) != before:
             raise JournalError(f"the journal {path} changed while it was read", hint="Try again.")
 
 
-def _change_marks(path: Path) -> tuple[int, int]:
+def _size_and_mtime(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 

@@ -85,7 +85,7 @@ def row_of(record: Record, age: float) -> tuple[Any, ...]:
     return position, ended, int(age), item_id_of(record), *own, _compact_json(details)
 
 
-def record_of(row: tuple[Any, ...]) -> Record:
+def record_from_row(row: tuple[Any, ...]) -> Record:
     """Return the event of a row of `RECORD_COLUMNS`. Fields newer than the row are null."""
     record = EMPTY_RECORD.copy()
     record.update(zip(_OWN_COLUMNS, row, strict=False), **json.loads(row[-1]))

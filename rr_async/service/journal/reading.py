@@ -15,7 +15,7 @@ from rr_async.service.events.query import UNKNOWN_AFTER_MESSAGE, Query
 from rr_async.service.events.records import Record
 from rr_async.service.events.site_state import SiteState
 from rr_async.service.journal.files import damage_error, snapshot
-from rr_async.service.journal.layout import NOT_ENDED, RECORD_COLUMNS, hour_of, record_of
+from rr_async.service.journal.layout import NOT_ENDED, RECORD_COLUMNS, hour_of, record_from_row
 
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3
@@ -30,7 +30,7 @@ _ROWS_AT_EACH_END = 2000
 
 
 @frozen
-class StartingPoint:
+class StoredStart:
     """The stored values that a run starts from."""
 
     position: int = 0
@@ -60,10 +60,10 @@ class StoredState:
     count: int | None = None
 
 
-def load(path: Path, last_committed: EventId | None) -> StartingPoint:
+def load(path: Path, last_committed: EventId | None) -> StoredStart:
     with snapshot(path) as db:
         if db is None:
-            return StartingPoint()
+            return StoredStart()
         is_small = path.stat().st_size <= _MAX_FULL_CHECK_BYTES
         (_check_whole if is_small else _check_both_ends)(db, path)
         if not (head := db.execute("SELECT position, age, clock FROM journal").fetchone()):
@@ -71,7 +71,7 @@ def load(path: Path, last_committed: EventId | None) -> StartingPoint:
         position, age, clock = head
         notes = {name: json.loads(value) for name, value in db.execute("SELECT * FROM notes")}
         is_latest = last_committed is not None and _is_known_id(db, last_committed, None)
-        return StartingPoint(position, age, clock, _state_at(db, position), notes, is_latest)
+        return StoredStart(position, age, clock, _state_at(db, position), notes, is_latest)
 
 
 class IntegrityCheck:
@@ -224,5 +224,5 @@ def _state_at(db: sqlite3.Connection, position: int) -> list[Record]:
 
 def _select(db: sqlite3.Connection, clauses: str, values: list[Any]) -> list[Record]:
     return list(
-        map(record_of, db.execute(f"SELECT {RECORD_COLUMNS} FROM events {clauses}", values))
+        map(record_from_row, db.execute(f"SELECT {RECORD_COLUMNS} FROM events {clauses}", values))
     )

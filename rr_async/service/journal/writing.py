@@ -40,11 +40,11 @@ WHERE position IN (SELECT previous FROM superseded)
 """
 # Rows of one statement. SQLite before 3.32 takes at most 999 values.
 _CHUNK_SIZES = (64, 8, 1)
-_WIDEN_HOUR = """
+_UPDATE_HOUR_INDEX = """
 INSERT INTO hours VALUES (?, ?, ?)
 ON CONFLICT (hour) DO UPDATE SET first = min(first, excluded.first), last = max(last, excluded.last)
 """
-_NEXT_FLOOR = """
+_SELECT_TRIM_POSITION = """
 SELECT max(position) FROM (
     SELECT position, age FROM events WHERE position > ? AND position <= ? ORDER BY position LIMIT ?
 ) WHERE age <= ?
@@ -76,7 +76,7 @@ class Writer:
         self._total_changes = 0
         self._age_origin = 0.0
 
-    def open(self) -> reading.StartingPoint:
+    def open(self) -> reading.StoredStart:
         """Lock the file, and read what this run starts from. This writes nothing to it."""
         with translating_errors(self.path):
             self.path = Path(os.path.realpath(self.path))
@@ -183,7 +183,7 @@ class Writer:
         _execute_in_chunks(db, _INSERT, [row_of(record, age) for record in records])
         for hour, group in groupby(records, lambda record: hour_of(record["time"])):
             events = list(group)
-            db.execute(_WIDEN_HOUR, (hour, position_of(events[0]), position_of(events[-1])))
+            db.execute(_UPDATE_HOUR_INDEX, (hour, position_of(events[0]), position_of(events[-1])))
 
     def _trim(self, db: sqlite3.Connection, age: float, steps: int) -> bool:
         """Delete the oldest history, but not this commit's events, which are not yet sent."""
@@ -195,7 +195,7 @@ class Writer:
                 else age - self._keep_seconds - 1
             )
             limits = floor, self._stored_position, _EVENTS_PER_TRIM, too_old
-            [floor] = db.execute(_NEXT_FLOOR, limits).fetchone()
+            [floor] = db.execute(_SELECT_TRIM_POSITION, limits).fetchone()
             if floor is None:
                 return self._shrink(db)
             db.execute("UPDATE journal SET floor = ?", [floor])

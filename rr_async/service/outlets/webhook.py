@@ -70,11 +70,11 @@ class Webhook(Destination):
         self._transport: httpx.AsyncHTTPTransport | None = None
         self._socket: Any = None
         self._sent_at = inf
-        self._was_prompt = True
+        self._last_reply_was_fast = True
 
     @property
     def is_working(self) -> bool:
-        return self._was_prompt and anyio.current_time() - self._sent_at < _SLOW_SECONDS
+        return self._last_reply_was_fast and anyio.current_time() - self._sent_at < _SLOW_SECONDS
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[None]:
@@ -104,9 +104,9 @@ class Webhook(Destination):
             succeeded = True
         finally:
             seconds, self._sent_at = anyio.current_time() - self._sent_at, inf
-            if succeeded and self._was_prompt and seconds >= _SLOW_SECONDS:
+            if succeeded and self._last_reply_was_fast and seconds >= _SLOW_SECONDS:
                 self.logger.warning("%s took %.0f s to answer", self.label, seconds)
-            self._was_prompt = succeeded and seconds < _SLOW_SECONDS
+            self._last_reply_was_fast = succeeded and seconds < _SLOW_SECONDS
         return 1
 
     def _is_wanted(self, event: EncodedEvent) -> bool:

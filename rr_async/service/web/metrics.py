@@ -42,11 +42,14 @@ _DELIVERY_METRICS: tuple[_MetricSpec, ...] = (
     (Counter, "dropped_events", "dropped", "Events that were replaced by events_lost."),
     (Counter, "failures", "failures", "Attempts that failed."),
 )
-_WORKS = "destination.is_working"
+_IS_WORKING = "destination.is_working"
 # The labels and the metrics of each kind of destination.
 _OUTLET_METRICS: dict[str, tuple[list[str], tuple[_MetricSpec, ...]]] = {
-    "mqtt": ([], ((Gauge, "connected", _WORKS, "1 if connected to MQTT."), *_DELIVERY_METRICS)),
-    "webhook": (["webhook"], ((Gauge, "ok", _WORKS, "1 if it works."), *_DELIVERY_METRICS)),
+    "mqtt": (
+        [],
+        ((Gauge, "connected", _IS_WORKING, "1 if connected to MQTT."), *_DELIVERY_METRICS),
+    ),
+    "webhook": (["webhook"], ((Gauge, "ok", _IS_WORKING, "1 if it works."), *_DELIVERY_METRICS)),
 }
 
 

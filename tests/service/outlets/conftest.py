@@ -1,6 +1,6 @@
 import pytest
 
-from rr_async.service.outlets.mqtt.broker import Broker as BrokerDestination
+from rr_async.service.outlets.mqtt.destination import MqttDestination
 from rr_async.service.outlets.webhook import Webhook
 from tests.service.outlets.broker import Broker
 
@@ -14,6 +14,6 @@ def broker(tmp_path):
 
 @pytest.fixture
 def quick_retries(monkeypatch):
-    for destination in (BrokerDestination, Webhook):
+    for destination in (MqttDestination, Webhook):
         delays = [seconds / 100 for seconds in destination.retry_delays]
         monkeypatch.setattr(destination, "retry_delays", delays)

@@ -6,7 +6,7 @@ import pytest
 
 import rr_async as rr
 from rr_async.service import Gateway
-from rr_async.service.outlets.mqtt.refusals import Message, Refusals
+from rr_async.service.outlets.mqtt.refusals import Message, RefusedMessageFinder
 from tests.service.journal.support import present_tags, story, uid
 from tests.service.outlets.broker import JOURNAL, Subscriber, is_idle, outlet_of
 from tests.service.support import PALLET, wait_until_ready
@@ -90,7 +90,7 @@ def fail(refusals, messages, hung_up=True):
 
 
 def test_only_a_message_that_was_alone_at_three_hang_ups_is_refused():
-    refusals = Refusals()
+    refusals = RefusedMessageFinder()
     assert fail(refusals, [ONE, TWO]) == ([ONE, TWO], None)
     assert fail(refusals, [ONE, TWO]) == ([ONE], None)
     assert refusals.begin([ONE, TWO]) == [ONE]
@@ -102,7 +102,7 @@ def test_only_a_message_that_was_alone_at_three_hang_ups_is_refused():
 
 
 def test_a_broken_network_refuses_nothing():
-    refusals = Refusals()
+    refusals = RefusedMessageFinder()
     for _ in range(10):
         assert fail(refusals, [ONE], hung_up=False) == ([ONE], None)
     for _ in range(10):

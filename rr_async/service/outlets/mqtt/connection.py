@@ -36,7 +36,7 @@ class Received:
     age: float
 
 
-class HangUpError(ConnectionError):
+class ClosedByBrokerError(ConnectionError):
     """The broker accepted the socket, and closed it with no word of why."""
 
 
@@ -71,7 +71,7 @@ class BrokerConnection:
 
     @property
     def has_hung_up(self) -> bool:
-        return isinstance(self._failure, HangUpError)
+        return isinstance(self._failure, ClosedByBrokerError)
 
     async def open(self, host: str, port: int, keepalive: int) -> None:
         # One for the socket, and one for the broker's acceptance.
@@ -149,13 +149,13 @@ class BrokerConnection:
                 self._client.connect(host, port, keepalive)
                 sock: Any = self._client.socket()
                 if sock is None:
-                    raise HangUpError
+                    raise ClosedByBrokerError
                 with sock:
                     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     self._call_on_loop(self._acknowledge)
                     self._run_network_loop(sock)
-        except HangUpError:
-            self._call_on_loop(self._fail, HangUpError(f"it hung up at {self._address}"))
+        except ClosedByBrokerError:
+            self._call_on_loop(self._fail, ClosedByBrokerError(f"it hung up at {self._address}"))
         except Exception as error:
             # Pass a new error: this one's traceback would keep a failed handshake's socket open.
             self._call_on_loop(self._fail, self._no_connection(str(error) or type(error).__name__))
@@ -186,7 +186,7 @@ class BrokerConnection:
                 if code and code != MQTT_ERR_CONN_LOST:
                     raise ConnectionError(error_string(code).rstrip("."))
                 if code or client.socket() is None:
-                    raise HangUpError
+                    raise ClosedByBrokerError
 
     def _on_connect(
         self, _client: Client, _data: Any, _flags: Any, code: ReasonCode, _: Any

@@ -21,7 +21,7 @@ class Message:
     key: str
 
 
-class Refusals:
+class RefusedMessageFinder:
     def __init__(self) -> None:
         self._in_flight: Sequence[Message] = ()
         # The messages that were on their way at a hang-up, and how often each was alone then.

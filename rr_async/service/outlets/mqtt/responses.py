@@ -5,7 +5,7 @@ from collections import deque
 from itertools import count, islice
 from typing import Any
 
-from rr_async.service.outlets.mqtt.refusals import Message, Refusals
+from rr_async.service.outlets.mqtt.refusals import Message, RefusedMessageFinder
 
 # Beyond this, the oldest are dropped. Their callers can repeat the transaction.
 _MAX_WAITING = 1000
@@ -15,7 +15,7 @@ _TOO_LARGE = "the command ran, but the broker refuses so large an answer"
 
 
 class Responses:
-    def __init__(self, root: str, refusals: Refusals) -> None:
+    def __init__(self, root: str, refusals: RefusedMessageFinder) -> None:
         self._root = root
         self._refusals = refusals
         self._numbers = count()

@@ -19,14 +19,14 @@ from paho.mqtt.enums import CallbackAPIVersion
 from rr_async.service.config.schema import MqttEntry
 from rr_async.service.config.site import Site
 from rr_async.service.events.ids import is_change
-from rr_async.service.extras import needing_extra
+from rr_async.service.extras import requires_extra
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.reader_status import status_of
 from rr_async.service.feed.subscription import EncodedEvent
 from rr_async.service.outlets.cursors import Cursors, destination_key
 from rr_async.service.outlets.delivery import Destination, RefusedEventError
-from rr_async.service.outlets.mqtt.connection import BrokerConnection, HangUpError
-from rr_async.service.outlets.mqtt.refusals import Message, Refusals
+from rr_async.service.outlets.mqtt.connection import BrokerConnection, ClosedByBrokerError
+from rr_async.service.outlets.mqtt.refusals import Message, RefusedMessageFinder
 from rr_async.service.outlets.mqtt.responses import Responses
 from rr_async.service.outlets.settings import secret_from_environment, tls_context
 
@@ -35,7 +35,7 @@ _MAX_IN_FLIGHT = 20
 # Keys of the journal's notes: the readers' retained topics, and the cursor of earlier releases.
 _RETAINED_KEY, _OLD_CURSOR_KEY = "mqtt_retained", "mqtt_last_id"
 _OFFLINE, _ONLINE = (json.dumps({"online": online}) for online in (False, True))
-_LEFT_OUT = "what the tag holds is left out, as the broker refuses so large a message"
+_CONTENTS_OMITTED = "what the tag holds is left out, as the broker refuses so large a message"
 
 
 def topic_level(name: str) -> str:
@@ -48,7 +48,7 @@ def topic_level(name: str) -> str:
     )
 
 
-class Broker(Destination):
+class MqttDestination(Destination):
     kind = "mqtt"
     logger = logging.getLogger("rr_async.mqtt")
     retry_delays = (0.25, 0.5, 1.0, 2.0, 5.0)
@@ -90,12 +90,12 @@ class Broker(Destination):
         self._connection: BrokerConnection | None = None
         # One batch is on its way at a time, so that a hang-up has few suspects.
         self._publishing = asyncio.Lock()
-        self._refusals = Refusals()
+        self._refusals = RefusedMessageFinder()
         self._retains = True
         self._responses = Responses(root, self._refusals)
         self._commands = None
         if entry.commands:
-            with needing_extra("mqtt"):
+            with requires_extra("mqtt"):
                 from rr_async.service.operations.operation import Context
                 from rr_async.service.outlets.mqtt.commands import Commands
             self._commands = Commands(entry.commands, Context(site, feed), self._respond)
@@ -154,17 +154,17 @@ class Broker(Destination):
         """Use retained messages, unless the broker twice hangs up only when they are used."""
         try:
             return await self._open(retain=True)
-        except HangUpError:
+        except ClosedByBrokerError:
             pass
         try:
             with await self._open(retain=False, is_trial=True) as trial:
                 await trial.disconnect()
-        except HangUpError as error:
+        except ClosedByBrokerError as error:
             hint = "Check that it speaks MQTT 3.1.1 with this tls setting, and its max_qos"
-            raise HangUpError(f"{error} before it took any event. {hint}") from None
+            raise ClosedByBrokerError(f"{error} before it took any event. {hint}") from None
         try:
             return await self._open(retain=True)
-        except HangUpError:
+        except ClosedByBrokerError:
             return await self._open(retain=False)
 
     async def _open(self, *, retain: bool, is_trial: bool = False) -> BrokerConnection:
@@ -287,7 +287,7 @@ class Broker(Destination):
         has_payload = record["data"] or record["contents"]
         if is_change(record) or not (has_payload and self._refusals.is_too_large(message)):
             return message
-        short = record | {"data": None, "contents": None, "error": _LEFT_OUT}
+        short = record | {"data": None, "contents": None, "error": _CONTENTS_OMITTED}
         return Message(message.topic, EncodedEvent.from_record(short).text, message.key)
 
     def _state_message(self, name: str) -> Message:
