@@ -19,16 +19,12 @@ from rr_async.cli.output.events.display import CsvDisplay, Display, JsonDisplay
 from rr_async.cli.recording import record_buses
 from rr_async.cli.several_readers import describe_readers
 from rr_async.errors import CollisionError, LinkError, RRError, located
-from rr_async.line.capture.player import ReplayEndedError
+from rr_async.line.capture.player import ReplayEndedError, ReplayFinishedError
 from rr_async.reader import handle_of
 from rr_async.service import EventEncoder, Site
 from rr_async.wire.frames import BROADCAST
 
 _REFRESH_INTERVAL = 0.2
-_AFTER_REPLAY = (
-    "A monitor chooses its polls by the clock, so its replay can end early even with the same "
-    "flags. `rr-async decode --capture FILE` shows the whole capture."
-)
 
 
 def follow(
@@ -43,7 +39,7 @@ def follow(
 ) -> None:
     """Show the readers that the site's monitor has. A signal or a closed pipe is an ordinary end.
 
-    Unless `wait`, a port that cannot be opened is an error. So is the end of a replay.
+    Unless `wait`, a port that cannot be opened is an error. So is a replay that ends early.
     """
     writer = BackgroundWriter(sys.stdout)
     display = _display_for(form, site, writer, trace)
@@ -77,7 +73,7 @@ def follow(
             display.finish()
     if writer.failure is not None and not writer.was_closed:
         raise OSError(writer.failure.errno, writer.failure.strerror, "the output")
-    fail_if_any(ends)
+    fail_if_any([end for end in ends if not isinstance(end, ReplayFinishedError)])
 
 
 def _replay_end_errors(buses: list[Bus]) -> list[RRError]:
@@ -87,7 +83,7 @@ def _replay_end_errors(buses: list[Bus]) -> list[RRError]:
         outage = handle_of(bus.reader(BROADCAST)).line.admission.outage
         if not isinstance(outage, ReplayEndedError):
             return []
-        ends.append(located(LinkError(outage.problem, hint=_AFTER_REPLAY), bus.url))
+        ends.append(located(type(outage)(outage.problem, hint=outage.hint), bus.url))
     return ends
 
 

@@ -83,6 +83,7 @@ class Background:
         station.device.listeners.append(listener)
         if max_interval:
             station.device.listeners.max_intervals[listener] = max_interval
+        self._handle.line.note_monitored(station)
         station.mark_in_use()
 
     def detach(self) -> None:

@@ -88,6 +88,9 @@ class Line:
             (s for listeners in others for s in listeners.max_intervals.values()), default=inf
         )
 
+    def note_monitored(self, station: Station) -> None:
+        self._connector.note_monitored(station.device.address)
+
     def relay_of(self, station: Station) -> Relay:
         if station not in self._relays:
             self._relays[station] = Relay(station, self._report_owed_releases)

@@ -54,8 +54,8 @@ def test_a_replayed_watch_ends_with_its_capture(line, address):
     events = [[(it["type"], it["uid"]) for it in run.records] for run in (live, replayed)]
     assert events[0] == [("reader_online", None), ("tag_arrived", UID)]
     assert events[1] == [*events[0], ("reader_offline", None)]
-    assert replayed.status == 1
-    assert re.search(r"the replay ends at (\d)\.0 s of \1\.0 s, as .* no further", replayed.err)
+    assert replayed.status == 0
+    assert re.search(r"played the whole capture, of \d\.0 s", replayed.records[-1]["reason"])
 
 
 def test_a_port_that_the_capture_loses_does_not_end_a_watch(line):

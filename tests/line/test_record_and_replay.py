@@ -97,19 +97,17 @@ async def test_a_lost_port_is_lost_again(line, desk, path):
     assert "unplugged" in problem
 
 
-async def test_a_monitor_gives_the_same_events(line, desk, path):
-    async def program(bus):
-        if bus.url == line.url:
-            asyncio.get_running_loop().call_later(1, desk.remove, desk.tags[0])
-        seen = []
-        async with rr.Monitor([bus.reader(1)]) as monitor:
-            async for event in monitor.events():
-                seen.append(type(event))
-                if isinstance(event, rr.TagLeft):
-                    break
-        return seen
-
-    assert await both_ways(line, path, program) == [rr.ReaderOnline, rr.TagArrived, rr.TagLeft]
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+async def test_a_capture_that_was_saved_again_reads_the_same(line, desk, path, encoding, line_end):
+    async with rr.Bus(line.url, record=path) as bus:
+        await scanned(bus.reader(1))
+    capture = read_capture(path)
+    saved = path.read_text().replace("\n", line_end).encode(encoding)
+    path.write_bytes(saved)
+    assert read_capture(path) == capture
+    path.write_bytes(saved[:-21])
+    assert read_capture(path).entries == capture.entries[:-1]
 
 
 @pytest.mark.parametrize("delivery", ["frames", "bytes"])

@@ -1,5 +1,6 @@
 """The capture format: JSON lines, a header and then one entry each. `docs/captures.md` has it."""
 
+import io
 import json
 import re
 import stat
@@ -7,11 +8,12 @@ from collections.abc import Iterator
 from itertools import count
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 from attrs import Factory, frozen
 
 from rr_async.errors import RRError
+from rr_async.wire.text import detect_encoding
 
 FORMAT = "rr-async capture"
 VERSION = 1
@@ -83,8 +85,15 @@ def header_line(**fields: object) -> bytes:
 
 
 def starts_like_a_capture(path: Path) -> bool:
-    with path.open("rb") as file:
-        return FORMAT.encode() in file.read(64)
+    with _open_text(path) as file:
+        return FORMAT in file.read(64)
+
+
+def _open_text(path: Path) -> TextIO:
+    """Open a capture that an editor or a shell may have saved in another encoding."""
+    file = path.open("rb")
+    # A crash may cut a character in two. Anywhere else, a bad byte fails the checks of its line.
+    return io.TextIOWrapper(file, detect_encoding(file.peek(4)[:4]), errors="replace")
 
 
 def read_capture(path: str | PathLike[str]) -> Capture:
@@ -109,7 +118,7 @@ def read_captures(path: str | PathLike[str]) -> list[Capture]:
 
 
 def _whole_lines(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
-    with path.open("rb") as file:
+    with _open_text(path) as file:
         for number in count(1):
             if not (text := file.readline(_LONGEST_LINE)):
                 return
@@ -119,7 +128,7 @@ def _whole_lines(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
                 line = None
             if isinstance(line, dict):
                 yield number, line
-            elif text.endswith(b"\n") or file.read(1):
+            elif text.endswith("\n") or file.read(1):
                 # Only the last line can have been cut short by a crash.
                 raise CaptureError(f"{path}, line {number}: this is not a JSON object")
 

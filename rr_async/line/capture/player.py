@@ -3,22 +3,31 @@
 import asyncio
 import re
 from collections import defaultdict, deque
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rr_async.errors import LinkError
 from rr_async.line.capture.file import (
     HIDDEN,
+    Capture,
     CaptureEntry,
     CaptureError,
     RecordedRequest,
     read_captures,
 )
+from rr_async.line.capture.history import histories_of, replies_to
 from rr_async.line.port.connector import Connector
 from rr_async.wire.hexadecimal import spaced_hex
-from rr_async.wire.parser import FrameParser
+
+if TYPE_CHECKING:
+    from rr_async.line.capture.reenactment import Reenactment
 
 # Len, address, Cmd and State: what a capture shows of a command with a key.
 _HEAD = 4
+# Seconds by which a monitor may outlast its capture, to meet the last arrivals and departures.
+_OVERTIME = 30.0
+_AS_RECORDED = "It is so in the capture."
 _SAME_PROGRAM = "Replay it to the program, and with the options, that it was recorded from."
 
 
@@ -26,15 +35,26 @@ class ReplayEndedError(LinkError):
     """The port is gone for good, unlike one that was lost in the capture."""
 
 
+class ReplayFinishedError(ReplayEndedError):
+    """A monitor has been played the whole capture."""
+
+
 class _Playlist:
     """What is still to be played.
 
     Requests are matched by their bytes, and equal ones in their order. Two tasks need not take
-    their turns in the same order twice. No answer is played twice: a monitor would get further,
-    but with events that never happened.
+    their turns in the same order twice. No answer is played twice. A monitor's polls are the
+    exception: a `Reenactment` answers those.
     """
 
-    def __init__(self, requests: list[RecordedRequest]) -> None:
+    def __init__(self, capture: Capture) -> None:
+        requests = capture.requests()
+        self._baudrate = capture.baudrate
+        self._histories = histories_of(requests)
+        self.reenactments: dict[int, Reenactment] = {}
+        self._port_losses: list[tuple[float, str]] = []
+        # The loop's time at the capture's start, once a monitor has sent its first poll.
+        self._started_at: float | None = None
         self.openings: deque[RecordedRequest] = deque()
         self._answers: dict[str, deque[RecordedRequest]] = defaultdict(deque)
         self.failure: ReplayEndedError | None = None
@@ -44,12 +64,43 @@ class _Playlist:
             is_request = recorded.request.kind == "sent"
             (self._answers[recorded.request.text] if is_request else self.openings).append(recorded)
 
+    def note_monitored(self, address: int) -> None:
+        # Programs that drive real readers need not load the simulator.
+        from rr_async.line.capture.reenactment import Reenactment
+
+        if address in self._histories and address not in self.reenactments:
+            history = self._histories[address]
+            self.reenactments[address] = Reenactment(address, history, self._baudrate, self._length)
+            self._port_losses += (it for it in history.port_losses if it[0] > self._reached)
+            self._port_losses.sort()
+
+    def answer_poll(self, frame: bytes, loop_time: float, deliver: Callable[[bytes], None]) -> bool:
+        """Have a monitor's poll answered, or return False. Raise if the port is lost by now."""
+        if (reenactment := self.reenactments.get(frame[1])) is None:
+            return False
+        if self._started_at is None:
+            self._started_at = loop_time - self._reached
+        now = loop_time - self._started_at
+        if self._port_losses and now >= self._port_losses[0][0]:
+            raise LinkError(self._port_losses.pop(0)[1], hint=_AS_RECORDED)
+        if now > self._length + _OVERTIME or (
+            now > self._length and all(it.is_finished(now) for it in self.reenactments.values())
+        ):
+            problem = f"the replay has played the whole capture, of {self._length:.1f} s"
+            self.failure = ReplayFinishedError(problem)
+            raise self.failure
+        return reenactment.answer(frame, now, deliver)
+
     def answer(self, frame: bytes) -> RecordedRequest:
         request = _describe_request(frame)
         forms = spaced_hex(frame), spaced_hex(frame[:_HEAD]) + f" {HIDDEN}" * (len(frame) - _HEAD)
         for requests in filter(None, map(self._answers.get, forms)):
             recorded = _with_echo_restored(requests.popleft(), frame)
             self._reached = recorded.request.time
+            if reenactment := self.reenactments.get(frame[1]):
+                reenactment.changed_at = self._reached
+                # Its port losses are played by their time.
+                recorded.heard[:] = (it for it in recorded.heard if it.kind != "lost")
             if any(HIDDEN in entry.text for entry in recorded.heard if entry.kind == "received"):
                 problem = f"the capture hides the reply to {request}, as it may hold a key"
                 raise self.end(problem, "Leave that call out of the replay.")
@@ -70,9 +121,7 @@ def _describe_request(frame: bytes) -> str:
 
 
 def _holds_reply(entries: list[CaptureEntry], request: bytes) -> bool:
-    parser, stream = FrameParser(), b"".join(it.data for it in entries if it.kind == "received")
-    frames = (piece for piece in parser.feed(stream) + parser.flush() if isinstance(piece, bytes))
-    return any(frame != request and frame[1] == request[1] for frame in frames)
+    return bool(replies_to(request, b"".join(it.data for it in entries if it.kind == "received")))
 
 
 def _with_echo_restored(recorded: RecordedRequest, frame: bytes) -> RecordedRequest:
@@ -106,8 +155,14 @@ class _Player(asyncio.Transport):
         try:
             self._check_reply_was_heard()
             self._request = bytes(data)
-            self._play(self._playlist.answer(self._request))
-        except ReplayEndedError as error:
+            if self._playlist.answer_poll(
+                self._request, self._loop.time(), self._protocol.data_received
+            ):
+                self._stop_playing()
+                self._unplayed.clear()
+            else:
+                self._play(self._playlist.answer(self._request))
+        except LinkError as error:
             self._end(error)
 
     def is_closing(self) -> bool:
@@ -142,7 +197,7 @@ class _Player(asyncio.Transport):
     def _deliver(self, shift: float) -> None:
         entry = self._unplayed.popleft()
         if entry.kind == "lost":
-            self._end(LinkError(entry.text, hint="It is so in the capture."))
+            self._end(LinkError(entry.text, hint=_AS_RECORDED))
         else:
             # Schedule first, as these bytes may trigger the next request.
             self._schedule_next(shift)
@@ -154,6 +209,8 @@ class _Player(asyncio.Transport):
 
     def _end(self, error: Exception | None) -> None:
         self._stop_playing()
+        for reenactment in self._playlist.reenactments.values():
+            reenactment.disconnect()
         if not self._is_closing:
             self._is_closing = True
             self._loop.call_soon(self._protocol.connection_lost, error)
@@ -167,16 +224,24 @@ class ReplayConnector(Connector):
             raise ValueError("the URL lacks its file: use replay://FILE")
         self._path, self._number = Path(match[1]), int(match[2] or 1)
         self._playlist: _Playlist | None = None
+        self._monitored: set[int] = set()
+
+    def note_monitored(self, address: int) -> None:
+        self._monitored.add(address)
+        if self._playlist is not None:
+            self._playlist.note_monitored(address)
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         playlist = self._playlist = self._playlist or await asyncio.to_thread(self._load)
+        for address in self._monitored:
+            playlist.note_monitored(address)
         if playlist.failure is not None:
-            raise ReplayEndedError(playlist.failure.problem, hint=playlist.failure.hint)
+            raise type(playlist.failure)(playlist.failure.problem, hint=playlist.failure.hint)
         if not playlist.openings:
             raise playlist.end("the capture does not open the port again", _SAME_PROGRAM)
         opening = playlist.openings.popleft()
         if opening.request.kind == "refused":
-            raise LinkError(opening.request.text, hint="It is so in the capture.")
+            raise LinkError(opening.request.text, hint=_AS_RECORDED)
         # Over a network, short deadlines allow for the time that connecting took.
         if took := re.fullmatch(r"in (\d\.\d+) s", opening.request.text):
             await asyncio.sleep(float(took[1]))
@@ -193,4 +258,4 @@ class ReplayConnector(Connector):
             raise LinkError(f"{self._path} has no capture {self._number}, only {len(captures)}")
         capture = captures[self._number - 1]
         self.networked = capture.networked
-        return _Playlist(capture.requests())
+        return _Playlist(capture)

@@ -46,6 +46,9 @@ class Connector(ABC):
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         """Open the port for `protocol`, or raise `LinkError`."""
 
+    def note_monitored(self, address: int) -> None:  # noqa: B027
+        """A monitor is about to poll this address. Only a replay needs to know."""
+
     async def release(self) -> None:  # noqa: B027
         """Free what is left after `connect`, however that or its transport ended."""
 
