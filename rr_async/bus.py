@@ -5,6 +5,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Self, TypeVar
 
+from rr_async.backend import LocalBackend
 from rr_async.checks import check_int
 from rr_async.commands.base import Command
 from rr_async.commands.reader import ReaderInfo, WriteAddress
@@ -18,7 +19,7 @@ from rr_async.line.observer import Observer
 from rr_async.line.settings import Settings
 from rr_async.line.stats import BusStats
 from rr_async.line.turns.station import Station
-from rr_async.reader import Reader, handle_of
+from rr_async.reader import Reader, handle_of, is_local
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
@@ -120,7 +121,7 @@ class Bus:
         named = None if model is None else Model(model)
         key = None if address == BROADCAST else self._line.station(address)
         if key not in self._readers:
-            self._readers[key] = Reader(Handle(self._line, address))
+            self._readers[key] = Reader(LocalBackend(Handle(self._line, address)))
         reader = self._readers[key]
         if named is not None:
             handle_of(reader).name_model(named)
@@ -184,4 +185,4 @@ def owe_release(bus: Bus, address: int) -> None:
 
 def owns(bus: Bus, reader: Reader) -> bool:
     """Return whether `reader` came from this bus."""
-    return handle_of(reader).line is bus._line
+    return is_local(reader) and handle_of(reader).line is bus._line

@@ -1,24 +1,20 @@
-"""One reader on a bus."""
+"""One reader, on a bus of ours or behind a gateway."""
 
-import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from anyio.lowlevel import checkpoint_if_cancelled
 
+from rr_async.backend import Backend, LocalBackend
 from rr_async.checks import check_seconds
 from rr_async.commands import reader as commands
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
 from rr_async.commands.raw import Raw, RawReply
-from rr_async.commands.reader import GetInfo, OpenRf, ReaderInfo, WriteAddress, WriteScanTime
-from rr_async.line import read_back
+from rr_async.commands.reader import GetInfo, ReaderInfo, WriteAddress, WriteScanTime
 from rr_async.line.background import Background
 from rr_async.line.handle import Handle
-from rr_async.line.jobs.commands import job_for
-from rr_async.line.jobs.queue import Hold, current_holds
-from rr_async.line.jobs.scans import SteppedScanJob
 from rr_async.line.stats import ExchangeCounters, Latencies
 from rr_async.tags import Card, CardB, CardSighting, SriTag, Tag, search_a, search_sri
 from rr_async.tags.antenna import Antenna
@@ -28,7 +24,6 @@ from rr_async.tags.identify import open_card
 from rr_async.tags.keys import Keys
 from rr_async.tags.observed_writes import is_observing, noting_write, observing
 from rr_async.tags.sri import open_sri
-from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
@@ -39,15 +34,17 @@ _READS = Effect.READS
 
 
 class Reader:
-    """A handle on one reader, from `Bus.reader`. Any number of tasks may share it.
+    """A handle on one reader, from `Bus.reader` or `Client.reader`. Tasks may share it.
 
     Cancelling a call drops its command if that is unsent. Once sent, the command finishes
     on the line, and only the result is dropped.
     """
 
-    def __init__(self, handle: Handle) -> None:
-        self._handle = handle
-        self._antenna = Antenna(self, handle.generation, lambda: handle.line.observer)
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._antenna = Antenna(
+            self, lambda: backend.exclusive(lazy=True), backend.generation, lambda: backend.observer
+        )
 
     def __repr__(self) -> str:
         return f"<Reader {self.address} on {self.port}>"
@@ -55,27 +52,22 @@ class Reader:
     @property
     def address(self) -> int:
         """The present address. A `BROADCAST` handle has 255 until it has found its reader."""
-        station = self._handle.station
-        return BROADCAST if station is None else station.device.address
+        return self._backend.address
 
     @property
     def port(self) -> str:
         """The URL of this reader's bus."""
-        return self._handle.line.name
+        return self._backend.port
 
     @property
     def model(self) -> Model | None:
         """The model that was named or last detected, or None before first contact."""
-        if (station := self._handle.station) is None:
-            return self._handle.named_model
-        health = station.health
-        return health.named_model or (health.info.model if health.info else None)
+        return self._backend.model
 
     @property
     def online(self) -> bool:
         """Whether the reader has answered, and has not gone silent or lost its port since."""
-        station = self._handle.station
-        return station is not None and station.health.online
+        return self._backend.online
 
     async def info(self) -> ReaderInfo:
         """Ask the reader for its model, version and settings."""
@@ -91,22 +83,11 @@ class Reader:
         if command.effect is not _READS:
             # Inside a cancelled anyio scope, nothing that changes anything may start.
             await checkpoint_if_cancelled()
-        station = self._handle.station or await self._handle.find()
-        if type(command) is OpenRf:
-            self._handle.line.admission.check_loop()
-            station.device.mark_field_requested()
-        if type(command) is WriteAddress:
-            async with self.exclusive():
-                return cast("R", await read_back.write_address(self._handle.line, station, command))
-        if type(command) is WriteScanTime:
-            async with self.exclusive():
-                await read_back.write_scan_time(self._handle.line, station, command)
-            return cast("R", None)
-        if self._handle.line.observer is not None and type(command) in STORING_COMMANDS:
-            async with self._observing_lone_write(command):
-                with noting_write(command):
-                    return await station.run(job_for(command))
-        return await station.run(job_for(command))
+            if self._backend.observer is not None and type(command) in STORING_COMMANDS:
+                async with self._observing_lone_write(command):
+                    with noting_write(command):
+                        return await self._backend.execute(command)
+        return await self._backend.execute(command)
 
     @asynccontextmanager
     async def _observing_lone_write(self, command: Command[R]) -> AsyncIterator[None]:
@@ -133,45 +114,15 @@ class Reader:
         yielding what was heard. The scan never waits for the loop's body, which may be slow, use
         this reader, or `break`.
         """
-        return self._scan(Scan(afi, renew))
+        return self._backend.scan(Scan(afi, renew))
 
-    async def _scan(self, command: Scan) -> AsyncGenerator[Sighting, None]:
-        station = await self._handle.find()
-        job = SteppedScanJob(command, self._handle.line.max_interval_beside(station))
-        station.submit(job)
-        try:
-            yielded = 0
-            while True:
-                while yielded < len(job.heard):
-                    yield job.heard[yielded]
-                    yielded += 1
-                if job.finished:
-                    break
-                await job.next_update(asyncio.get_running_loop())
-        finally:
-            if not job.finished:
-                station.abandon(job)
-        if job.error is not None:
-            # As in `Station.run`: a caller that retries at once must not starve the loop.
-            await asyncio.sleep(0)
-        job.outcome(self.port, station.device.address)
-
-    @asynccontextmanager
-    async def exclusive(self) -> AsyncIterator[None]:
+    def exclusive(self) -> AbstractAsyncContextManager[None]:
         """Take exclusive use of this reader. Other readers go on using the line.
 
         The holder is the block and the tasks started in it. Blocks nest, and two nested blocks side
         by side take turns.
         """
-        station, hold = await self._handle.find(), Hold()
-        await station.run(hold)
-        outer = current_holds.get()
-        current_holds.set((*(other for other in outer if other.queues), hold))
-        try:
-            yield
-        finally:
-            current_holds.set(outer)
-            station.abandon(hold)
+        return self._backend.exclusive()
 
     def tag(
         self,
@@ -238,11 +189,7 @@ class Reader:
             OutcomeUnknownError: The reader confirmed the address and still answers at its old one,
                 or it cannot be found. The handle keeps the old address.
         """
-        command = WriteAddress(address)
-        async with self.exclusive():
-            await read_back.write_free_address(
-                self._handle.line, await self._handle.find(), command
-            )
+        await self._backend.set_address(WriteAddress(address))
 
     async def set_scan_time(self, seconds: float) -> None:
         """Store how long one round of a scan may take, from 0.3 to 25.5 s, and read it back.
@@ -274,8 +221,7 @@ class Reader:
         """
         check_seconds("seconds", seconds, 0.01, 3600)
         await checkpoint_if_cancelled()
-        line = self._handle.line
-        await line.relay_of(await self._handle.find()).pulse(seconds, line.observer)
+        await self._backend.pulse_relay(seconds)
 
     async def set_led(self, on: float = 0.1, off: float = 0.1, times: int = 1) -> None:
         """Start flashing. This reader's next command waits until the pattern has ended."""
@@ -305,12 +251,17 @@ def tag_or_card(
     return nullcontext(reader.tag(uid, blocks=blocks, block_size=block_size))
 
 
+def is_local(reader: Reader) -> bool:
+    return isinstance(reader._backend, LocalBackend)
+
+
 def handle_of(reader: Reader) -> Handle:
-    return reader._handle
+    assert isinstance(reader._backend, LocalBackend)
+    return reader._backend.handle
 
 
 def latencies_of(reader: Reader) -> Latencies:
-    station = reader._handle.station
+    station = handle_of(reader).station
     return (ExchangeCounters() if station is None else station.counters).latencies()
 
 
@@ -320,4 +271,4 @@ def antenna_of(reader: Reader) -> Antenna:
 
 def background_of(reader: Reader) -> Background:
     """Return a new `Background` for one monitor's use of a reader."""
-    return Background(reader._handle)
+    return Background(handle_of(reader))

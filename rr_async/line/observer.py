@@ -7,7 +7,14 @@ from rr_async.commands.base import Command
 from rr_async.wire.uid import Uid
 
 
-class Observer(Protocol):
+class WriteObserver(Protocol):
+    async def after_write(
+        self, address: int, uid: Uid, commands: Sequence[Command[Any]], error: BaseException | None
+    ) -> None:
+        """A call has ended whose `commands` may have changed a tag. It still holds the reader."""
+
+
+class Observer(WriteObserver, Protocol):
     """No method may raise. Those that do not wait are called inside the line's callbacks."""
 
     def on_relay(self, address: int, active: bool, confirmed: bool) -> None:
@@ -18,8 +25,3 @@ class Observer(Protocol):
 
     async def before_pulse(self) -> None:
         """The pulse waits for this, after `on_owed_releases` has named its reader."""
-
-    async def after_write(
-        self, address: int, uid: Uid, commands: Sequence[Command[Any]], error: BaseException | None
-    ) -> None:
-        """A call has ended whose `commands` may have changed a tag. It still holds the reader."""

@@ -17,7 +17,7 @@ from rr_async.errors import (
     StatusError,
     UnsupportedError,
 )
-from rr_async.line.observer import Observer
+from rr_async.line.observer import WriteObserver
 from rr_async.tags.capabilities import CapabilityCache
 from rr_async.tags.changes import STORING_COMMANDS, WriteCounts
 from rr_async.wire.model import Model
@@ -44,7 +44,7 @@ def _unsupported_by_model(command: Command[R]) -> UnsupportedError:
 
 
 class CommandRunner(Protocol):
-    """All that tag objects need of a `Reader`."""
+    """All that tag objects need of a `Reader`, apart from holding it."""
 
     @property
     def port(self) -> str: ...
@@ -53,8 +53,6 @@ class CommandRunner(Protocol):
     def address(self) -> int: ...
 
     async def execute(self, command: Command[R]) -> R: ...
-
-    def exclusive(self) -> AbstractAsyncContextManager[None]: ...
 
 
 class Antenna:
@@ -66,10 +64,12 @@ class Antenna:
     def __init__(
         self,
         reader: CommandRunner,
+        exclusive: Callable[[], AbstractAsyncContextManager[None]],
         generation: Callable[[], int],
-        observer: Callable[[], Observer | None] = lambda: None,
+        observer: Callable[[], WriteObserver | None] = lambda: None,
     ) -> None:
         self._reader = reader
+        self.exclusive = exclusive
         self.observer = observer
         self.capabilities = CapabilityCache(generation)
         self.writes = WriteCounts()
@@ -86,9 +86,6 @@ class Antenna:
     def locate(self, error: E) -> E:
         error.port, error.address = self._reader.port, self._reader.address
         return error
-
-    def exclusive(self) -> AbstractAsyncContextManager[None]:
-        return self._reader.exclusive()
 
     @asynccontextmanager
     async def hold(self) -> AsyncIterator[None]:

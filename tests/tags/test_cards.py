@@ -10,8 +10,8 @@ import rr_async as rr
 from rr_async import sim, tags
 from rr_async.commands import iso14443a
 from rr_async.commands.reader import OpenRf
+from rr_async.reader import antenna_of
 from rr_async.sim import Fault
-from rr_async.tags.antenna import Antenna
 from rr_async.tags.search_a import next_card
 from tests.support import virtual_time
 from tests.tags.rig import open_rig
@@ -86,7 +86,7 @@ async def test_a_card_that_turns_up_meanwhile_is_not_selected_for_another():
 
 async def test_quick_looks_give_each_card_once_and_leave_the_field_on():
     async with open_rig() as rig:
-        antenna, uids = Antenna(rig.reader, lambda: 0), [card.uid for card in crowd(rig)]
+        antenna, uids = antenna_of(rig.reader), [card.uid for card in crowd(rig)]
         seen = [await next_card(antenna, include_halted=False) for _ in uids]
         assert sorted(seen) == uids
         rig.line.log.clear()
@@ -110,7 +110,7 @@ async def test_a_card_that_was_heard_is_kept_though_it_misses_commands(card, cmd
     async with open_rig() as rig:
         rig.add(card)
         rig.line.inject(Fault.MISSED_TAG, cmd=cmd, times=misses)
-        assert await next_card(Antenna(rig.reader, lambda: 0), include_halted=False) == card.uid
+        assert await next_card(antenna_of(rig.reader), include_halted=False) == card.uid
         assert rig.sim.state_of(card) == "halt"
         rig.line.inject(Fault.MISSED_TAG, cmd=cmd, times=misses)
         async with rig.reader.card() as found:
@@ -121,7 +121,7 @@ async def test_one_miss_costs_one_command():
     async with open_rig() as rig:
         rig.add(sim.ClassicCard("DEADBEEF"))
         rig.line.inject(Fault.MISSED_TAG, cmd=SELECT)
-        await next_card(Antenna(rig.reader, lambda: 0), include_halted=False)
+        await next_card(antenna_of(rig.reader), include_halted=False)
         assert rig.sent() == [REQUEST, ANTICOLL2, SELECT, SELECT, HALT]
 
 
@@ -129,12 +129,12 @@ async def test_a_card_whose_answer_to_select_was_missed_is_selected_again():
     async with open_rig() as rig:
         uid = rig.add(sim.ClassicCard("DEADBEEF")).uid
         rig.unacknowledged(iso14443a.Select, 0x10, 0x21)
-        assert await next_card(Antenna(rig.reader, lambda: 0), include_halted=False) == uid
+        assert await next_card(antenna_of(rig.reader), include_halted=False) == uid
 
 
 async def test_a_quick_look_gives_up_on_a_card_that_left_or_is_never_selected():
     async with open_rig() as rig:
-        antenna, card = Antenna(rig.reader, lambda: 0), rig.add(sim.ClassicCard("DEADBEEF"))
+        antenna, card = antenna_of(rig.reader), rig.add(sim.ClassicCard("DEADBEEF"))
         rig.before(iso14443a.Select, lambda: rig.sim.remove(card))
         assert await next_card(antenna, include_halted=False) is None
         assert rig.sent() == [REQUEST, ANTICOLL2, SELECT, SELECT, REQUEST, REQUEST, REQUEST]
