@@ -32,7 +32,7 @@ def pytest_itemcollected(item):
 
 
 def pytest_asyncio_loop_factories(config, item):
-    # Unlike looptime's own marker, this also runs the fixtures in virtual time.
+    # The fixtures run on this loop too.
     if item.get_closest_marker("virtual_time"):
         return {"virtual": new_virtual_loop}
     if item.get_closest_marker("both_loops") and sys.platform != "win32":

@@ -2,8 +2,10 @@
 
 import asyncio
 
-import looptime
 import pytest
+
+from benchmarks.virtual import VirtualTimeLoop
+from benchmarks.virtual import run_in_virtual_time as run_in_virtual_time
 
 # Put on a test or a module: sleeps and deadlines then take no real time.
 virtual_time = pytest.mark.virtual_time
@@ -11,18 +13,7 @@ virtual_time = pytest.mark.virtual_time
 both_loops = pytest.mark.both_loops
 
 
-def new_virtual_loop():
-    loop = looptime.new_event_loop(noop_cycles=0)
-    join_threads = loop.shutdown_default_executor
-    # Python 3.13 gives them 300 s of the loop's time, which here would pass at once.
-    loop.shutdown_default_executor = lambda timeout=None: join_threads()
-    return loop
-
-
-def run_in_virtual_time(coroutine):
-    """Run a coroutine on a new virtual-time loop, for tests that Hypothesis calls many times."""
-    with asyncio.Runner(loop_factory=new_virtual_loop) as runner:
-        return runner.run(coroutine)
+new_virtual_loop = VirtualTimeLoop
 
 
 def bitwise_crc(data):

@@ -71,7 +71,7 @@ async def test_only_the_readers_asked_for_are_counted(line, bus):
         ("offline", "does not answer", 0.5),
         ("faint", "run out of time", 3),
         ("held", "another task holds", 20),
-        ("endless", "", 20),
+        ("endless", "garbled", 20),
         ("field", "close_rf", 0.5),
     ],
 )
