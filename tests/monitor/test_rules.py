@@ -271,4 +271,4 @@ def test_lanes_with_work_share_the_line_by_their_weights():
             policy.claim("reader", lane, 0)
         turns.append(policy.take(1)[1])
         policy.charge(turns[-1], COST, 1)
-    assert turns.count(Lane.OPTIONAL) / turns.count(Lane.LOOK) == pytest.approx(6 / 51, rel=0.02)
+    assert turns.count(Lane.OPTIONAL) / turns.count(Lane.LOOK) == pytest.approx(6 / 50, rel=0.02)

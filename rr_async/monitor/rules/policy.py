@@ -24,7 +24,7 @@ class Lane(IntEnum):
     URGENT = 4  # Looks that a `max_interval` calls for. They go first, up to `URGENT_SHARE`.
 
 
-SHARES = {Lane.LOOK: 0.51, Lane.CONFIRM: 3.0, Lane.ROUND: 0.49, Lane.OPTIONAL: 0.06}
+SHARES = {Lane.LOOK: 0.5, Lane.CONFIRM: 3.0, Lane.ROUND: 0.5, Lane.OPTIONAL: 0.06}
 URGENT_SHARE = 0.75
 # A long scan also makes the looks uneven, so the round pays this much for each second of it.
 ROUND_RENEWAL_PRICE = 1.1
