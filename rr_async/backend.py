@@ -111,7 +111,7 @@ class LocalBackend:
 
     async def scan(self, command: Scan) -> AsyncGenerator[Sighting, None]:
         station = await self.handle.find()
-        job = SteppedScanJob(command, self.handle.line.max_interval_beside(station))
+        job = SteppedScanJob(command, self.handle.line.shortest_other_interval(station))
         station.submit(job)
         try:
             yielded = 0
@@ -148,4 +148,6 @@ class LocalBackend:
 
     async def set_address(self, command: WriteAddress) -> None:
         async with self.exclusive():
-            await read_back.write_free_address(self.handle.line, await self.handle.find(), command)
+            await read_back.write_address_if_free(
+                self.handle.line, await self.handle.find(), command
+            )

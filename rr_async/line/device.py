@@ -54,7 +54,7 @@ class Device:
             timeout += info.scan_time + SCAN_OVERRUN
         exchange = kind(self.address, command, info.model, timeout, self.timing)
         if self.health.unanswered.requests:
-            exchange.is_leftover_info = self.health.is_leftover_info
+            exchange.is_late_info_reply = self.health.is_late_info_reply
         return exchange
 
     def track_command(self, command: Command[Any], reply: Reply | None, now: float) -> None:
@@ -86,7 +86,7 @@ class Device:
     def track_broadcast(self, command: Command[Any], model: Model, now: float) -> None:
         if self.health.online:
             # It may still answer late.
-            self.health.left_unanswered(dialect_of(model) if command == GetInfo() else None)
+            self.health.note_unanswered(dialect_of(model) if command == GetInfo() else None)
         self.track_command(command, None, now)
         if isinstance(command, WriteAddress):
             self.forget()

@@ -79,7 +79,7 @@ class Line:
     def online_stations(self) -> list[Station]:
         return [station for station in self._stations.values() if station.health.online]
 
-    def max_interval_beside(self, station: Station) -> float:
+    def shortest_other_interval(self, station: Station) -> float:
         """Return the shortest `max_interval` of the other readers, or infinity."""
         others = (
             other.device.listeners for other in self._stations.values() if other is not station
@@ -132,7 +132,7 @@ class Line:
         receive: Callable[[bytes], None] = self.transceiver.data_received
         if recorder := self._trace.recorder:
             await recorder.start()
-            receive = recorder.tap(receive)
+            receive = recorder.wrap_receiver(receive)
         if self._supervisor is not None:
             raise RuntimeError(f"{self.name}: the bus is open already")
         loop = asyncio.get_running_loop()

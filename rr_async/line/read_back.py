@@ -38,7 +38,7 @@ async def write_scan_time(line: Line, station: Station, command: WriteScanTime) 
     await _check_scan_time(line, station, command)
 
 
-async def write_free_address(line: Line, station: Station, command: WriteAddress) -> None:
+async def write_address_if_free(line: Line, station: Station, command: WriteAddress) -> None:
     """Do `write_address`, unless a reader already answers at the new address."""
     new = command.address
     model = station.health.model or (await station.run(InfoJob())).model
@@ -77,7 +77,7 @@ async def write_address(
                 if await _follow_reader(line, station, new, is_free=is_free):
                     return
         if is_confirmed:
-            raise _stayed(line, old, new)
+            raise _address_not_applied(line, old, new)
     hint = "It still has its old address. Check the wiring, and try again."
     error = ReaderTimeoutError("the reader did not take the new address", hint=hint)
     raise located(error, line.name, old, "WriteAddress")
@@ -106,7 +106,7 @@ async def _broadcast_address(
         for address in _confirmed(result):
             with _checking(line, address, command, f"address {new} was confirmed"):
                 if address != new and await _answers(line, address, line.timing.probe):
-                    raise _stayed(line, address, new)
+                    raise _address_not_applied(line, address, new)
                 if not await _answers(line, new):
                     raise ReaderTimeoutError("no reader answers there")
             if only_reader and len(result.replies) == 1 and not result.collided:
@@ -168,7 +168,7 @@ async def _answers(line: Line, address: int, timeout: float | None = None) -> bo
         return True
 
 
-def _stayed(line: Line, old: int, new: int) -> NotAppliedError:
+def _address_not_applied(line: Line, old: int, new: int) -> NotAppliedError:
     problem = f"address {new} was confirmed, but the reader still answers at address {old}"
     return located(NotAppliedError(problem, hint=_RESTART_HINT), line.name, old, "WriteAddress")
 

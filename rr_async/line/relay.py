@@ -43,10 +43,10 @@ class _Activation(RelayJob):
         self._extend_pulse()
         return super()._exchange(device, info)
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         if exchange.answered:
             self.released = self._extend_pulse()
-        super()._conclude(device, exchange, now)
+        super()._handle_reply(device, exchange, now)
 
 
 class _Release(RelayJob):

@@ -70,7 +70,7 @@ def endless_stream(entries: Iterable[LogEntry]) -> LogEntry | None:
         frames = entry.of_kind("reply")
         if frames and isinstance(entry.exchange.command, Scan) and not entry.exchange.answered:
             repeats = max(Counter(chunk.data for chunk in frames).values())
-            if repeats > MIN_OCCURRENCES or entry.seconds > 1.5 * entry.exchange.allowance:
+            if repeats > MIN_OCCURRENCES or entry.seconds > 1.5 * entry.exchange.time_limit:
                 return entry
     return None
 

@@ -65,13 +65,13 @@ class Recorder:
             self._lines.put(b"")
             await asyncio.to_thread(writer.join)
 
-    def tap(self, receive: Callable[[bytes], None]) -> Callable[[bytes], None]:
-        def tapped(chunk: bytes) -> None:
+    def wrap_receiver(self, receive: Callable[[bytes], None]) -> Callable[[bytes], None]:
+        def record_and_receive(chunk: bytes) -> None:
             if chunk:
                 self._chunks.append((self._loop.time(), len(chunk)))
             receive(chunk)
 
-        return tapped
+        return record_and_receive
 
     def port_opened(self, took: float) -> None:
         self._add(self._loop.time(), "opened", f"in {took:.6f} s")

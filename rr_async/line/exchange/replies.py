@@ -44,10 +44,10 @@ class Exchange:
         self._timing = timing
         wire_time = (len(self.frame) + command.reply_size + REPLY_OVERHEAD) * timing.byte
         # Seconds from sending to the deadline.
-        self.allowance = timeout + wire_time
+        self.time_limit = timeout + wire_time
         self.is_repeat = False
         # Returns whether data is a leftover reply to an earlier GetInfo.
-        self.is_leftover_info: Callable[[bytes], bool] | None = None
+        self.is_late_info_reply: Callable[[bytes], bool] | None = None
         self.reply: Reply | None = None
         # Whether anything usable came back. Only a broadcast goes on after that.
         self.answered = self.done = False
@@ -56,7 +56,7 @@ class Exchange:
 
     def start(self, now: float) -> None:
         self.sent_at = now
-        self.deadline = now + self.allowance
+        self.deadline = now + self.time_limit
 
     @property
     def garbled(self) -> bool:
@@ -124,7 +124,7 @@ class Exchange:
     def _fits(self, status: int, data: bytes) -> bool:
         if status == SUCCESS:
             return self.command.fits(data) and not (
-                self.is_leftover_info and self.is_leftover_info(data)
+                self.is_late_info_reply and self.is_late_info_reply(data)
             )
         return is_refusal(status, len(data))
 
@@ -229,7 +229,7 @@ class StreamedScan(ScanExchange):
 
     def start(self, now: float) -> None:
         super().start(now)
-        self._latest_deadline = self.deadline + self.allowance + _STREAM_GRACE
+        self._latest_deadline = self.deadline + self.time_limit + _STREAM_GRACE
 
     def on_silence(self, now: float) -> None:
         # A stream may pause between tags, so only its terminator or deadline frees the line.

@@ -65,7 +65,7 @@ class Transceiver:
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
-        self._input_read_for = -math.inf
+        self._extended_deadline = -math.inf
         self._paused_until: float | None = None
         self._idle_noise_limit = math.inf
         self._line_echoes = False
@@ -222,10 +222,10 @@ class Transceiver:
         due = self._next_due()
         if due <= now:
             expects_input = self.exchange is not None or self._parser.partial
-            if expects_input and self._input_read_for != due:
+            if expects_input and self._extended_deadline != due:
                 # If the loop was blocked, input may be waiting, and uvloop runs timers first.
                 # Extend the deadline by the time lost, and by at least one loop iteration.
-                self._input_read_for = due
+                self._extended_deadline = due
                 self._set_timer(now + TICK + min(now - due, self._timing.timeout))
                 return
             self._give_up_waiting(now)

@@ -16,7 +16,7 @@ def dialect_of(model: Model) -> Model:
     return Model.RR3036 if model is Model.RR3036 else Model.RR9001
 
 
-def other_than(dialect: Model) -> Model:
+def other_dialect(dialect: Model) -> Model:
     return Model.RR9001 if dialect is Model.RR3036 else Model.RR3036
 
 

@@ -14,7 +14,7 @@ from rr_async.commands.reader import GetInfo, ReaderInfo, f0_model
 from rr_async.commands.status import SUCCESS
 from rr_async.errors import CollisionError, ReaderTimeoutError
 from rr_async.line.exchange.replies import InfoExchange, identity_of
-from rr_async.line.health.dialect import DialectDetection, dialect_of, other_than
+from rr_async.line.health.dialect import DialectDetection, dialect_of, other_dialect
 from rr_async.line.health.unanswered import UnansweredRequests
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import Reply
@@ -60,7 +60,7 @@ class ReaderHealth:
         self.dialect: Model | None = None
         # Rises whenever the reader is identified again.
         self.generation = 0
-        self.not_before = 0.0
+        self.next_check_at = 0.0
         self.misses = 0
         self.answered_late = False
         self.answered_twice = False
@@ -132,7 +132,7 @@ class ReaderHealth:
                 self._detection.missed(
                     check.model, refused=reply is not None, is_certain=is_certain
                 )
-            self.dialect = other_than(check.model)
+            self.dialect = other_dialect(check.model)
         return False
 
     @property
@@ -160,7 +160,7 @@ class ReaderHealth:
         self._needs_full_timeout = was_refused or self.answered_late
         if self.state is not HealthState.OFFLINE and self.misses < MAX_MISSES:
             self.require_fence()
-            self.not_before = now + _CHECK_PAUSES[self.misses - 1] * self._timing.timeout
+            self.next_check_at = now + _CHECK_PAUSES[self.misses - 1] * self._timing.timeout
             return
         if self.state is not HealthState.OFFLINE:
             self.state, self.online, self.is_recovering = HealthState.OFFLINE, False, True
@@ -169,7 +169,7 @@ class ReaderHealth:
         fair_pause = offline_readers * self._timing.probe / _PROBE_SHARE
         # After one refusal, try the other dialect at once. After two, that would be a busy loop.
         try_other_dialect = check.answered and self._refusals % 2 == 1
-        self.not_before = now if try_other_dialect else now + max(pause, fair_pause)
+        self.next_check_at = now if try_other_dialect else now + max(pause, fair_pause)
         self._probes += 1
 
     def require_fence(self) -> None:
@@ -181,7 +181,7 @@ class ReaderHealth:
         """A command got its reply, so nothing older can follow."""
         self.unanswered.requests.clear()
 
-    def left_unanswered(self, dialect: Model | None = None) -> None:
+    def note_unanswered(self, dialect: Model | None = None) -> None:
         """A command went unanswered, or with `dialect`, a GetInfo that was no check of ours."""
         self.unanswered.requests.append(dialect)
         self.require_fence()
@@ -191,7 +191,7 @@ class ReaderHealth:
         self._needs_full_timeout = self.state is not HealthState.OFFLINE and not self.misses
         self.state, self.online, self.is_recovering = HealthState.UNKNOWN, False, False
         self._detection = DialectDetection()
-        self.not_before = 0.0
+        self.next_check_at = 0.0
         self.misses = 0
         self.clear_symptoms()
 
@@ -199,14 +199,16 @@ class ReaderHealth:
         self._garbled_checks = self._refusals = 0
         self.answered_twice = False
 
-    def is_leftover_info(self, data: bytes) -> bool:
+    def is_late_info_reply(self, data: bytes) -> bool:
         return len(data) == 8 and identity_of(data) == self._identity
 
     def note_stray_reply(self, reply: Reply, now: float) -> None:
         """Process a frame from this reader that no exchange accepted."""
         is_info = reply.status == SUCCESS and len(reply.data) == 8
         was_owed = (
-            self.is_leftover_info(reply.data) and is_info and self.unanswered.remove_through_info()
+            self.is_late_info_reply(reply.data)
+            and is_info
+            and self.unanswered.remove_through_info()
         )
         if self.state is READY:
             self.answered_twice |= is_info and not was_owed
@@ -216,7 +218,7 @@ class ReaderHealth:
         # The reader is there, and is only slow.
         self.answered_late = self._needs_full_timeout = True
         if not self._had_full_timeout:
-            self.not_before = min(self.not_before, now)
+            self.next_check_at = min(self.next_check_at, now)
 
     def error(self) -> ReaderTimeoutError:
         """Return the error that says why the reader cannot be used."""
@@ -249,7 +251,7 @@ class ReaderHealth:
         is_first_answer = self._detection.awaited is None
         dialect = self._detection.answered(asked, suggested, is_certain=is_certain)
         if self._detection.result is None:
-            self.state, self.dialect, self.not_before = HealthState.UNKNOWN, dialect, 0.0
+            self.state, self.dialect, self.next_check_at = HealthState.UNKNOWN, dialect, 0.0
             if is_first_answer:
                 # Later misses add up over the whole detection, so that it ends.
                 self.misses = 0
@@ -260,7 +262,7 @@ class ReaderHealth:
         # After a miss, this may answer the earlier check, and the reader be slower than it seems.
         self._needs_full_timeout = needs_fence and self.misses > 0
         self.misses = 0
-        self.not_before = 0.0
+        self.next_check_at = 0.0
         if needs_fence:
             self.state = HealthState.NEEDS_FENCE
         else:

@@ -26,7 +26,7 @@ from rr_async.wire.frames import Reply
 logger = logging.getLogger("rr_async")
 
 # A host has gone after this many seconds without a reply.
-_ALL_CLEAR = LONG
+_GONE_AFTER = LONG
 # For this many seconds, a host that has gone is recognised again by one new reply.
 _RETURN_WITHIN = 30.0
 # This many unasked replies of any kind within this many seconds may be those of a busy host.
@@ -38,7 +38,7 @@ _HEARTBEAT = 0x20
 SECOND_HOST = SecondHostError(
     "a second host is using this line, as replies keep coming while this bus is silent",
     hint="Stop the other program, or go through its gateway. "
-    f"Calls work again {_ALL_CLEAR:g} s after the last such reply.",
+    f"Calls work again {_GONE_AFTER:g} s after the last such reply.",
 )
 
 
@@ -163,7 +163,7 @@ class SecondHostDetector:
         was_present, self._host_heard_at = self.is_present, now
         if self._all_clear is not None:
             self._all_clear.cancel()
-        self._all_clear = asyncio.get_running_loop().call_later(_ALL_CLEAR, self._clear)
+        self._all_clear = asyncio.get_running_loop().call_later(_GONE_AFTER, self._clear)
         if not was_present:
             self._on_change()
 

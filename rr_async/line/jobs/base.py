@@ -166,7 +166,7 @@ class ExchangeJob(Job[R]):
         if (
             info.model is _RR3036
             and (mode := self.command.needs_mode)
-            and self._must_switch(device)
+            and self._needs_mode_switch(device)
         ):
             device.forget_mode()
             exchange = self._mode_switch = device.exchange_for(SetMode(mode), info, Exchange)
@@ -175,12 +175,12 @@ class ExchangeJob(Job[R]):
         exchange.is_repeat, self._is_repeat = self._is_repeat, False
         return exchange
 
-    def _must_switch(self, device: Device) -> bool:
+    def _needs_mode_switch(self, device: Device) -> bool:
         return self.command.needs_mode is not device.mode
 
-    def conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         if exchange is not self._mode_switch:
-            self._conclude(device, exchange, now)
+            self._handle_reply(device, exchange, now)
         elif exchange.reply is None:
             self._repeat_or_fail(device, exchange)
         elif exchange.reply.status == SUCCESS:
@@ -206,7 +206,7 @@ class ExchangeJob(Job[R]):
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         raise NotImplementedError
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         raise NotImplementedError
 
     def _retries_in_right_mode(self, device: Device, reply: Reply) -> bool:

@@ -37,7 +37,7 @@ class CommandJob(ExchangeJob[R]):
         self._unanswered += 1
         return exchange
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         command, reply = self.command, exchange.reply
         if command.silences_tags:
             self._report_silenced_tags(device, reply)
@@ -76,9 +76,9 @@ class _RawJob(CommandJob[R]):
 class _SettingJob(CommandJob[None]):
     """Records what the command did to the reader, even if its caller was cancelled."""
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         device.track_command(self.command, exchange.reply, now)
-        super()._conclude(device, exchange, now)
+        super()._handle_reply(device, exchange, now)
 
 
 class RelayJob(CommandJob[None]):
@@ -91,8 +91,8 @@ class RelayJob(CommandJob[None]):
         self._device = device
         return super()._exchange(device, info)
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
-        super()._conclude(device, exchange, now)
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
+        super()._handle_reply(device, exchange, now)
         if self.abandoned and not self.finished:
             self._report(confirmed=False)
 

@@ -42,9 +42,9 @@ class _RoundsJob(ExchangeJob[R]):
 
     command: Scan
 
-    def _must_switch(self, device: Device) -> bool:
+    def _needs_mode_switch(self, device: Device) -> bool:
         # A stream's first frame looks like a whole packed reply. A mode switch proves the dialect.
-        return device.health.may_use_f0_dialect or super()._must_switch(device)
+        return device.health.may_use_f0_dialect or super()._needs_mode_switch(device)
 
     def _exchange(self, device: Device, info: ReaderInfo) -> Exchange:
         command = self._next_round(info)
@@ -54,7 +54,7 @@ class _RoundsJob(ExchangeJob[R]):
         def on_tags(records: bytes) -> None:
             if records:
                 tags = sightings(records)
-                self._hear(tags)
+                self._add_tags(tags)
                 device.listeners.report_tags(command.afi, tags)
 
         exchange.on_tags = on_tags
@@ -63,7 +63,7 @@ class _RoundsJob(ExchangeJob[R]):
     def _next_round(self, info: ReaderInfo) -> Scan | Inventory:
         return self.command
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         assert isinstance(exchange, ScanExchange)
         reply = exchange.reply
         if reply is None or exchange.lost_tags:
@@ -76,7 +76,7 @@ class _RoundsJob(ExchangeJob[R]):
         elif not self._retries_in_right_mode(device, reply):
             self.fail(status_error(reply))
 
-    def _hear(self, tags: tuple[Sighting, ...]) -> None:
+    def _add_tags(self, tags: tuple[Sighting, ...]) -> None:
         raise NotImplementedError
 
     def _round_damaged(self, device: Device, exchange: Exchange) -> None:
@@ -95,11 +95,11 @@ class RoundJob(_RoundsJob[ScanRound]):
         self._unanswered = 1
         return super()._exchange(device, info)
 
-    def _conclude(self, device: Device, exchange: Exchange, now: float) -> None:
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
         self._unanswered = 0
-        super()._conclude(device, exchange, now)
+        super()._handle_reply(device, exchange, now)
 
-    def _hear(self, tags: tuple[Sighting, ...]) -> None:
+    def _add_tags(self, tags: tuple[Sighting, ...]) -> None:
         self._tags = (self._tags + tags)[:MAX_TAGS]
 
     def _round_damaged(self, device: Device, exchange: Exchange) -> None:
@@ -150,7 +150,7 @@ class ScanJob(_RoundsJob[None]):
             )
         return super()._exchange(device, info)
 
-    def _hear(self, tags: tuple[Sighting, ...]) -> None:
+    def _add_tags(self, tags: tuple[Sighting, ...]) -> None:
         for tag in tags:
             if tag.uid not in self._uids:
                 if len(self.heard) == MAX_TAGS:
@@ -213,19 +213,19 @@ class SteppedScanJob(ScanJob):
     continued rounds, which have nothing left to find but prove completeness as in any scan.
     """
 
-    def __init__(self, command: Scan, max_turn: float) -> None:
+    def __init__(self, command: Scan, max_turn_seconds: float) -> None:
         super().__init__(command)
-        self._max_turn = max_turn
+        self._max_turn_seconds = max_turn_seconds
         self._step: Scan | Inventory | None = None
         self._steps = 0
-        self._is_closing = False
+        self._steps_are_over = False
 
     def _next_round(self, info: ReaderInfo) -> Scan | Inventory:
         afi = self._first.afi
         if (
-            self._is_closing
+            self._steps_are_over
             or info.model not in Inventory.models
-            or info.scan_time <= self._max_turn
+            or info.scan_time <= self._max_turn_seconds
         ):
             self._step = None
         elif self.command.renew:
@@ -238,9 +238,9 @@ class SteppedScanJob(ScanJob):
             self._rounds -= 1
         return self._step or self.command
 
-    def _hear(self, tags: tuple[Sighting, ...]) -> None:
+    def _add_tags(self, tags: tuple[Sighting, ...]) -> None:
         if not (type(self._step) is Scan and self._first.afi):
-            super()._hear(tags)
+            super()._add_tags(tags)
 
     def _round_ended(self, device: Device, status: int, *, complete: bool) -> None:
         if self._step is None:
@@ -251,11 +251,11 @@ class SteppedScanJob(ScanJob):
             self._steps += 1
             # A tag that does not stay Quiet would answer for ever.
             is_endless = self._steps > 2 * len(self._in_pass) + _SPARE_STEPS
-            self._is_closing = status != SUCCESS or is_endless
+            self._steps_are_over = status != SUCCESS or is_endless
 
     def _start_new_pass(self) -> None:
         super()._start_new_pass()
-        self._steps, self._is_closing = 0, False
+        self._steps, self._steps_are_over = 0, False
 
 
 class PollJob(ScanJob):

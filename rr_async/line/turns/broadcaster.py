@@ -92,7 +92,7 @@ class Broadcaster:
         all_listen = max((station.device.deaf_until for station in self._stations), default=0.0)
         return CALLER if all_listen <= now else all_listen
 
-    def open_exchange(self) -> Exchange | None:
+    def begin_exchange(self) -> Exchange | None:
         job = self._current = self._next_job()
         if job is None:
             return None
@@ -106,7 +106,7 @@ class Broadcaster:
         job.exchange = BroadcastExchange(BROADCAST, command, job.model, timeout, timing)
         return job.exchange
 
-    def close_exchange(self, exchange: Exchange, now: float) -> bool:
+    def end_exchange(self, exchange: Exchange, now: float) -> bool:
         job, self._current = self._current, None
         assert job is not None
         self.counters.add(exchange, now)

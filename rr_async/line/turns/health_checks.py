@@ -23,7 +23,7 @@ class HealthChecks:
         self._line = line
         self._probe: Probe | None = None
 
-    def open(self, job: InfoJob | None) -> InfoExchange:
+    def begin(self, job: InfoJob | None) -> InfoExchange:
         health, timeout = self._health, None
         self._probe = job if isinstance(job, Probe) and not health.online else None
         if self._probe is not None:
@@ -38,7 +38,7 @@ class HealthChecks:
         )
         return check
 
-    def close(self, check: InfoExchange, now: float) -> bool:
+    def end(self, check: InfoExchange, now: float) -> bool:
         """Process a check's result. Return whether another reply may follow at once."""
         device, health, probe = self._device, self._health, self._probe
         was_online, generation, missed_before = health.online, health.generation, health.misses > 0

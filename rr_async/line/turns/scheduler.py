@@ -24,10 +24,10 @@ class Sender(Protocol):
 
     def turn_request(self, now: float) -> TurnRequest: ...
 
-    def open_exchange(self) -> Exchange | None:
+    def begin_exchange(self) -> Exchange | None:
         """Return the exchange for this turn, or None if the work has just been cancelled."""
 
-    def close_exchange(self, exchange: Exchange, now: float) -> bool:
+    def end_exchange(self, exchange: Exchange, now: float) -> bool:
         """End the turn. Return False only if no further turn is wanted."""
 
 
@@ -167,7 +167,7 @@ class Scheduler:
                 elif self._awaits_follow_up:
                     return
             sender, _ = queues.by_priority[priority].popitem(last=False)
-            if (exchange := sender.open_exchange()) is not None:
+            if (exchange := sender.begin_exchange()) is not None:
                 self.start_turn(sender, exchange, priority)
                 return
             self.reschedule(sender)
@@ -182,7 +182,7 @@ class Scheduler:
         sender, queues = self._current_sender, self._queues
         assert sender is not None
         # The sender keeps the line during this call, so jobs that listeners submit must wait.
-        may_want_more = sender.close_exchange(exchange, now)
+        may_want_more = sender.end_exchange(exchange, now)
         self._current_sender = None
         if may_want_more or self.broadcasts:
             self.reschedule(sender)

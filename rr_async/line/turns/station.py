@@ -90,7 +90,7 @@ class Station:
             and (info := self._info_if_ready())
             and self.queue.is_empty()
             and self._scheduler.is_idle_for(job.priority)
-            and not health.not_before
+            and not health.next_check_at
             and not self._second_host.has_listened
             and not (
                 self.device.deaf_until and self.device.deaf_until > self._scheduler.loop.time()
@@ -163,13 +163,13 @@ class Station:
         else:
             return blocked_until
         start = self.device.deaf_until
-        if health.not_before > start and not isinstance(job, Probe):
-            start = health.not_before
+        if health.next_check_at > start and not isinstance(job, Probe):
+            start = health.next_check_at
         if self._second_host.has_listened:
             start = max(start, self._listening_until(job))
         return request if start <= now else min(start, blocked_until or start)
 
-    def open_exchange(self) -> Exchange | None:
+    def begin_exchange(self) -> Exchange | None:
         job = self.queue.first()
         if (
             self._second_host.has_listened
@@ -179,13 +179,13 @@ class Station:
             return None
         if isinstance(job, ExchangeJob):
             info = self._info_if_ready()
-            return self._checks.open(None) if info is None else self._begin(job, info)
+            return self._checks.begin(None) if info is None else self._begin(job, info)
         if isinstance(job, InfoJob):
-            return self._checks.open(job)
+            return self._checks.begin(job)
         # The job that requested this turn may have been cancelled since.
-        return self._checks.open(None) if self.health.needs_check else None
+        return self._checks.begin(None) if self.health.needs_check else None
 
-    def close_exchange(self, exchange: Exchange, now: float) -> bool:
+    def end_exchange(self, exchange: Exchange, now: float) -> bool:
         device, health = self.device, self.health
         self.counters.add(exchange, now)
         if silence := self._second_host.note_exchange(exchange, now):
@@ -198,17 +198,17 @@ class Station:
                 self._count_failure(exchange)
         if type(exchange) is InfoExchange:
             self.last_was_command = False
-            if self._checks.close(exchange, now):
+            if self._checks.end(exchange, now):
                 self._scheduler.pause_until(now + device.timing.probe)
             return True
         if exchange.reply is None:
-            health.left_unanswered()
+            health.note_unanswered()
         else:
             health.answered()
         job = self.queue.current
         assert job is not None
         try:
-            job.conclude(device, exchange, now)
+            job.handle_reply(device, exchange, now)
         except Exception as error:  # The caller gets the error, and the line goes on.
             job.fail(error)
         self.queue.end_exchange()
@@ -254,7 +254,7 @@ class Station:
     def lose_port(self, error: Callable[[], RRError]) -> None:
         if self.queue.is_on_wire:
             self.queue.end_exchange()
-            self.health.left_unanswered()
+            self.health.note_unanswered()
             self.device.listeners.report_unheard_tags()
         self.queue.fail_all(error)
         self.device.forget()
