@@ -50,15 +50,22 @@ async def next_card(antenna: Antenna, *, include_halted: bool) -> Uid | None:
     """Wake the cards with one request, and halt one of them. The field is not cycled.
 
     This is the quickest check, but not a proof: `None` may also be a card that missed the request.
-    A card that answers it is tried several times, and only given up sooner if it has left.
+    A card that gave its UID is returned, even if it then could not be selected and halted.
     """
+    heard: list[Uid] = []
     async with antenna.hold():
         antenna.cards_may_be_awake = True
         try:
             await antenna.execute(iso14443a.Request(include_halted))
-            card = await _pick(antenna, include_halted=include_halted, allow_multiple=True)
-        except NoTagError:
-            return None
+            card = await _pick(
+                antenna, include_halted=include_halted, allow_multiple=True, heard=heard
+            )
+        except StatusError as error:
+            if heard and is_card_failure(error):
+                return heard[-1]
+            if isinstance(error, NoTagError):
+                return None
+            raise
         with suppress(RRError):  # The card was there, whatever became of it.
             await antenna.execute(iso14443a.Halt())
         return card.uid
@@ -114,9 +121,16 @@ async def _wake(antenna: Antenna, *, include_halted: bool) -> int:
         raise
 
 
-async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool) -> CardSighting:
-    """Select one of the cards that are awake. After a failure, wake them and start again."""
-    pick = partial(_pick_once, antenna, include_halted, allow_multiple)
+async def _pick(
+    antenna: Antenna, *, include_halted: bool, allow_multiple: bool, heard: list[Uid] | None = None
+) -> CardSighting:
+    """Select one of the cards that are awake. After a failure, wake them and start again.
+
+    Each whole UID is added to `heard` before its card is selected.
+    """
+    pick = partial(
+        _pick_once, antenna, include_halted, allow_multiple, [] if heard is None else heard
+    )
     for _ in range(ATTEMPTS - 1):
         try:
             return await pick()
@@ -132,7 +146,9 @@ async def _pick(antenna: Antenna, *, include_halted: bool, allow_multiple: bool)
     return await pick()
 
 
-async def _pick_once(antenna: Antenna, include_halted: bool, allow_multiple: bool) -> CardSighting:
+async def _pick_once(
+    antenna: Antenna, include_halted: bool, allow_multiple: bool, heard: list[Uid]
+) -> CardSighting:
     # A card that missed a command is still awake, so one repeat saves waking it again.
     try:
         uid = await antenna.execute_or_repeat(iso14443a.Anticoll2(allow_multiple))
@@ -145,6 +161,7 @@ async def _pick_once(antenna: Antenna, include_halted: bool, allow_multiple: boo
             return CardSighting(long_uid, None)
         raise
     if bytes(uid)[0] != _CASCADE_TAG:
+        heard.append(uid)
         return CardSighting(uid, await antenna.execute_or_repeat(iso14443a.Select(uid)))
     return await _pick_cascaded(antenna, uid, include_halted=include_halted)
 

@@ -132,17 +132,23 @@ async def test_a_card_whose_answer_to_select_was_missed_is_selected_again():
         assert await next_card(antenna_of(rig.reader), include_halted=False) == uid
 
 
-async def test_a_quick_look_gives_up_on_a_card_that_left_or_is_never_selected():
+async def test_a_quick_look_returns_a_card_that_gave_its_uid_and_is_never_selected():
     async with open_rig() as rig:
         antenna, card = antenna_of(rig.reader), rig.add(sim.ClassicCard("DEADBEEF"))
         rig.before(iso14443a.Select, lambda: rig.sim.remove(card))
-        assert await next_card(antenna, include_halted=False) is None
+        assert await next_card(antenna, include_halted=False) == card.uid
         assert rig.sent() == [REQUEST, ANTICOLL2, SELECT, SELECT, REQUEST, REQUEST, REQUEST]
         rig.add(card)
         rig.line.inject(Fault.MISSED_TAG, cmd=SELECT, times=1000)
-        with pytest.raises(rr.StatusError, match="could not be selected"):
-            await next_card(antenna, include_halted=False)
+        assert await next_card(antenna, include_halted=False) == card.uid
         assert rig.sent().count(SELECT) == 6
+
+
+async def test_a_quick_look_gives_up_on_a_card_that_never_gives_its_uid():
+    async with open_rig() as rig:
+        antenna, card = antenna_of(rig.reader), rig.add(sim.ClassicCard("DEADBEEF"))
+        rig.before(iso14443a.Anticoll2, lambda: rig.sim.remove(card))
+        assert await next_card(antenna, include_halted=False) is None
 
 
 async def test_a_list_is_complete_though_each_card_misses_a_halt():
