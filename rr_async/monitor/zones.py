@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from attrs import evolve
-
 from rr_async.checks import check_choice
 from rr_async.monitor.events import (
     Change,
@@ -88,8 +86,6 @@ class Zone:
         entries, now = self._state.entries, datetime.now(UTC)
         found = {reader: frozenset(entries[reader].tags) for reader in self.readers}
         problems = {reader: incomplete[reader] for reader in self.readers if reader in incomplete}
-        if last := self._state.stocks.get(self.name):
-            self._state.stocks[self.name] = evolve(last, incomplete=problems)
         for taken, added, opened, reason, initial in self.stock.book(found, problems.keys()):
             self._state.post_zone(
                 ZoneCounted(

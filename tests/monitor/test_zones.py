@@ -260,3 +260,21 @@ async def test_a_door_that_turns_out_to_have_no_input_is_offline_with_that_reaso
         monitor.add_zone("tools", [bus.reader(1)], door=bus.reader(1))
         event = await anext(monitor.events())
     assert "door of zone 'tools', but only an RR9001 has an input" in event.reason
+
+
+async def test_a_reader_that_returns_with_no_difference_is_no_longer_incomplete(cabinet):
+    await cabinet.open()
+    cabinet.shelves[1].power_off()
+    await cabinet.close(15)
+    cabinet.shelves[1].power_on()
+    assert await cabinet.after(15) == [(NONE, NONE, False, stock.COUNTED_LATE)]
+    assert cabinet.last.incomplete == {}
+
+
+def test_a_restored_tag_whose_reader_is_unknown_is_charged_to_nobody():
+    zone, time = stock.Stock(has_door=True), datetime.now(UTC)
+    zone.tags = {"gone": None}
+    assert [it.taken for it in zone.book({"a": set(), "b": set()}, {"b"})] == [NONE]
+    zone.note_opening(time, 0)
+    bookings = zone.book({"a": set(), "b": set()}, set())
+    assert [(it.taken, it.opened) for it in bookings] == [({"gone"}, None), (NONE, time)]

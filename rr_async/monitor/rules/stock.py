@@ -8,9 +8,9 @@ from rr_async.wire.uid import Uid
 
 R = TypeVar("R", bound=Hashable)
 
-NO_OPENING = "no opening of the door was seen for this change"
+NO_OPENING = "no opening of the door was seen since the last count"
 NOT_WATCHED = "the door was not watched all the time, so this may cover any number of openings"
-COUNTED_LATE = "this changed at a reader that could not be counted at the time"
+COUNTED_LATE = "this is from a reader that could not be counted earlier"
 REOPENED = "the door opened again before its count had ended, so this covers several openings"
 IN_PART = "changes that may be older than this opening are in the event before this one"
 
@@ -71,7 +71,7 @@ class Stock(Generic[R]):
         if old is None:
             bookings = [Booking(frozenset(), frozenset(new), initial=True)]
         else:
-            bookings = self._differences(old, new)
+            bookings = self._differences(old, new, incomplete)
         self.tags, self.uncounted = new, set(incomplete)
         self._opened, self._noticed = None, {}
         self.owes_event, self._was_reopened, self._was_watched = False, False, True
@@ -86,7 +86,9 @@ class Stock(Generic[R]):
             new.update(dict.fromkeys(uids, reader))
         return new
 
-    def _differences(self, old: dict[Uid, R | None], new: dict[Uid, R | None]) -> list[Booking]:
+    def _differences(
+        self, old: dict[Uid, R | None], new: dict[Uid, R | None], incomplete: Set[R]
+    ) -> list[Booking]:
         changed = old.keys() ^ new.keys()
 
         def booking(uids: Set[Uid], opened: datetime | None, reason: str) -> Booking:
@@ -94,12 +96,16 @@ class Stock(Generic[R]):
                 frozenset(uids & old.keys()), frozenset(uids & new.keys()), opened, reason
             )
 
-        late = {uid for uid in changed if (old.get(uid) or new.get(uid)) in self.uncounted}
+        # A tag whose reader is not known may have been at any.
+        uncounted = {None, *self.uncounted} if self.uncounted else set()
+        late = {uid for uid in changed if (old if uid in old else new)[uid] in uncounted}
         if not self._has_door:
             return [booking(changed, None, COUNTED_LATE if late else "")]
         if not (self._was_watched and self.owes_event):
-            reason = (COUNTED_LATE if late else NO_OPENING) if self._was_watched else NOT_WATCHED
-            return [booking(changed, None, reason)] if changed or self.owes_event else []
+            is_due = changed or self.owes_event or incomplete != self.uncounted
+            is_late = late or (self.uncounted and not changed)
+            reason = (COUNTED_LATE if is_late else NO_OPENING) if self._was_watched else NOT_WATCHED
+            return [booking(changed, None, reason)] if is_due else []
         older = late | (changed & self._noticed.keys())
         reason = REOPENED if self._was_reopened else IN_PART if older else ""
         before = [booking(older, None, COUNTED_LATE if late else NO_OPENING)] if older else []
