@@ -11,24 +11,24 @@ from benchmarks import two_fields
 from benchmarks.report import at_least, at_most, percentile
 from benchmarks.views import Site, View, Watcher, debounced_loop, monitor, watching
 from benchmarks.virtual import run_in_virtual_time as virtually
-from benchmarks.workload import Score, score
+from benchmarks.workload import Score, not_initial, score
 from rr_async.sim import Air, ClassicCard
 
 # Over 300 tag-hours for each row on the reference line.
 SECONDS, SEEDS = 900, range(4)
+STARTS = range(40)
 
 
 class Targets(NamedTuple):
     false_rate: float | None = None
     arrival: float | None = None
     departure: float | None = None
-    not_initial: float | None = None
     taps: float | None = None
 
 
 ROWS = {
-    "typical": (Site(Air.TYPICAL), Targets(40, 0.5, 18, not_initial=1)),
-    "typical, RR3036": (Site(Air.TYPICAL, "rr3036"), Targets(40, 0.5, 18, not_initial=1)),
+    "typical": (Site(Air.TYPICAL), Targets(40, 0.5, 18)),
+    "typical, RR3036": (Site(Air.TYPICAL, "rr3036"), Targets(40, 0.5, 18)),
     "typical, link +16 ms": (Site(Air.TYPICAL, delay=0.016), Targets(60, 1, 30)),
     "crosstalk": (Site(Air.CROSSTALK), Targets(100, 1.2, 25)),
     "good": (Site(Air.GOOD), Targets(0, 0.4, 14)),
@@ -85,7 +85,6 @@ def describe(found: Score, targets: Targets) -> str:
         f"arrival {most(mean(found.arrivals), targets.arrival, ' s')}",
         f"visits seen {len(found.arrivals) / found.visits:.1%}",
         f"departure {most(percentile(found.departures, 0.99), targets.departure, ' s')}",
-        f"not initial {most(found.not_initial / found.runs, targets.not_initial, '')}",
     ]
     if found.taps:
         seen = 100 * found.taps_seen / found.taps
@@ -116,6 +115,9 @@ def measure_situations() -> Iterator[str]:
                     f"two fields, {case.__name__}, {name} air, {watcher.__name__}: {within} of "
                     f"{len(delays)} within {target} s, and the slowest in {max(delays):.1f} s"
                 )
+        late = mean(virtually(not_initial(Site(Air.TYPICAL), seed, watcher)) for seed in STARTS)
+        late = at_most(late, 1, " of 320") if watcher is monitor else f"{late:.3g} of 320"
+        yield f"typical, resting tags that are not initial, {watcher.__name__}: {late}"
         seen = sum(virtually(taps_beside_a_caller(seed, 25, watcher)) for seed in SEEDS)
         yield f"card taps beside a caller's scans, {watcher.__name__}: {seen} of {25 * len(SEEDS)}"
 

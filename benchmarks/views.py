@@ -39,10 +39,12 @@ class View:
     def __init__(self) -> None:
         self.shown: set[tuple[int, rr.Uid]] = set()
         self.ever_shown: set[rr.Uid] = set()
+        self.initial = 0
 
     def report_arrival(self, address: int, uid: rr.Uid, *, initial: bool) -> None:
         self.shown.add((address, uid))
         self.ever_shown.add(uid)
+        self.initial += initial
 
     def report_departure(self, address: int, uid: rr.Uid) -> None:
         self.shown.remove((address, uid))

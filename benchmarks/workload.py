@@ -20,11 +20,8 @@ _LEAD_IN, _LEAD_OUT = 20.0, 90.0
 class Score:
     """What a watcher got right and wrong. Scores of several runs add up."""
 
-    runs: int = 0
     tag_hours: float = 0.0
     false_departures: int = 0
-    # Tags that lay there from the start, and arrived without `initial`.
-    not_initial: int = 0
     visits: int = 0
     taps: int = 0
     taps_seen: int = 0
@@ -62,14 +59,13 @@ class Truth(View):
         self._started = self._clock()
         self._resting = [(shelf, tag) for shelf in self.line.readers for tag in shelf.tags]
         self._stays = {tag.uid: Stay(self._started) for _, tag in self._resting}
-        self._score = Score(runs=1)
+        self._score = Score()
 
     def report_arrival(self, address: int, uid: rr.Uid, *, initial: bool) -> None:
         super().report_arrival(address, uid, initial=initial)
         stay = self._stays[uid]
         if stay.first_shown is None:
             stay.first_shown = self._clock()
-            self._score.not_initial += stay.came == self._started and not initial
         stay.hidden_at = math.inf
 
     def report_departure(self, address: int, uid: rr.Uid) -> None:
@@ -144,3 +140,11 @@ async def score(site: Site, seed: int, seconds: float, watcher: Watcher = monito
     truth = Truth(site, seed)
     async with watching(truth.line, site, watcher, truth):
         return await truth.run(seconds)
+
+
+async def not_initial(site: Site, seed: int, watcher: Watcher, seconds: float = 25) -> int:
+    """Return how many resting tags do not arrive as `initial` in the `seconds` after a start."""
+    line, view = site.build(seed), View()
+    async with watching(line, site, watcher, view):
+        await asyncio.sleep(seconds)
+    return site.shelves * site.tags - view.initial

@@ -189,3 +189,13 @@ async def test_tags_that_never_stay_quiet_do_not_take_the_line(line, bus):
         assert await record.after(0.2) == arrived(visitor)
         await waking
         assert await record.after(1) == []
+
+
+async def test_a_card_that_gave_its_uid_arrives_though_it_misses_every_select(line, bus):
+    door = line.add_reader(1, "rr3036")
+    async with recording([bus.reader(1)], iso15693=False, **DOOR) as record:
+        await record.after(1)
+        line.inject(Fault.MISSED_TAG, cmd=0x43, times=10**6)
+        card = door.add(ClassicCard("01020304"), seconds=0.3)
+        assert await record.after(2) == arrived(card) + left(card)
+    assert line.injected[Fault.MISSED_TAG] > 1

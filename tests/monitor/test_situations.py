@@ -72,7 +72,8 @@ async def test_a_tag_that_kept_its_power_is_back_within_ten_seconds(model):
 async def assert_delays(layouts, seconds, sooner, sweeps, taken_early=0):
     runs = [await monitored(layout, seconds, taken_early=taken_early) for layout in layouts]
     arrivals, departures = ([it for run in runs for it in run[column]] for column in (0, 1))
-    async with observing(layouts[0].build().url, layouts[0], Observer.one_sweep) as loop:
+    line = layouts[0].build()
+    async with observing(line.url, layouts[0], Observer.one_sweep) as loop:
         await loop.until(lambda: loop.sweeps)
     (sweep,) = loop.sweeps
     # A loop reports an arrival after half a sweep. A mean of so few visits is uncertain by a tenth.

@@ -23,6 +23,7 @@ logger = logging.getLogger("rr_async.monitor")
 
 # Seconds of rest after failures in a row. A reader in trouble must not take the whole line.
 RESTS = (0.0, 0.1, 0.5, 2.0)
+_MAX_FAILURE_CHARGE = 0.1
 # Seconds by which a confirmation that goes first counts as older than it is.
 _HEAD_START = 2.0
 
@@ -189,7 +190,9 @@ class Duty:
         """End the poll under way."""
         lane, now = self.lane, self._clock()
         assert lane is not None
-        self._policy.charge(lane, self._seconds, now)
+        # A timeout is no fault of its lane, whose other polls must not wait for seconds after it.
+        seconds = self._seconds if error is None else min(self._seconds, _MAX_FAILURE_CHARGE)
+        self._policy.charge(lane, seconds, now)
         self._poll = None
         if error is None:
             self._failures = 0

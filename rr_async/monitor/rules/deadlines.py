@@ -5,10 +5,11 @@ from enum import Enum
 from typing import NamedTuple
 
 from rr_async.monitor.rules.costs import smoothed
-from rr_async.monitor.rules.policy import URGENT_SHARE
+from rr_async.monitor.rules.policy import NOW, URGENT_SHARE
 
 # A look is asked for at least this part of its `max_interval` early, to allow for callers.
 _MIN_MARGIN = 0.35
+_CALLERS_EXPECTED_FOR = 0.5
 
 
 class Obstacle(Enum):
@@ -67,11 +68,14 @@ class Deadlines:
         self.urgent = 0
         self._look = self._step = 0.0
         self._exchanges: deque[LineUse] = deque(maxlen=32)
+        self._caller_at, self._has_callers = NOW, False
         self._told: set[Obstacle] = set()
 
     def period(self, max_interval: float) -> float:
-        """The seconds from one look until the next becomes urgent."""
-        return max_interval - margin(max_interval, self._look, self._step)
+        """Return the seconds from one look until the next becomes urgent."""
+        # Callers get a turn after each door's look, which puts the doors out of step.
+        others = (self.urgent - 1) * self._look if self._has_callers else 0.0
+        return max_interval - margin(max_interval, self._look, self._step) - others
 
     def note_urgent_look(self, seconds: float) -> None:
         self._look = smoothed(self._look, seconds)
@@ -82,6 +86,9 @@ class Deadlines:
 
     def note_exchange(self, exchange: LineUse) -> None:
         self._exchanges.append(exchange)
+        if not exchange.is_poll:
+            self._caller_at = exchange.ended_at
+        self._has_callers = exchange.ended_at < self._caller_at + _CALLERS_EXPECTED_FOR
 
     def explain(
         self, max_interval: float, last_look: float, gap: float, otherwise: Obstacle

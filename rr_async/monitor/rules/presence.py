@@ -176,8 +176,10 @@ class Presence:
     def _wakes(self) -> int:
         if not self._can_ping:
             return 0
-        # A door's next look waits behind them.
-        return 1 if self._options.max_interval else self.meter.wakes
+        if self._options.max_interval:
+            # A door's next look waits behind a wake, so it gets one only for a reason.
+            return int(self.scans.is_awaited or any(it.answers for it in self._searches.values()))
+        return self.meter.wakes
 
     def _round_is_renewal(self) -> bool:
         if not self._can_ping:
