@@ -68,3 +68,13 @@ async def test_a_replay_is_cheap_until_taken_and_keeps_to_its_moment():
     state, [change] = await subscription.take(5000), await subscription.take(5000)
     assert [message.record["uid"] for message in state] == list(map(str, uids))
     assert (change.record["type"], change.record["initial"]) == ("tag_left", False)
+
+
+async def test_a_subscriber_may_miss_as_many_events_as_the_history_holds():
+    site = Site.demo()
+    feed = Feed(site, history=4)
+    start = str(feed.newest)
+    for uid, expected in zip(UIDS, ["tag_arrived"] * 4 + ["events_lost"], strict=False):
+        feed.post(rr.TagArrived(site.reader("shelf"), uid, NOW))
+        [first] = await feed.subscribe(9, start).take(1)
+        assert first.record["type"] == expected

@@ -127,6 +127,12 @@ async def test_the_only_reader_of_a_line_gets_its_release_under_its_name(path):
     assert (changes[-1], door.relay) == (("bus-255", 3, False), False)
 
 
+async def test_a_bus_with_a_new_url_makes_the_release_that_it_owes(rig, path):
+    killed = await crash_in_a_pulse(rig.site(), path, rig.door)
+    async with rig.line.serve_tcp() as url, Gateway(rig.site(url=url), journal=killed).lifespan():
+        await until(lambda: not rig.door.relay)
+
+
 async def test_a_release_that_is_owed_on_a_bus_that_is_gone_is_logged(rig, path, caplog):
     killed = await crash_in_a_pulse(rig.site(), path, rig.door)
     async with Gateway(Site.demo(), journal=killed).lifespan():
@@ -221,6 +227,14 @@ async def test_a_new_afi_is_told_and_the_tag_is_not_read_again(rig):
             (None, "7"),
             (0xC2, "7"),
         ]
+
+
+async def test_an_afi_that_may_not_be_stored_is_not_told(client, rig):
+    rig.line.inject(Fault.PORT_LOST, address=1, cmd=WRITE_AFI)
+    with pytest.raises(rr.OutcomeUnknownError):
+        await client.gateway.site.reader("door").tag(PALLET).set_secured(False)
+    [(afi, reason)] = await events_of(client.gateway, "tag_written", "afi", "reason")
+    assert (afi, "may have changed" in reason) == (None, True)
 
 
 async def test_a_refused_write_leaves_no_event_and_a_partial_one_has_a_reason(rig):

@@ -256,3 +256,11 @@ async def test_a_phone_and_a_card_that_stayed_give_no_event(place):
     gate.remove(phone)
     [event] = await place.run_and_get_events(readers=readers)
     assert (event["type"], event["uid"]) == ("tag_left", arrivals["08"])
+
+
+async def test_the_departures_of_a_reader_that_is_taken_out_name_their_items(tmp_path):
+    place = RestartRig(tmp_path)
+    async with running(tmp_path / "journal.db", place.site()) as run:
+        run.arrive(1, at="door", contents=item("A1"))
+    async with running(tmp_path / "journal.db", place.site("2")) as run:
+        assert story(await run.history(item="A1")) == "+1 -1"

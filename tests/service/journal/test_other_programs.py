@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import threading
 from contextlib import closing
 from pathlib import PureWindowsPath
 
@@ -71,6 +72,23 @@ async def test_a_large_commit_or_a_short_query_raises_no_alarm(path, monkeypatch
         await run.sent()
         assert files.log_size(path) == 0
     assert not caplog.text
+
+
+async def test_the_journals_own_long_check_raises_no_alarm(path, monkeypatch, caplog):
+    ended = threading.Event()
+    monkeypatch.setattr(journal, "_RETRY_SECONDS", 0.001)
+    monkeypatch.setattr(journal, "_INTEGRITY_CHECK_DELAY", 0)
+    monkeypatch.setattr(reading, "_check_whole", lambda *_: ended.wait())
+    async with running(path) as run:
+        try:
+            await until(lambda: run.journal._integrity_check.is_running)
+            await swell_the_log(run)
+            for number in range(10, 15):
+                run.arrive(number)
+                await run.journal.flush()
+            assert (files.log_size(path) > 10_000_000, caplog.text) == (True, "")
+        finally:
+            ended.set()
 
 
 async def test_a_locked_file_is_not_blamed_on_rights(path, monkeypatch):

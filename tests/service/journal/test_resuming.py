@@ -202,3 +202,13 @@ async def test_a_large_commit_is_sent_over_many_turns_of_the_loop(path):
                     late = late or asyncio.create_task(drain(run.feed.subscribe(5000, "start"), 1))
         assert positions == list(range(0, 2001, 200))
         assert story(await late) == "+0"
+
+
+async def test_two_tasks_that_share_a_subscription_get_each_event_once(path):
+    async with running(path) as run:
+        run.visit(1, 2)
+        await run.sent()
+        subscription = run.feed.subscribe(5, "start")
+        taken = await asyncio.gather(subscription.take(1), subscription.take(1))
+        records = [message.record for [message] in taken] + await drain(subscription)
+        assert sorted(story(records).split()) == ["+1", "+2", "-1", "-2"]

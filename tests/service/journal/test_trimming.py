@@ -151,3 +151,20 @@ async def test_a_page_may_end_on_an_arrival_that_outlived_its_run(path, clocks, 
         [first] = await run.history(limit=1)
         assert sql(path, "SELECT run FROM runs") == [(run.journal.run,)]
         assert story(await run.history(after=first["id"])) == "+2 +4"
+
+
+async def test_a_commit_that_is_over_the_limit_trims_none_of_its_own_events(path, monkeypatch):
+    async with running(path, max_mb=1) as run:
+        counts, commit = [], writing.Writer.commit
+
+        def commit_and_count(writer, pending):
+            more = commit(writer, pending)
+            counts.append(writer._db.execute("SELECT count(*) FROM events").fetchone()[0])
+            return more
+
+        monkeypatch.setattr(writing.Writer, "commit", commit_and_count)
+        for number in range(3):
+            run.arrive(number, data=bytes(300_000))
+            run.leave(number)
+        await run.sent()
+    assert counts[0] == 6

@@ -5,8 +5,11 @@ import shutil
 import pytest
 
 from rr_async.service import Gateway
+from rr_async.service.config.site import mqtt_entry_of
 from rr_async.service.journal.files import sidecar_path
 from rr_async.service.outlets.cursors import Cursors
+from rr_async.service.outlets.delivery import delivering
+from rr_async.service.outlets.mqtt.destination import MqttDestination
 from tests.service.journal.support import copy_as_if_killed, present_tags, running, sql, story
 from tests.service.outlets.broker import JOURNAL, Broker, Subscriber, is_idle
 from tests.service.support import PALLET, wait_until_ready
@@ -114,3 +117,22 @@ async def test_the_cursor_of_an_earlier_release_is_taken_over(broker, rig, path)
         await heard.until(lambda: len(heard.events()) > 2)
     assert story(heard.events()[:3]) == "+2 -2 online"
     assert sql(path, "SELECT value FROM notes WHERE name = 'mqtt_last_id'") == [("null",)]
+
+
+async def test_an_earlier_releases_cursor_is_not_taken_for_another_gateway(broker, rig, path):
+    broker.start()
+    async with running(path, rig.site()) as run:
+        run.journal.set_note("mqtt_retained", ["rr-async/yard/readers/door"])
+        run.journal.set_note("mqtt_last_id", await run.sent())
+    async with Subscriber(broker).connected() as heard:
+        await run_until_idle(rig.site(f"{broker.table()}\n{JOURNAL}"))
+        await heard.until(heard.events)
+    assert heard.events()[0]["type"] == "events_lost"
+
+
+async def test_a_new_cursor_is_committed_before_the_first_event(broker, rig, path):
+    async with running(path, site := rig.site(broker.table())) as run:
+        destination = await MqttDestination.create(site, mqtt_entry_of(site), run.feed)
+        async with delivering(run.feed, [destination]):
+            [[stored]] = sql(path, "SELECT value FROM notes WHERE name = 'cursors'")
+    assert destination.key in stored

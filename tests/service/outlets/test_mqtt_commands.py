@@ -155,6 +155,16 @@ async def test_no_request_waits_for_a_gateway_that_is_away(broker, caller, rig):
     assert not pulses(rig)
 
 
+async def test_the_broker_keeps_no_session_for_a_gateway(broker, caller, rig):
+    async with gateway_of(site_with(rig, broker)) as client:
+        identifier = outlet_of(client.gateway).destination._connection._client._client_id.decode()
+    await caller.send("pulse", PULSE | {"transaction": "queued"})
+    async with Caller(broker, identifier).connected() as successor:
+        await successor._client.publish("end", "0", qos=1)
+        await successor.until(lambda: successor.payloads("end"))
+    assert successor.payloads(f"{ROOT}/request/pulse") == []
+
+
 async def test_a_request_that_waited_in_a_stalled_process_does_not_run(
     broker, caller, rig, monkeypatch
 ):

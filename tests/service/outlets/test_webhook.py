@@ -129,6 +129,26 @@ async def test_only_2xx_is_success_and_no_redirect_is_followed(endpoint, rig, ca
     assert caplog.text.count(f"it answers {status}") == 1
 
 
+async def test_each_outage_is_logged_and_starts_with_the_shortest_pause(endpoint, rig, caplog):
+    async with served(rig.site(table(endpoint.url))) as client:
+        outlet = outlet_of(client.gateway)
+        for _ in range(2):
+            endpoint.answer, failures = answering(500), outlet.failures
+            await visit_desk(client, rig, 1)
+            await until(lambda failures=failures: outlet.failures > failures)
+            endpoint.answer = None
+            await until(lambda: is_idle(client.gateway))
+            assert outlet._failures_in_a_row == 0
+    assert caplog.text.count("it answers 500") == 2
+
+
+async def test_another_path_of_the_same_host_is_a_new_destination(endpoint, rig):
+    for url in (endpoint.url, f"{endpoint.url}/other"):
+        async with served(rig.site(table(url) + JOURNAL)) as client:
+            await until(lambda: is_idle(client.gateway))
+    assert [event["type"] for event in endpoint.received].count("events_lost") == 2
+
+
 async def test_gone_stops_delivery_until_a_restart(endpoint, rig):
     endpoint.answer = answering(410)
     async with served(rig.site(table(endpoint.url) + JOURNAL)) as client:

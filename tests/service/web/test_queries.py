@@ -110,6 +110,14 @@ async def test_where_a_tag_is_or_was(client, rig):
     assert await whereabouts(PALLET.lower()) == [True, "desk", ["door", "desk"], came["time"], None]
 
 
+async def test_a_tag_that_has_left_is_not_stale_with_its_reader(client, rig):
+    await visit_desk(client, rig, 1)
+    rig.line.unplug()
+    await until(lambda: not client.gateway._context.feed.readers["desk"].online)
+    found = [(await client.get(f"/api/tags/{uid}")).json()["stale"] for uid in (PALLET, CRATE)]
+    assert found == [True, False]
+
+
 async def test_uids_are_found_by_a_part(client, rig, monkeypatch):
     await visit_desk(client, rig, 2)
     for part, expected in [("e00401", [PALLET, CRATE]), ("002", [CRATE]), ("FF", [])]:
