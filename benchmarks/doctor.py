@@ -22,8 +22,9 @@ SEEDS = range(100)
 _MODELS = ("rr9001", "rr3036", "lite", "rr9001")
 
 
-def _line(seed: int, air: Air, readers: int = 4, tags: int = 5) -> SimLine:
+def _line(seed: int, air: Air, readers: int = 4, tags: int = 5, delay: float = 0.0) -> SimLine:
     line = SimLine(seed=seed, air=air)
+    line.delay = delay
     for index in range(readers):
         line.add_reader(index + 1, _MODELS[index % len(_MODELS)]).add_tags(tags)
     line.readers[1].add(ClassicCard("A1B2C3D4"))
@@ -56,6 +57,7 @@ CASES: dict[str, Callable[[int], SimLine]] = {
     "16 readers of 20 tags, good air": partial(_line, air=Air.GOOD, readers=16, tags=20),
     "the same, typical air": partial(_line, air=Air.TYPICAL, readers=16, tags=20),
     "the same, crosstalk": partial(_line, air=Air.CROSSTALK, readers=16, tags=20),
+    "the same, 16 ms link": partial(_line, air=Air.CROSSTALK, readers=16, tags=20, delay=0.016),
 }
 
 

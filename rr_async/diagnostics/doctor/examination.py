@@ -228,7 +228,7 @@ class Examination:
             async with self._step(0.5):
                 await tests.run(once_for_each_firmware=True)
             self._advance()
-            async with self._step(0.75):
+            async with self._step(0.4):
                 await poll_readers(devices, self._add_finding)
             if not self._has_endless_scan():
                 await self._measure_misses(devices)
@@ -241,9 +241,9 @@ class Examination:
     async def _measure_misses(self, devices: list[ExaminedReader]) -> None:
         rates = MissRates(devices)
         try:
-            async with self._step(0.5):
+            async with self._step(0.4):
                 await rates.try_all_tags()
-            async with self._step(0.7):
+            async with self._step(0.8):
                 await rates.try_weak_readers_alone()
             await self._open_fields_left_off()
             async with self._step(0.9):

@@ -59,7 +59,11 @@ class TagTally:
 
 
 def pooled(tallies: Iterable[TagTally]) -> Misses:
-    return Misses(*map(sum, zip(*(tally.misses for tally in tallies), strict=True)))
+    return total(tally.misses for tally in tallies)
+
+
+def total(counts: Iterable[Misses]) -> Misses:
+    return Misses(*map(sum, zip(*counts, strict=True)))
 
 
 def chance_of_difference(worse: Misses, better: Misses) -> float:

@@ -1,16 +1,18 @@
 """Measures each tag's miss rate, and whether other readers' fields cause it."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from rr_async.diagnostics.doctor.examined_reader import ExaminedReader, with_retries
 from rr_async.diagnostics.doctor.findings import Finding, TagMisses
 from rr_async.diagnostics.doctor.miss_counts import (
+    WEAK_RATE,
     Misses,
     TagTally,
     chance_of_difference,
     pooled,
+    total,
 )
 from rr_async.diagnostics.wording import as_ranges, counted
 from rr_async.errors import RRError
@@ -21,7 +23,10 @@ from rr_async.wire.uid import Uid
 _TRIES, _TRIES_IF_MISSED = 16, 48
 # A weak reader gets up to so many batches of so many tries, with the other fields off and on.
 _BATCHES, _BATCH_TRIES = 6, 30
+# One fade does not cause so many misses in tries that are spread over a line.
+_BEYOND_A_FADE = 15
 _SIGNIFICANT = 0.001
+_TAGS_A_TURN = 4
 _MAX_LISTED = 8
 
 _Tallies = defaultdict[Uid, TagTally]
@@ -41,9 +46,8 @@ class MissRates:
 
     async def try_all_tags(self) -> None:
         try:
-            for _ in range(_TRIES):
-                for device, tallies in self._tallies.items():
-                    await self._try_tags(device, device.tags, tallies)
+            for device, uids in _turns(self._tallies) * _TRIES:
+                await self._try_tags(device, uids, self._tallies[device])
         finally:
             # Later tries favour the tags that miss, and would skew a reader's rate.
             self._rates = {device: pooled(it.values()) for device, it in self._tallies.items()}
@@ -110,7 +114,13 @@ class MissRates:
                 self._failed.add(device)
 
     def _weak_readers(self) -> set[ExaminedReader]:
-        return {device for device, misses in self._rates.items() if misses.is_weak}
+        """On a slow line, a reader's few tries may be telling only together with the others'."""
+        is_line_weak = total(self._rates.values()).is_weak
+        return {
+            device
+            for device, misses in self._rates.items()
+            if misses.is_weak or (is_line_weak and misses.rate >= WEAK_RATE)
+        }
 
     def fill_reports(self) -> None:
         for device, misses in self._rates.items():
@@ -138,12 +148,21 @@ class MissRates:
                 if device in self._cleared:
                     text += " It is no better with the other readers' fields off."
                 yield Finding("missed_tag", text, device.address)
+        line = total(self._rates.values())
+        if (
+            line.is_weak
+            and line.missed >= _BEYOND_A_FADE
+            and not (self._crosstalk or with_weak_tags)
+        ):
+            text = (
+                f"Tags missed {line.missed} of {line.tries} commands, and time ran out to find why."
+            )
+            yield Finding(
+                "missed_tag", text, remedy="Run this again on fewer readers, with --address."
+            )
 
     def _crosstalk_finding(self, untried: set[ExaminedReader]) -> Finding:
-        on, off = (
-            Misses(*map(sum, zip(*side, strict=True)))
-            for side in zip(*self._crosstalk.values(), strict=True)
-        )
+        on, off = map(total, zip(*self._crosstalk.values(), strict=True))
         text = (
             f"At address {as_ranges(it.address for it in self._crosstalk)}, tags miss "
             f"{on.rate:.0%} of commands, but {off.rate:.0%} with the other readers' fields off."
@@ -154,6 +173,17 @@ class MissRates:
                 "which was not tried alone."
             )
         return Finding("crosstalk", text)
+
+
+def _turns(devices: Iterable[ExaminedReader]) -> list[tuple[ExaminedReader, list[Uid]]]:
+    """Split one try of every tag into short turns, so that every reader gets one soon."""
+    turns = []
+    for device in devices:
+        size = len(device.tags) if device.model is Model.LITE else _TAGS_A_TURN
+        turns += [
+            (at, device, device.tags[at : at + size]) for at in range(0, len(device.tags), size)
+        ]
+    return [turn[1:] for turn in sorted(turns, key=lambda turn: turn[0])]
 
 
 def _can_measure(device: ExaminedReader) -> bool:

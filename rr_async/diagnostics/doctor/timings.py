@@ -1,6 +1,7 @@
 """Computes the link's delay, each reader's own times, and a forecast. No I/O."""
 
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 
 from attrs import evolve
 
@@ -32,6 +33,8 @@ _BYTES = {
 _STREAMED_TAG, _PACKED_TAG = 14, 9
 # A busy host can cause delays below these.
 _SLOW_LINK, _SLOW_READER = 0.006, 0.020
+# The line's mean miss rate counts as so many tries of each reader.
+_LINE_TRIES = 20
 _ROUND_INTERVALS = (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 3, 5, 10)
 
 
@@ -83,7 +86,7 @@ def predict(devices: Sequence[ExaminedReader], timing: Timing) -> Iterator[Findi
             len(device.tags),
             _costs(device, timing),
             device.expected.options,
-            device.report.miss_rate or 0.0,
+            _miss_rate(device, devices),
         )
         for device in devices
     ]
@@ -96,6 +99,14 @@ def predict(devices: Sequence[ExaminedReader], timing: Timing) -> Iterator[Findi
             text = f"Its max_interval of {report.max_interval:g} s cannot be kept."
             remedy, setting = sentence(delays.obstacle), _interval_that_is_kept(loads, index)
             yield Finding("max_interval", text, device.address, remedy, setting)
+
+
+def _miss_rate(device: ExaminedReader, devices: Sequence[ExaminedReader]) -> float:
+    """A reader with few tries of its own, or none, is taken to be like the others."""
+    rates = [it.report.miss_rate for it in devices if it.report.miss_rate is not None]
+    mean = fmean(rates) if rates else 0.0
+    tries = sum(tag.tries for tag in device.report.tag_misses)
+    return ((device.report.miss_rate or 0.0) * tries + mean * _LINE_TRIES) / (tries + _LINE_TRIES)
 
 
 def _interval_that_is_kept(loads: Sequence[Load], index: int) -> str | None:

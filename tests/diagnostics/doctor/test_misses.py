@@ -67,7 +67,15 @@ async def test_a_full_line_with_crosstalk_says_which_readers_were_not_tried():
     report = await examine(line_in(Air.CROSSTALK, 0, ["rr9001"] * 16, tags=20))
     assert causes(report) == {"crosstalk"}
     assert "not tried alone" in finding(report, "crosstalk").text
-    assert all(reader.arrival for reader in report.readers)
+
+
+async def test_on_a_full_slow_line_every_reader_is_measured_and_misses_are_reported():
+    line = line_in(Air.CROSSTALK, 0, ["rr9001"] * 16, tags=20)
+    line.delay = 0.016
+    report = await examine(line)
+    # The minute may end before the crosstalk is proved.
+    assert causes(report) - {"slow_link"} in ({"crosstalk"}, {"missed_tag"})
+    assert all(reader.tag_misses and reader.arrival for reader in report.readers)
 
 
 async def test_a_cancellation_switches_the_neighbours_on_again():
