@@ -43,7 +43,11 @@ class Reader:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._antenna = Antenna(
-            self, lambda: backend.exclusive(lazy=True), backend.generation, lambda: backend.observer
+            self,
+            lambda: backend.exclusive(lazy=True),
+            backend.generation,
+            lambda: backend.observer,
+            is_shared=not is_local(self),
         )
 
     def __repr__(self) -> str:
@@ -95,7 +99,7 @@ class Reader:
         if is_observing() or not isinstance(uid := getattr(command, "uid", None), Uid):
             yield
         else:
-            async with self.exclusive(), observing(self._antenna, uid):
+            async with self._antenna.exclusive(), observing(self._antenna, uid):
                 yield
 
     async def raw(self, cmd: int, state: int, data: bytes = b"") -> RawReply:

@@ -31,6 +31,28 @@ def pytest_itemcollected(item):
         item.add_marker("portability")
 
 
+# Those of these tests that use a reader run again on one behind a gateway.
+ALSO_REMOTE = ("tests.tags.", "tests.test_reader", "tests.test_scan", "tests.line.test_relay")
+
+
+def pytest_generate_tests(metafunc):
+    if (
+        metafunc.module.__name__.startswith(ALSO_REMOTE)
+        and metafunc.definition.get_closest_marker("virtual_time")
+        and not metafunc.definition.get_closest_marker("local_only")
+    ):
+        remote = pytest.param("remote", marks=pytest.mark.slow)
+        metafunc.parametrize("_place_of_readers", ["local", remote], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _place_of_readers(request):
+    if getattr(request, "param", None) == "remote":
+        from tests.client.as_remote import RemoteBus
+
+        request.getfixturevalue("monkeypatch").setattr(rr, "Bus", RemoteBus)
+
+
 def pytest_asyncio_loop_factories(config, item):
     # The fixtures run on this loop too.
     if item.get_closest_marker("virtual_time"):

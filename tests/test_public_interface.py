@@ -18,7 +18,7 @@ from rr_async.commands import Command
 LISTING = Path(__file__).with_name("public_interface.txt")
 FAMILIES = ["reader", "iso15693", "iso14443a", "iso14443b", "sri"]
 MODULES = ["", ".tags", ".sim", ".service", *(f".commands.{family}" for family in FAMILIES)]
-MODULES += [".contents", ".contents.ndef", ".contents.library"]
+MODULES += [".contents", ".contents.ndef", ".contents.library", ".client"]
 
 
 def parameters(function):

@@ -70,6 +70,13 @@ async def test_a_command_that_the_model_lacks_is_not_sent(line, bus):
     for _ in ("before detection", "after it"):
         with pytest.raises(rr.UnsupportedError, match=r"reader 1, SetRelay: .* needs rr9001"):
             await bus.reader(1).set_relay(True)
+    assert len(line.log) == 1
+
+
+@pytest.mark.local_only("a gateway changes no address")
+async def test_a_lite_takes_no_address(line, bus):
+    line.add_reader(1, "lite")
+    await bus.reader(1).info()
     with pytest.raises(rr.UnsupportedError):
         await bus.reader(1).set_address(2)
     assert len(line.log) == 1
@@ -162,6 +169,7 @@ async def test_nothing_that_acts_starts_in_a_cancelled_scope(line, bus):
     assert not site.relay
 
 
+@pytest.mark.local_only("a gateway changes no address")
 class TestSetAddress:
     @pytest.mark.parametrize("from_new", [False, True])
     @pytest.mark.parametrize("model", ["rr9001", "rr3036"])

@@ -27,7 +27,7 @@ from rr_async.monitor.polling.follower import Follower
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.state import FollowedReader, MonitorState, Subscriber
 from rr_async.monitor.zones import Zone, check_zone
-from rr_async.reader import Reader, background_of
+from rr_async.reader import Reader, background_of, is_local
 from rr_async.wire.uid import Uid
 
 # A tag that has left is sought at so many readers, the nearest in the order of `Monitor.readers`.
@@ -268,6 +268,11 @@ def _reader_tuple(readers: Iterable[Reader]) -> tuple[Reader, ...]:
     for reader in given:
         if not isinstance(reader, Reader):
             raise TypeError(f"expected a Reader from bus.reader(), not {type(reader).__name__}")
+        if not is_local(reader):
+            raise ValueError(
+                f"{reader!r} belongs to a gateway, which monitors it already: "
+                "follow it with the client's site.events()"
+            )
     return tuple(dict.fromkeys(given))
 
 

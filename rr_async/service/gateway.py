@@ -13,7 +13,13 @@ from rr_async.monitor.events import Change
 from rr_async.monitor.monitor import entry_of, listen
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
-from rr_async.service.config.site import Site, journal_entry_of, mqtt_entry_of, webhook_entries_of
+from rr_async.service.config.site import (
+    Site,
+    gateway_entry_of,
+    journal_entry_of,
+    mqtt_entry_of,
+    webhook_entries_of,
+)
 from rr_async.service.extras import requires_extra
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.own_changes import noticing_own_changes
@@ -37,6 +43,8 @@ class Gateway:
         history: How many events wait in memory for a stream. With no journal, that is also how
             many it may fall behind, or miss between two connections.
         journal: The path of a journal, instead of the one in the site file.
+        commands: Whether a `Client` may send any command to the readers, which includes locking
+            tags and using keys. The default is `commands` under `[gateway]` in the site file.
     """
 
     def __init__(
@@ -46,13 +54,17 @@ class Gateway:
         max_subscribers: int = 256,
         history: int = 4096,
         journal: str | os.PathLike[str] | None = None,
+        commands: bool | None = None,
     ) -> None:
         if not isinstance(site, Site):
             raise TypeError(f"expected a Site from Site.from_file(), not {type(site).__name__}")
+        if not (commands is None or isinstance(commands, bool)):
+            raise TypeError(f"commands must be True or False, not {type(commands).__name__}")
         self._context = GatewayContext(
             site,
             max_subscribers=check_int("max_subscribers", max_subscribers, 1, 100_000),
             history=check_int("history", history, 1, 1_000_000),
+            commands=gateway_entry_of(site).commands if commands is None else commands,
         )
         self._journal = journal_entry_of(site)
         if journal is not None:
@@ -118,6 +130,7 @@ class Gateway:
             finally:
                 context.feed = None
                 with anyio.CancelScope(shield=True):
+                    await context.calls.aclose()
                     await site.monitor.aclose()
                     if journal is not None:
                         await journal.flush()

@@ -58,7 +58,8 @@ class CommandRunner(Protocol):
 class Antenna:
     """The state that one reader's tag objects share.
 
-    `generation` returns a number that changes whenever the reader may have been replaced.
+    `generation` returns a number that changes whenever the reader may have been replaced. A reader
+    that `is_shared` with other processes may have been used by them between two holds.
     """
 
     def __init__(
@@ -67,10 +68,13 @@ class Antenna:
         exclusive: Callable[[], AbstractAsyncContextManager[None]],
         generation: Callable[[], int],
         observer: Callable[[], WriteObserver | None] = lambda: None,
+        *,
+        is_shared: bool = False,
     ) -> None:
         self._reader = reader
         self.exclusive = exclusive
         self.observer = observer
+        self._is_shared = is_shared
         self.capabilities = CapabilityCache(generation)
         self.writes = WriteCounts()
         self._must_reopen_field = False
@@ -91,8 +95,9 @@ class Antenna:
     async def hold(self) -> AsyncIterator[None]:
         """Hold the reader. If a failed field cycle left the field off, switch it on first."""
         async with self.exclusive():
+            self.cards_may_be_awake |= self._is_shared
             if self._must_reopen_field:
-                await self._open_field()
+                await self.reopen_field()
             yield
 
     async def execute(self, command: Command[R]) -> R:
@@ -153,12 +158,13 @@ class Antenna:
         cycle.result()
 
     async def _close_and_open(self) -> None:
-        self._must_reopen_field = True
         try:
             await self.execute(CloseRf())
         finally:
-            await self._open_field()
+            await self.reopen_field()
 
-    async def _open_field(self) -> None:
+    async def reopen_field(self) -> None:
+        """Switch the field on. If that fails, the next `hold` tries again."""
+        self._must_reopen_field = True
         await self.execute(OpenRf())
         self._must_reopen_field = False

@@ -6,17 +6,42 @@ from contextlib import asynccontextmanager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from attrs import Factory, define
+
 from rr_async.commands import Command
 from rr_async.errors import OutcomeUnknownError, StatusError
 from rr_async.tags.antenna import Antenna
 from rr_async.tags.changes import NO_CLEAR_ANSWER
 from rr_async.wire.uid import Uid
 
-_writes: ContextVar[list[Command[Any]] | None] = ContextVar("writes", default=None)
+
+@define
+class Writes:
+    """The commands of one call that may have changed its tag."""
+
+    uid: Uid
+    commands: list[Command[Any]] = Factory(list)
+
+
+_writes: ContextVar[Writes | None] = ContextVar("writes", default=None)
 
 
 def is_observing() -> bool:
     return _writes.get() is not None
+
+
+def observed_uid() -> Uid | None:
+    return None if (writes := _writes.get()) is None else writes.uid
+
+
+@contextmanager
+def gathering(writes: Writes | None) -> Iterator[None]:
+    """Add the block's writes to `writes`, which the caller reports."""
+    _writes.set(writes)
+    try:
+        yield
+    finally:
+        _writes.set(None)
 
 
 @asynccontextmanager
@@ -25,18 +50,16 @@ async def observing(antenna: Antenna, uid: Uid) -> AsyncIterator[None]:
     if (observer := antenna.observer()) is None or is_observing():
         yield
         return
-    commands: list[Command[Any]] = []
-    failure = None
-    _writes.set(commands)
+    writes, failure = Writes(uid), None
     try:
-        yield
+        with gathering(writes):
+            yield
     except BaseException as error:
         failure = error
         raise
     finally:
-        _writes.set(None)
-        if commands and not isinstance(failure, GeneratorExit):
-            await observer.after_write(antenna.address, uid, commands, failure)
+        if writes.commands and not isinstance(failure, GeneratorExit):
+            await observer.after_write(antenna.address, uid, writes.commands, failure)
 
 
 @contextmanager
@@ -50,5 +73,5 @@ def noting_write(command: Command[Any]) -> Iterator[None]:
         may_have_changed = not isinstance(error, StatusError) or error.status in NO_CLEAR_ANSWER
         raise
     finally:
-        if may_have_changed and (commands := _writes.get()) is not None:
-            commands.append(command)
+        if may_have_changed and (writes := _writes.get()) is not None:
+            writes.commands.append(command)

@@ -92,6 +92,7 @@ async def test_neither_a_hold_nor_a_full_queue_delays_the_release(line, door):
 
 
 @pytest.mark.parametrize("scan_time", [None, 10])
+@pytest.mark.local_only("a client cannot close the bus")
 async def test_closing_releases_the_relay_first(line, bus, door, scan_time):
     pulse = await pulsing(bus, door, 60)
     if scan_time:
@@ -109,6 +110,7 @@ async def test_closing_releases_the_relay_first(line, bus, door, scan_time):
 
 
 @pytest.mark.parametrize("after", range(1, 40, 2))
+@pytest.mark.local_only("a client cannot close the bus")
 async def test_closing_at_any_moment_of_a_pulse_leaves_it_released(line, bus, door, after):
     pulse = asyncio.create_task(bus.reader(1).pulse_relay(0.01))
     await asyncio.sleep(after / 1000)
@@ -156,6 +158,7 @@ async def test_a_lost_release_is_sent_until_it_arrives(line, bus, door):
     await until(lambda: not door.relay, 60)
 
 
+@pytest.mark.local_only("a client cannot close the bus")
 async def test_a_release_that_closing_could_not_send_is_sent_on_reopening(line, bus, door, caplog):
     pulse = await pulsing(bus, door, 60)
     line.unplug()
@@ -179,6 +182,7 @@ async def test_a_reader_swapped_for_one_without_a_relay_is_not_asked_again(line,
     assert [record.executed for record in sent(line, 0x07)] == [True, False]
 
 
+@pytest.mark.local_only("a gateway changes no address")
 async def test_a_reader_that_takes_over_the_address_gets_no_release(line, bus, door):
     pulse = await pulsing(bus, door, 30)
     line.remove_reader(door)
@@ -202,6 +206,7 @@ async def test_bad_calls_send_nothing(line, bus):
     assert {record.cmd for record in line.log} == {0x00}
 
 
+@pytest.mark.local_only("a client cannot close the bus")
 async def test_closing_gives_up_on_a_silent_reader_and_says_so(line, bus, door):
     pulse = await pulsing(bus, door, 60)
     line.remove_reader(door)

@@ -41,6 +41,7 @@ async def listed(rig):
     return [card.uid for card in await rig.reader.cards()]
 
 
+@pytest.mark.local_only("another process may have woken a card, so a client sends three")
 async def test_an_empty_field_costs_two_requests():
     async with open_rig() as rig:
         assert await rig.reader.cards() == []

@@ -140,6 +140,7 @@ class TestFewestCommands:
             await rig.reader.tag(UID).write(offset, bytes(size))
             assert rig.sent() == [INFO, *expected]
 
+    @pytest.mark.local_only("a client hears of the new reader only with its next answer")
     async def test_a_readers_limit_serves_all_tags_until_it_may_be_another_reader(self):
         async with open_rig(short_reads=True) as rig:
             first, second = rig.sim.add_tags(2)

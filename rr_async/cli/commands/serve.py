@@ -85,7 +85,7 @@ def serve(
             if demo and journal is None and HAS_SQLITE:
                 folder = stack.enter_context(TemporaryDirectory(prefix="rr-async-demo-"))
                 journal = Path(folder, "journal.db")
-            gateway = Gateway(site, journal=journal)
+            gateway = Gateway(site, journal=journal, commands=True if demo else None)
             serving: _Serving = nullcontext
             try:
                 if not no_http:

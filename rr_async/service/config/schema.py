@@ -193,10 +193,16 @@ class MqttEntry:
 
 
 @frozen(kw_only=True)
+class GatewayEntry:
+    commands: bool = False
+
+
+@frozen(kw_only=True)
 class SiteEntry:
     version: int = VERSION
     bus: list[BusEntry]
     monitor: MonitorEntry = MonitorEntry()
+    gateway: GatewayEntry = GatewayEntry()
     journal: JournalEntry | None = None
     mqtt: MqttEntry | None = None
     webhook: list[WebhookEntry] = field(factory=list, validator=_check_webhooks)

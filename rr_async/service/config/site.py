@@ -13,6 +13,7 @@ from rr_async.monitor.monitor import Monitor
 from rr_async.reader import Reader
 from rr_async.service.config.schema import (
     BusEntry,
+    GatewayEntry,
     JournalEntry,
     MqttEntry,
     ReaderEntry,
@@ -42,6 +43,7 @@ class Site:
         self._readers: dict[str, Reader] = {}
         self._names: dict[Reader, str] = {}
         self._reader_options: dict[Reader, dict[str, Any]] = {}
+        self._gateway = GatewayEntry()
         self._journal: JournalEntry | None = None
         self._mqtt: MqttEntry | None = None
         self._webhooks: list[WebhookEntry] = []
@@ -89,6 +91,7 @@ class Site:
     def _from_entry(cls, entry: SiteEntry, monitor_options: dict[str, Any]) -> Self:
         site = cls(**entry.monitor.options() | monitor_options)
         site._journal, site._mqtt, site._webhooks = entry.journal, entry.mqtt, entry.webhook
+        site._gateway = entry.gateway
         for bus_entry in entry.bus:
             bus = site._buses[bus_entry.name] = Bus(wait=False, **bus_entry.options())
             for each in bus_entry.readers:
@@ -159,6 +162,11 @@ class Site:
     def _add_readers_to_monitor(self) -> None:
         for reader, options in self._reader_options.items():
             self._monitor.add(reader, **options)
+
+
+def gateway_entry_of(site: Site) -> GatewayEntry:
+    """Return the `[gateway]` table of the site's file, or its defaults."""
+    return site._gateway
 
 
 def journal_entry_of(site: Site) -> JournalEntry | None:

@@ -25,6 +25,7 @@ from rr_async.monitor.options import Options
 from rr_async.service.config.schema import (
     VERSION,
     BusEntry,
+    GatewayEntry,
     JournalEntry,
     MonitorEntry,
     MqttEntry,
@@ -61,6 +62,7 @@ _TABLE_LOCATIONS: dict[type, str] = {
     ReaderEntry: "in a reader's { }",
     MonitorEntry: "under [monitor]",
     ReadEntry: "in read = { offset = 0, length = 8 }",
+    GatewayEntry: "under [gateway]",
     JournalEntry: "under [journal]",
     MqttEntry: "under [mqtt]",
     WebhookEntry: "under [[webhook]]",
@@ -332,6 +334,10 @@ def _explain(path: Path, keys: _Keys, error: BaseException) -> SiteError:
         problem = str(error)
     if hint == _EXAMPLES["url"] and "webhook" in keys:
         hint = 'Write url = "https://example.com/events".'
+    elif keys == ("gateway",):
+        hint = "Write [gateway], and under it commands = true."
+    elif keys == ("gateway", "commands"):
+        hint = "Write commands = true."
     steps = "".join(f" #{key + 1}" if isinstance(key, int) else f", {key}" for key in keys)
     return site_error(f"{path}{steps}", problem, hint)
 

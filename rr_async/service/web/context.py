@@ -6,6 +6,7 @@ from rr_async.service.config.site import Site
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.subscription import FeedSubscription
 from rr_async.service.outlets.delivery import Outlet
+from rr_async.service.remote.calls import RemoteCalls
 
 
 @define
@@ -15,6 +16,8 @@ class GatewayContext:
     site: Site
     max_subscribers: int
     history: int
+    commands: bool = False
+    calls: RemoteCalls = Factory(RemoteCalls)
     feed: Feed | None = None
     outlets: list[Outlet] = Factory(list)
     streams: set[FeedSubscription] = Factory(set)
@@ -22,3 +25,4 @@ class GatewayContext:
     def end_streams(self) -> None:
         for stream in self.streams:
             stream.close()
+        self.calls.end_holds()

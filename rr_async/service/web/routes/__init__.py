@@ -4,11 +4,11 @@ from fastapi import APIRouter
 
 from rr_async.service.web.context import GatewayContext
 from rr_async.service.web.problems import ErrorHandlingRoute
-from rr_async.service.web.routes import history, operations, presence
+from rr_async.service.web.routes import client, history, operations, presence
 
 
 def make_router(gateway: GatewayContext) -> APIRouter:
     router = APIRouter(route_class=ErrorHandlingRoute)
-    for module in (presence, history, operations):
+    for module in (presence, history, operations, client):
         module.add_routes(router, gateway)
     return router
