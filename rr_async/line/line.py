@@ -281,13 +281,15 @@ class Line:
             if station is not None and not second_host.is_present:
                 station.health.note_stray_reply(reply, now)
                 self.scheduler.reschedule(station)
-        if self._supervisor is None:
+        exchange = self.transceiver.exchange
+        # A fence rejects the answer of a reader that was swapped in, but did ask for it.
+        answers_fence = isinstance(exchange, InfoExchange) and exchange.rejects_answer(reply)
+        if self._supervisor is None or answers_fence:
             return
         is_online = station is not None and station.health.online
         is_used = is_online or (station is not None and station.health.in_use)
         if not second_host.note_stray(stray, is_used=is_used, is_online=is_online):
             return
-        exchange = self.transceiver.exchange
         if exchange is not None and (exchange.is_rival(reply) or second_host.doubts(exchange)):
             exchange.doubt()
         if station is not None and station.last_was_command:

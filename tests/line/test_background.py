@@ -9,7 +9,8 @@ from rr_async.commands import iso15693
 from rr_async.commands import reader as commands
 from rr_async.line.background import enter_background
 from rr_async.reader import background_of
-from tests.support import until, virtual_time
+from rr_async.sim import Fault
+from tests.support import scanned, until, virtual_time
 
 pytestmark = virtual_time
 
@@ -152,3 +153,12 @@ async def test_a_holder_s_field_cycle_does_not_count_as_switching_off(line, bus)
         await follower.reader.close_rf()
         assert follower.fields == []
     assert follower.fields == [True]
+
+
+async def test_a_port_that_is_lost_during_a_scan_may_have_hidden_tags(line, bus):
+    follower = await follow(line, bus, 1)
+    line.readers[0].add_tags(3)
+    line.inject(Fault.PORT_LOST, cmd=0x01)
+    with pytest.raises(rr.LinkError):
+        await scanned(follower.reader)
+    assert (follower.tags, follower.unheard) == ([], 1)

@@ -65,6 +65,31 @@ async def test_the_urgent_commands_of_one_hold_are_one_turn_of_up_to_eight(line,
     assert turns(line) == "c" + "u" * 8 + "c" + "uuu" + "ccc"
 
 
+async def test_another_door_does_not_let_a_caller_into_such_a_turn(line, bus):
+    await follow(line, bus, 1)
+    door, other = await follow(line, bus, 2), await follow(line, bus, 3)
+    calls = asyncio.gather(*(bus.reader(1).execute(CALL) for _ in range(2)))
+    await asyncio.sleep(0)
+    asyncio.get_running_loop().call_soon(
+        lambda: other.background.send(URGENT, lambda _: 0, urgent=True)
+    )
+    enter_background(urgent=True)
+    async with door.reader.exclusive():
+        for _ in range(3):
+            await door.reader.execute(URGENT)
+    await calls
+    assert [record.address for record in line.log][:5] == [1, 2, 2, 2, 1]
+
+
+async def test_a_deadline_stays_when_a_reader_moves_to_its_address(line, bus):
+    line.add_reader(1)
+    line.add_reader(2)
+    await background_of(bus.reader(9)).attach(Follower(bus.reader(9)), max_interval=0.1)
+    await bus.reader(2).set_address(9)
+    await scanned(bus.reader(1))
+    assert states(line)[0] == RENEWED_BY_AFI
+
+
 @pytest.mark.parametrize("count", [0, 2, 600])
 async def test_a_scan_beside_a_door_takes_one_tag_in_each_turn(line, bus, count):
     tags = line.add_reader(1).add_tags(count)

@@ -106,6 +106,49 @@ async def test_a_swapped_reader_is_identified_again_within_10_seconds(line, bus,
     assert bus.stats.retries == 3
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "options"),
+    [
+        ("rr9001", "lite", {}),
+        ("rr9001", "rr9001", {"version": (9, 9)}),
+        ("rr9001", "rr3036", {"foreign_get_info": "refuse"}),
+        ("rr9001", "rr3036", {"foreign_get_info": "answer"}),
+        ("rr3036", "rr9001", {"foreign_get_info": "refuse"}),
+    ],
+)
+async def test_a_reader_swapped_between_two_calls_is_no_second_host(line, bus, old, new, options):
+    site, reader = line.add_reader(1, old), bus.reader(1)
+    await reader.info()
+    await asyncio.sleep(2)
+    line.remove_reader(site)
+    line.add_reader(1, new, **options)
+    line.inject(Fault.LOST_REPLY)
+    with pytest.raises(rr.RRError):
+        await reader.open_rf()
+    await until(lambda: reader.online, 5)
+    assert (reader.model, bus.stats.unasked_replies) == (new, 0)
+
+
+@pytest.mark.parametrize("broadcasts", [False, True])
+async def test_a_reply_that_is_late_across_a_reconnection_is_not_taken(line, bus, broadcasts):
+    (tag,) = line.add_reader(1).add_tags(1)
+    tag.memory[:8] = b"old!new!"
+    reader = bus.reader(1)
+    await reader.info()
+    line.inject(Fault.LATE_REPLY, cmd=0x20, delay=0.5)
+    first = asyncio.create_task(reader.execute(iso15693.ReadBlock(tag.uid, 0)))
+    await asyncio.sleep(0.05)
+    line.unplug()
+    line.plug()
+    with pytest.raises(rr.LinkError):
+        await first
+    await until(lambda: bus.connected)
+    second = iso15693.ReadBlock(tag.uid, 1)
+    if broadcasts:
+        assert await bus.broadcast(second, "rr9001") == rr.BroadcastResult((), collided=True)
+    assert (await reader.execute(second)).data == b"new!"
+
+
 async def test_a_returned_rr3036_is_not_thought_to_be_in_its_old_mode(line, bus):
     site, reader = line.add_reader(1, "rr3036"), bus.reader(1)
     for _ in range(2):

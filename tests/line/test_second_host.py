@@ -175,11 +175,30 @@ async def test_listening_delays_neither_other_readers_nor_a_relay_s_release(line
         later(delay, line, frame(f"06 01 00 AA 0{number}"))
     await asyncio.sleep(2.5)
     await bus.reader(2).info()
-    assert now() < 2.6
+    assert [info.address async for info in bus.discover([1])] == [1]
+    assert now() < 2.9
     await pulse
     assert now() < 3.1
     assert await read(bus, tag) == b"ours"
     assert 7 < now() < 7.3
+
+
+async def test_an_unasked_reply_has_its_reader_fenced(line, bus, tag):
+    await read(bus, tag)
+    later(0.1, line, frame("04 01 0E"))
+    await asyncio.sleep(0.2)
+    await read(bus, tag)
+    assert [record.cmd for record in line.log] == [0x00, 0x20, 0x00, 0x20]
+
+
+@pytest.mark.parametrize(("after", "counted"), [(1, 1), (15, 2)])
+async def test_a_timeout_excuses_one_reply_and_not_for_ever(line, bus, tag, after, counted):
+    line.inject(Fault.LOST_REPLY, cmd=0x20)
+    await read(bus, tag)
+    for delay in (after, after + 1):
+        later(delay, line, frame("09 01 00 00" + b"them".hex()))
+    await asyncio.sleep(17)
+    assert bus.stats.unasked_replies == counted
 
 
 class TestNoFalseAlarm:
@@ -259,6 +278,14 @@ class TestNoFalseAlarm:
         assert not scans.done()
         scans.cancel()
         assert bus.stats.readers[1].exchanges > 100
+
+    async def test_replies_that_a_slow_scan_may_still_cause(self, line, bus, tag):
+        await asyncio.sleep(2)
+        await scanned(bus.reader(1))
+        for delay in (0.1, 0.4, 3):
+            later(delay, line, frame("04 01 0B"))
+        await asyncio.sleep(3.1)
+        assert bus.refusal is None
 
     async def test_heartbeats_are_no_commands(self, line, bus, tag):
         await read(bus, tag)

@@ -7,6 +7,7 @@ from rr_async.commands.base import Command
 from rr_async.commands.inventory import TAG_SIZE
 from rr_async.commands.reader import WriteAddress
 from rr_async.commands.status import (
+    NO_TAG,
     SCAN_UNFINISHED,
     SUCCESS,
     is_listed,
@@ -186,6 +187,14 @@ class InfoExchange(Exchange):
         if self.expected_identity is None:
             return super()._fits(status, data)
         return status == SUCCESS and len(data) == 8 and identity_of(data) == self.expected_identity
+
+    def fits(self, reply: Reply) -> bool:
+        """Whatever the identity, as the reader may have been swapped for another."""
+        return Exchange._fits(self, reply.status, reply.data) and reply.status != NO_TAG
+
+    def rejects_answer(self, reply: Reply) -> bool:
+        """Return whether a frame that was not taken may still be the answer to this GetInfo."""
+        return not self.done and reply.address == self.address and self.fits(reply)
 
     def doubt(self) -> None:
         """Every host gets the same answer to this."""
