@@ -58,3 +58,9 @@ async def until(condition, seconds=30):
 def sent(line, cmd, state=None):
     """The commands with this Cmd byte that the host has put on a simulated line."""
     return [record for record in line.log if record.cmd == cmd and state in (None, record.state)]
+
+
+def later(delay, line, data):
+    """Have the converter deliver bytes that did not cross the wire."""
+    (host,) = line._traffic.link.hosts
+    asyncio.get_running_loop().call_later(delay, host.send, data)

@@ -7,7 +7,7 @@ import pytest
 import rr_async as rr
 from rr_async.commands import iso15693
 from rr_async.sim import Fault, Iso15693Tag
-from tests.support import MODELS, frame, now, scanned, sent, uids, virtual_time
+from tests.support import MODELS, frame, later, now, scanned, sent, uids, virtual_time
 
 pytestmark = virtual_time
 
@@ -206,3 +206,21 @@ async def test_two_readers_with_one_address_are_named_as_a_cause(line, bus, seco
     line.add_reader(1, **second).add_tags(1)
     with pytest.raises(rr.RRError, match="Two readers may share this address"):
         await scanned(bus.reader(1))
+
+
+async def test_a_scan_that_still_finds_tags_outlasts_its_retries(line, bus):
+    tags = line.add_reader(1).add_tags(3)
+    for position in (0, 1, 1):
+        line.inject(Fault.DAMAGED_REPLY, cmd=0x01, frame=position)
+    assert await scanned(bus.reader(1)) == uids(tags)
+
+
+async def test_bytes_just_before_a_deadline_are_followed_by_15_ms_of_silence(line, bus):
+    line.add_reader(1)
+    await bus.reader(1).info()
+    line.inject(Fault.LOST_COMMAND)
+    deadline = now() + 1 + 12 / 1920
+    later(1 + 12 / 1920 - 0.002, line, frame("04 09 0E"))
+    await bus.reader(1).get_input()
+    fence = line.log[2]
+    assert fence.time - len(fence.frame) / 1920 == pytest.approx(deadline + 0.013, abs=0.001)

@@ -120,10 +120,10 @@ async def test_a_monitoring_program_s_own_calls_get_their_recorded_replies(line,
     line.add_reader(1).add(Iso15693Tag(UID, data=b"book"))
     line.add_reader(2).add_tags(1)
 
-    async def program(bus):
+    async def program(bus, pause):
         tag = bus.reader(1).tag(UID)
         async with rr.Monitor([bus.reader(1)], interval=0.2):
-            await asyncio.sleep(1)
+            await asyncio.sleep(pause)
             before = await tag.read(0, 4)
             await tag.write(0, b"loan")
             await bus.reader(1).pulse_relay(0.1)
@@ -132,10 +132,10 @@ async def test_a_monitoring_program_s_own_calls_get_their_recorded_replies(line,
             return result
 
     async with rr.Bus(line.url, record=path) as bus:
-        live = await program(bus)
+        live = await program(bus, 1)
     assert live[:2] == (b"book", b"loan")
     async with rr.Bus(f"replay://{path}") as bus:
-        assert await program(bus) == live
+        assert await program(bus, 0.5) == live
 
 
 async def test_no_data_and_no_confirmation_is_made_up(line, path):
@@ -149,3 +149,18 @@ async def test_no_data_and_no_confirmation_is_made_up(line, path):
         with pytest.raises(rr.OutcomeUnknownError, match="the capture has no request"):
             await bus.reader(1).set_relay(True)
         assert now() - start < 1
+
+
+async def test_a_short_visit_that_is_noticed_late_can_still_be_read(line, path):
+    site = line.add_reader(1)
+    at(1.3, lambda: site.add(Iso15693Tag(UID, data=b"book"), seconds=0.3))
+
+    async def first_block(bus, interval):
+        async with bus, rr.Monitor([bus.reader(1)], interval=interval) as monitor:
+            await anext(e async for e in monitor.events() if isinstance(e, rr.TagArrived))
+            block = await bus.reader(1).execute(iso15693.ReadBlock(UID, 0))
+            await asyncio.sleep(4)
+            return block.data
+
+    assert await first_block(rr.Bus(line.url, record=path), 0.05) == b"book"
+    assert await first_block(rr.Bus(f"replay://{path}"), 1) == b"book"

@@ -11,7 +11,7 @@ import pytest
 import rr_async as rr
 from rr_async.commands import iso15693
 from rr_async.sim import Fault, local
-from tests.support import frame, now, scanned, uids, until, virtual_time
+from tests.support import frame, later, now, scanned, uids, until, virtual_time
 
 pytestmark = virtual_time
 
@@ -26,12 +26,6 @@ def tag(line):
 
 async def read(bus, tag, block=0):
     return (await bus.reader(1).execute(iso15693.ReadBlock(tag.uid, block))).data
-
-
-def later(delay, line, data):
-    """Have the converter deliver bytes that did not cross the wire."""
-    (host,) = line._traffic.link.hosts
-    asyncio.get_running_loop().call_later(delay, host.send, data)
 
 
 @contextlib.asynccontextmanager
