@@ -14,7 +14,7 @@ from rr_async.client.connection import Connection
 from rr_async.client.events import EventFollower
 from rr_async.client.turns import Turns
 from rr_async.reader import Reader
-from rr_async.service.config.schema import no_such_reader
+from rr_async.service.config.schema import no_such
 
 # Calls for further readers wait, which keeps one client well within the gateway's limits.
 _MAX_BUSY_READERS = 32
@@ -95,7 +95,7 @@ class Client:
     def reader(self, name: str) -> Reader:
         """Return the reader with this name, or raise a `KeyError` that suggests a similar name."""
         if name not in (readers := self.readers):
-            raise no_such_reader(name, readers)
+            raise no_such("reader", name, readers)
         return readers[name]
 
     def events(self, after: str | None = None) -> AsyncIterator[dict[str, Any]]:

@@ -98,6 +98,14 @@ def name_readers(lines: Sequence[FoundLine], buses: Sequence[BusEntry]) -> set[s
 
 
 def add_lines(document: SiteDocument, lines: Sequence[FoundLine]) -> None:
+    document.rename_in_zones(
+        {
+            stored.name: line.names[address]
+            for line in lines
+            for address in line.models
+            if (stored := line.stored_reader(address)) and stored.name
+        }
+    )
     for line in lines:
         stored_baudrate = line.stored and (line.stored.baudrate or baudrates_of(line.url)[0])
         baudrate = {} if line.baudrate == stored_baudrate else {"baudrate": line.baudrate}

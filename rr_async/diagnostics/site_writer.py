@@ -106,6 +106,15 @@ class SiteDocument:
                 entries[index] = _inline(own)
             self._put(entries, index, keys)
 
+    def rename_in_zones(self, new_names: Mapping[str, str]) -> None:
+        """Have the zones keep their readers. All change at once, as two may swap their names."""
+        for index, zone in enumerate(zones := self._document.get("zone", ())):
+            for at, name in enumerate(zone["readers"]):
+                if new_names.get(name, name) != name:
+                    zone["readers"][at] = new_names[name]
+            if zone.get("door") in new_names:
+                self._put(zones, index, {"door": new_names[zone["door"]]})
+
     def checked_bytes(self) -> bytes:
         """Return the file in UTF-8, once it has proved to open."""
         data: bytes = self._document.as_string().replace("\n", self._newline).encode()

@@ -8,5 +8,6 @@ ALL_TYPES = (
     "reader_offline",
     "input_changed",
     "relay_changed",
+    "zone_counted",
     "events_lost",
 )

@@ -9,8 +9,8 @@ import anyio
 from attrs import evolve
 
 from rr_async.checks import check_int
-from rr_async.monitor.events import Change
-from rr_async.monitor.monitor import entry_of, listen
+from rr_async.monitor.events import Change, ZoneCounted
+from rr_async.monitor.monitor import entry_of, listen, listen_to_zones
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.config.site import (
@@ -19,6 +19,7 @@ from rr_async.service.config.site import (
     journal_entry_of,
     mqtt_entry_of,
     webhook_entries_of,
+    zones_on,
 )
 from rr_async.service.extras import requires_extra
 from rr_async.service.feed.feed import Feed
@@ -26,6 +27,7 @@ from rr_async.service.feed.own_changes import noticing_own_changes
 from rr_async.service.feed.restart import apply_site_changes, restore_monitor
 from rr_async.service.feed.startup_warning import warn_of_offline_buses
 from rr_async.service.feed.subscription import JsonEventIterator
+from rr_async.service.feed.zone_restart import restore_zones
 from rr_async.service.journal.journal import open_journal
 from rr_async.service.outlets.delivery import Destination, delivering
 from rr_async.service.web.context import GatewayContext
@@ -169,7 +171,14 @@ def _connect_monitor(site: Site, feed: Feed) -> None:
         if _is_on_site(site, reader) and (entry := entry_of(site.monitor, reader)) is not None:
             feed.amend(site.name_of(reader), entry)
 
+    def on_zone(event: ZoneCounted) -> None:
+        if event.zone in zones_on(site):
+            feed.post_zone(event)
+
     restore_monitor(site, feed.readers)
+    if feed.journal is not None:
+        restore_zones(site, feed.journal)
+    listen_to_zones(site.monitor, on_zone)
     listen(site.monitor, on_event, on_look, on_amend)
 
 

@@ -1,6 +1,7 @@
 """A small demo site, at which tags keep arriving and leaving."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import count
 from random import Random
@@ -17,6 +18,8 @@ from rr_async.sim.timing import Timing
 
 _VISITORS = 6
 _PAUSES = (0.5, 1.3)
+# Seconds before the cabinet's door first opens, for which it stays open, and between openings.
+_FIRST_OPENING, _OPEN_TIME, _CLOSED_TIMES = 3.0, 1.0, (6.0, 12.0)
 
 # An NDEF message with the URL https://example.com/tools/42.
 _URL = "E1400E010319D1011555046578616D706C652E636F6D2F746F6F6C732F3432FE"
@@ -29,16 +32,25 @@ _ITEMS = (
     "110101333030303030303130350000000000009A21585844656D6F00000000000000",
 )
 _ITEM_DSFID = 0x3E
+# ISO 28560-2 items T-101 to T-104, with titles such as "Torque wrench".
+_TOOLS = (
+    "410452DC70C60202600214010B0501106F020D546F72717565207772656E6368",
+    "410452DC70CA0202600214010B0501106F020A4D756C74696D65746572",
+    "410452DC70CE0202600214010B0501106F020E436F72646C657373206472696C6C",
+    "410452DC70D20202600214010B0501106F020743616C69706572",
+)
+_TOOL_DSFID = 0x06
 _SECURED_AFI = 0x07
 
 
 def demo_site(
     *, baudrate: int = 19200, timing: Timing | None = None, seed: int = 0, air: Air | None = None
 ) -> SimLine:
-    """Make a line with an RR9001 at address 1, a Lite at 2, an RR3036 at 3 and a shelf at 4.
+    """Make a line with an RR9001 at address 1, a Lite at 2, an RR3036 at 3, and two more.
 
-    Each has resting tags with fixed UIDs. The shelf, an RR9001, has library items and a tag with
-    a URL. At the others, visitors come and go while the line is in use.
+    Each has resting tags with fixed UIDs. At those three, visitors come and go while the line is
+    in use. The shelf at 4, an RR9001, has library items and a tag with a URL. The cabinet at 5, an
+    RR9001 whose input is low while its door is open, has tools that are borrowed and returned.
     """
     line = SimLine(baudrate, timing or Timing(), seed, air=air)
 
@@ -67,6 +79,13 @@ def demo_site(
         uid = f"E00401500000{number}"
         shelf.add(Iso15693Tag(uid, data=item, dsfid=_ITEM_DSFID, afi=_SECURED_AFI))
 
+    cabinet = line.add_reader(5, "rr9001")
+    tools = [
+        cabinet.add(Iso15693Tag(f"E00401500000{number}", data=item, dsfid=_TOOL_DSFID))
+        for number, item in enumerate(map(bytes.fromhex, _TOOLS), 5001)
+    ]
+    _Borrowers(line, cabinet, tools, Random(f"borrowers {seed}"))
+
     random = Random(f"visitors {seed}")
     _Visitors(line, lambda: random.choice((rr9001, lite, rr3036)), random)
     return line
@@ -80,18 +99,18 @@ def add_visitors(line: SimLine, seed: int) -> None:
     )
 
 
-class _Visitors:
-    """Tags that take turns to arrive at some reader, or to leave it."""
+class _Actor(ABC):
+    """Something that moves now and then, but only while the line is in use."""
 
-    def __init__(self, line: SimLine, next_reader: Callable[[], SimReader], random: Random) -> None:
-        self._next_reader = next_reader
-        self._random = random
-        self._places: dict[Iso15693Tag, SimReader | None] = {
-            Iso15693Tag(b"\xe0\x04\x01" + random.randbytes(5), data=b"Visitor %d" % number): None
-            for number in range(1, _VISITORS + 1)
-        }
+    def __init__(self, line: SimLine) -> None:
         self._timer: asyncio.Handle | None = None
         line._traffic.link.watchers.append(self._set_moving)
+
+    @abstractmethod
+    def _next_pause(self) -> float: ...
+
+    @abstractmethod
+    def _move(self) -> None: ...
 
     def _set_moving(self, is_moving: bool) -> None:
         if is_moving and self._timer is None:
@@ -101,11 +120,29 @@ class _Visitors:
             self._timer = None
 
     def _plan_move(self) -> None:
-        pause = self._random.uniform(*_PAUSES)
-        self._timer = asyncio.get_running_loop().call_later(pause, self._move)
+        self._timer = asyncio.get_running_loop().call_later(self._next_pause(), self._take_turn)
+
+    def _take_turn(self) -> None:
+        self._plan_move()
+        self._move()
+
+
+class _Visitors(_Actor):
+    """Tags that take turns to arrive at some reader, or to leave it."""
+
+    def __init__(self, line: SimLine, next_reader: Callable[[], SimReader], random: Random) -> None:
+        super().__init__(line)
+        self._next_reader = next_reader
+        self._random = random
+        self._places: dict[Iso15693Tag, SimReader | None] = {
+            Iso15693Tag(b"\xe0\x04\x01" + random.randbytes(5), data=b"Visitor %d" % number): None
+            for number in range(1, _VISITORS + 1)
+        }
+
+    def _next_pause(self) -> float:
+        return self._random.uniform(*_PAUSES)
 
     def _move(self) -> None:
-        self._plan_move()
         tag, place = self._random.choice(list(self._places.items()))
         if place is None:
             place = self._places[tag] = self._next_reader()
@@ -116,3 +153,37 @@ class _Visitors:
             # The site's user may have moved it.
             if tag in place.tags:
                 place.remove(tag)
+
+
+class _Borrowers(_Actor):
+    """People who open a cabinet, take or return a tool, and close it.
+
+    They stay away once they find that the site's user has moved its door or its tags.
+    """
+
+    def __init__(
+        self, line: SimLine, cabinet: SimReader, tools: list[Iso15693Tag], random: Random
+    ) -> None:
+        super().__init__(line)
+        self._cabinet, self._tools, self._random = cabinet, tools, random
+        self._left_as: object = self._condition()
+
+    def _next_pause(self) -> float:
+        # This is asked before the move, so a door that is closed is about to open.
+        if self._timer is None:
+            return _FIRST_OPENING
+        return _OPEN_TIME if self._cabinet.input else self._random.uniform(*_CLOSED_TIMES)
+
+    def _condition(self) -> object:
+        return self._cabinet.input, self._cabinet.tags
+
+    def _move(self) -> None:
+        cabinet = self._cabinet
+        if self._condition() != self._left_as:
+            self._left_as = None
+            return
+        if not cabinet.input:
+            tool = self._random.choice(self._tools)
+            (cabinet.remove if tool in cabinet.tags else cabinet.add)(tool)
+        cabinet.input = not cabinet.input
+        self._left_as = self._condition()

@@ -87,7 +87,8 @@ def test_json_fields(command):
 
 
 def test_event_fields():
-    assert cli("demo", "--csv", "--seconds", 0).out.splitlines()[0] == f"{EVENT},active,afi"
+    heading = cli("demo", "--csv", "--seconds", 0).out.splitlines()[0]
+    assert heading == f"{EVENT},active,afi,zone,taken,added,incomplete,opened"
 
 
 def test_version():

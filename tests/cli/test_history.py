@@ -242,3 +242,13 @@ def test_an_invalid_time_is_never_guessed(typed, cause):
     with pytest.raises(ValueError, match=f"is not a valid time: .*{cause}") as caught:
         parse_time(typed, NOW)
     assert len(str(caught.value)) < 200
+
+
+async def test_a_zones_counts(site, gateway):
+    tags, offline = frozenset([rr.Uid(uid(1))]), {gateway.site.reader("shelf"): "no answer"}
+    gateway.feed.post_zone(rr.ZoneCounted("tools", tags, frozenset(), offline, NOON, NOON))
+    await gateway.sent()
+    [_, row] = history(site, "--zone", "tools").stdout.splitlines()
+    assert "zone_counted  tools" in row
+    assert row.endswith(f"taken {uid(1)}; opened 13:00:00; shelf not counted: no answer")
+    assert "zone_counted" in history(site, "--uid", uid(1)).stdout

@@ -331,3 +331,14 @@ def test_a_slow_link(delay, echo):
     line.delay, line.echo = delay, echo
     assert cli("init", line.url, *FEW).status == 0
     assert names() == ["bus-1", "bus-2", "bus-3"]
+
+
+def test_a_zone_keeps_a_reader_that_gets_a_new_name(line, init_with):
+    SITE.write_text(
+        f'[[bus]]\nname = "b"\nurl = "{line.url}"\nreaders = [1, 2]\n\n'
+        '[[zone]]  # by the lift\nname = "tools"\nreaders = ["b-1", "b-2"]\ndoor = "b-1"\n'
+    )
+    init_with(("to go", hold(line, 1)), ("Name of", "top"), ("to go", ""))
+    assert sorted(names()) == ["b-2", "b-3", "top"]
+    assert stored()["zone"] == [{"name": "tools", "readers": ["top", "b-2"], "door": "top"}]
+    assert "[[zone]]  # by the lift" in SITE.read_text()

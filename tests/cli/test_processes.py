@@ -73,7 +73,7 @@ def test_watch_ends_cleanly(start, ending):
     [
         ("watch sim:// -a 1-3", b"E0040150D446C728", 0),
         ("commission sim://", b"Connect", 0),
-        ("discover sim://", b"4 found", 129),
+        ("discover sim://", b"5 found", 129),
         ("init sim://", b"4 found", 129),
     ],
 )

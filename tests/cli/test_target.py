@@ -194,7 +194,7 @@ def test_ctrl_c_lists_the_readers_found_so_far(monkeypatch):
     monkeypatch.setattr(Search, "_advance", advance)
     outcome = cli("scan", "sim://")
     assert outcome.status == 130
-    assert "Found so far: rr9001 at 1,4; lite at 2; rr3036 at 3." in outcome.err
+    assert "Found so far: rr9001 at 1,4-5; lite at 2; rr3036 at 3." in outcome.err
 
 
 @pytest.mark.parametrize("is_unplugged", [False, True])

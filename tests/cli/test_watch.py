@@ -136,7 +136,9 @@ def test_demo_off_a_terminal_is_plain_text(virtual_clock, stop_at):
     outcome = cli("demo")
     assert outcome.status == 0
     assert f"workbench  arrived  {UID}" in outcome.out
-    assert "4 of 4 readers online" in outcome.out
+    assert "5 of 5 readers online" in outcome.out
+    assert "tools      counted  4 tags in stock" in outcome.out
+    assert re.search(r"tools +counted  taken E00401500000500\d; opened \d\d:", outcome.out)
     assert "\x1b" not in outcome.out
 
 
@@ -205,3 +207,16 @@ def test_the_live_table_says_why_max_interval_cannot_be_kept(virtual_clock, stop
     outcome = cli("watch", line.url, *flags, on_screen=True)
     assert (outcome.status, outcome.err) == (0, "")
     assert re.search("Warning: .*max_interval", outcome.out.partition("\x1b[?1049l")[2])
+
+
+def test_a_zone_is_watched_only_with_all_of_its_readers(virtual_clock, stop_at, tmp_path):
+    stop_at("the time runs out first")
+    (site := tmp_path / "site.toml").write_text(
+        '[[bus]]\nname = "b"\nurl = "sim://"\nreaders = [4, 5]\n'
+        '[[zone]]\nname = "=tools"\nreaders = ["b-4"]\ndoor = "b-5"\n'
+    )
+    rows = csv.DictReader(io.StringIO(cli("watch", site, "--csv", "--seconds", 2).out))
+    [row] = (row for row in rows if row["type"] == "zone_counted")
+    assert (row["zone"], len(json.loads(row["added"])), row["taken"]) == ("'=tools", 6, "[]")
+    part = cli("watch", site, "--reader", "b-4", "--seconds", 2)
+    assert (part.status, {event["reader"] for event in part.records}) == (0, {"b-4"})

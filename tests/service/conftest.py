@@ -2,6 +2,8 @@ import gc
 
 import pytest
 
+from rr_async.monitor import zones
+from tests.service.cabinet import Cabinet
 from tests.service.support import Rig, served
 
 
@@ -22,3 +24,9 @@ def rig(tmp_path):
 async def client(rig):
     async with served(rig.site()) as client:
         yield client
+
+
+@pytest.fixture
+def cabinet(tmp_path, monkeypatch):
+    monkeypatch.setattr(zones, "_SETTLING_TIME", 0.05)
+    return Cabinet(tmp_path)

@@ -1,6 +1,7 @@
 import asyncio
 import errno
 import gc
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
@@ -95,7 +96,7 @@ async def test_sim_alone_is_the_demo_site():
 async def test_visitors_move_only_while_the_demo_site_is_in_use():
     def census():
         return frozenset(
-            (reader.address, tag.uid) for reader in line.readers for tag in reader.tags
+            (reader.address, tag.uid) for reader in line.readers[:4] for tag in reader.tags
         )
 
     line = demo_site()
@@ -109,7 +110,26 @@ async def test_visitors_move_only_while_the_demo_site_is_in_use():
         seen.add(census())
     assert len(seen) > 10
     assert all(resting <= tags for tags in seen)
-    assert [reader.model for reader in line.readers] == ["rr9001", "lite", "rr3036", "rr9001"]
+    models = [reader.model for reader in line.readers]
+    assert models == ["rr9001", "lite", "rr3036", "rr9001", "rr9001"]
+
+
+async def test_the_demos_tools_move_only_through_the_open_door_until_the_user_takes_over():
+    line = demo_site()
+    cabinet, seen = line.readers[4], [(True, 4)]
+    Host(line)
+    for _ in range(120):
+        await asyncio.sleep(0.5)
+        if (now := (cabinet.input, len(cabinet.tags))) != seen[-1]:
+            seen.append(now)
+    assert len(seen) > 8
+    for (was_closed, before), (is_closed, after) in pairwise(seen):
+        assert (is_closed, abs(after - before)) == ((False, 0) if was_closed else (True, 1))
+    cabinet.add_tags(1)
+    left = cabinet.input, cabinet.tags
+    for _ in range(60):
+        await asyncio.sleep(0.5)
+        assert (cabinet.input, cabinet.tags) == left
 
 
 async def test_a_fade_does_not_outlast_its_event_loop():

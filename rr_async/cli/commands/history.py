@@ -10,6 +10,7 @@ import click
 
 from rr_async.cli import options, values
 from rr_async.cli.output.csv_rows import csv_row
+from rr_async.cli.output.events.zone_count import describe_count
 from rr_async.cli.output.printing import note, print_json_lines, print_table
 from rr_async.cli.times import parse_time
 from rr_async.diagnostics.uid_readings import other_readings
@@ -29,6 +30,7 @@ def _time(ctx: click.Context, param: click.Parameter, text: str | None) -> datet
 @click.argument("site", type=click.Path(path_type=Path))
 @click.option("--uid", metavar="UID", help="Only this tag.")
 @click.option("--reader", metavar="NAME", help="Only this reader, even if it is gone.")
+@click.option("--zone", metavar="NAME", help="Only the counts of this zone.")
 @click.option("--type", metavar="TYPE", help="Only this type of event, such as tag_left.")
 @click.option("--item", metavar="ID", help="Only this library item.")
 @click.option("--since", metavar="TIME", callback=_time, help="Only from this time on.")
@@ -113,6 +115,9 @@ def _pages(
 def _table_row(event: dict[str, Any]) -> list[object]:
     from rr_async.contents.summary import describe
 
+    time = datetime.fromisoformat(event["time"]).astimezone().isoformat(" ", "seconds")
+    if event["type"] == "zone_counted":
+        return [time, event["type"], event["zone"], None, describe_count(event)]
     details = [
         "initial" if event["initial"] else None,
         {True: "high", False: "low"}.get(event["high"]),
@@ -124,5 +129,4 @@ def _table_row(event: dict[str, Any]) -> list[object]:
         event["error"],
         event["reason"],
     ]
-    time = datetime.fromisoformat(event["time"]).astimezone().isoformat(" ", "seconds")
     return [time, event["type"], event["reader"], event["uid"], "; ".join(filter(None, details))]

@@ -70,6 +70,7 @@ def watch(
     """
     from rr_async.cli.follow import follow
     from rr_async.service import Site
+    from rr_async.service.config.site import follow_only
 
     form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
     given = {name: value for name, value in monitor_flags.items() if value is not None}
@@ -83,8 +84,7 @@ def watch(
         if addresses != NO_ADDRESS:
             line.refuse_line_flags("address")
         site, wait = line.load_site(**given), True
-        for reader in set(site.readers.values()) - set(line.choose(site).values()):
-            site.monitor.remove(reader)
+        follow_only(site, set(line.choose(site).values()))
     has_no_address = line.site_file is None and addresses == NO_ADDRESS
     follow(
         site,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from attrs import Attribute, asdict, field, fields, frozen, make_class
 from attrs.validators import optional
 
-from rr_async.checks import int_in
+from rr_async.checks import check_choice, int_in
 from rr_async.monitor.options import ByteRange, Options, value_type
 from rr_async.service.config.webhook import WebhookEntry
 from rr_async.wire.frames import BROADCAST
@@ -73,15 +73,19 @@ def _check_webhooks(_: object, attribute: "Attribute[Any]", webhooks: list[Webho
         raise ValueError("two webhooks have the same url: keep one, with the types of both")
 
 
+def _check_level(_: object, attribute: "Attribute[Any]", level: str) -> None:
+    check_choice(attribute.name, level, ("high", "low"))
+
+
 def _keys_with_values(entry: Any, *left_out: str) -> dict[str, Any]:
     values = asdict(entry, recurse=False).items()
     return {key: value for key, value in values if value is not None and key not in left_out}
 
 
-def no_such_reader(name: str, names: Iterable[str]) -> KeyError:
+def no_such(kind: str, name: str, names: Iterable[str]) -> KeyError:
     close = difflib.get_close_matches(name, names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return KeyError(f"there is no reader named {name!r}.{hint}")
+    return KeyError(f"there is no {kind} named {name!r}.{hint}")
 
 
 @frozen(kw_only=True)
@@ -158,6 +162,18 @@ class BusEntry:
 
 
 @frozen(kw_only=True)
+class ZoneEntry:
+    name: str = field(validator=_check_name)
+    readers: list[str]
+    door: str | None = None
+    closed: str | None = field(default=None, validator=optional(_check_level))
+
+    def __attrs_post_init__(self) -> None:
+        if self.closed is not None and self.door is None:
+            raise ValueError("closed is the level of a door's input: add door, or leave it out")
+
+
+@frozen(kw_only=True)
 class JournalEntry:
     path: str = field(validator=_check_file_path)
     keep_days: float = field(default=90, validator=_check_days)
@@ -203,6 +219,7 @@ class SiteEntry:
     bus: list[BusEntry]
     monitor: MonitorEntry = MonitorEntry()
     gateway: GatewayEntry = GatewayEntry()
+    zone: list[ZoneEntry] = field(factory=list)
     journal: JournalEntry | None = None
     mqtt: MqttEntry | None = None
     webhook: list[WebhookEntry] = field(factory=list, validator=_check_webhooks)
@@ -211,7 +228,7 @@ class SiteEntry:
         """Return the reader of this name with its bus, or raise a `KeyError` that suggests one."""
         named = {each.name: (bus, each) for bus in self.bus for each in bus.readers if each.name}
         if name not in named:
-            raise no_such_reader(name, named)
+            raise no_such("reader", name, named)
         return named[name]
 
     def warnings(self) -> list[str]:
@@ -220,6 +237,7 @@ class SiteEntry:
         return [
             *_nearly_equal_names("buses", [bus.name for bus in self.bus]),
             *_nearly_equal_names("readers", readers),
+            *_nearly_equal_names("zones", [zone.name for zone in self.zone]),
             *(
                 f"the url of bus {bus.name!r} has spaces around it, and would be refused without "
                 "them. Remove them to see why."

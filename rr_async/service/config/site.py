@@ -1,7 +1,7 @@
 """Named buses and readers under one monitor."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import AsyncExitStack
 from os import PathLike
 from pathlib import Path
@@ -9,7 +9,8 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from rr_async.bus import Bus, owns
-from rr_async.monitor.monitor import Monitor
+from rr_async.monitor.monitor import Monitor, zones_of
+from rr_async.monitor.zones import Zone
 from rr_async.reader import Reader
 from rr_async.service.config.schema import (
     BusEntry,
@@ -18,7 +19,8 @@ from rr_async.service.config.schema import (
     MqttEntry,
     ReaderEntry,
     SiteEntry,
-    no_such_reader,
+    ZoneEntry,
+    no_such,
 )
 from rr_async.service.config.site_file import DEMO_URL, read_site_file, validate_site
 from rr_async.service.config.webhook import WebhookEntry
@@ -44,6 +46,7 @@ class Site:
         self._names: dict[Reader, str] = {}
         self._reader_options: dict[Reader, dict[str, Any]] = {}
         self._gateway = GatewayEntry()
+        self._zones: list[ZoneEntry] = []
         self._journal: JournalEntry | None = None
         self._mqtt: MqttEntry | None = None
         self._webhooks: list[WebhookEntry] = []
@@ -80,12 +83,14 @@ class Site:
 
     @classmethod
     def demo(cls, **monitor_options: Any) -> Self:
-        """Create a simulated site: three readers with tags that come and go, and a bookshelf."""
+        """Create a simulated site: three readers with visiting tags, a bookshelf and a cabinet."""
         names = {1: "dock-door", 2: "shelf", 3: "workbench"}
         readers = [ReaderEntry(address=address, name=name) for address, name in names.items()]
         readers.append(ReaderEntry(address=4, name="library", contents=True))
+        readers.append(ReaderEntry(address=5, name="cabinet", contents=True))
+        tools = ZoneEntry(name="tools", readers=["cabinet"], door="cabinet")
         bus = BusEntry(name="demo", url=DEMO_URL, readers=readers)
-        return cls._from_entry(SiteEntry(bus=[bus]), monitor_options)
+        return cls._from_entry(SiteEntry(bus=[bus], zone=[tools]), monitor_options)
 
     @classmethod
     def _from_entry(cls, entry: SiteEntry, monitor_options: dict[str, Any]) -> Self:
@@ -102,7 +107,8 @@ class Site:
                 site._reader_options[reader] = {
                     key: own[key] for key in own.keys() - monitor_options
                 }
-        site._add_readers_to_monitor()
+        site._zones = entry.zone
+        site._fill_monitor()
         return site
 
     def __repr__(self) -> str:
@@ -126,7 +132,7 @@ class Site:
     def reader(self, name: str) -> Reader:
         """Return the reader with this name, or raise a `KeyError` that suggests a similar name."""
         if name not in self._readers:
-            raise no_such_reader(name, self._readers)
+            raise no_such("reader", name, self._readers)
         return self._readers[name]
 
     def name_of(self, reader: Reader) -> str:
@@ -145,7 +151,7 @@ class Site:
             raise RuntimeError("the site is open already")
         if self._was_opened:
             self._monitor = Monitor(**self._monitor_options)
-            self._add_readers_to_monitor()
+            self._fill_monitor()
         self._was_opened = True
         async with AsyncExitStack() as stack:
             for bus in self._buses.values():
@@ -159,9 +165,31 @@ class Site:
         if stack is not None:
             await stack.aclose()
 
-    def _add_readers_to_monitor(self) -> None:
+    def _fill_monitor(self, only: Collection[Reader] | None = None) -> None:
         for reader, options in self._reader_options.items():
-            self._monitor.add(reader, **options)
+            if only is None or reader in only:
+                self._monitor.add(reader, **options)
+        for zone in self._zones:
+            readers = [self._readers[name] for name in zone.readers]
+            door = None if zone.door is None else self._readers[zone.door]
+            if only is None or all(each in only for each in (*readers, door) if each is not None):
+                closed_is_low = zone.closed == "low"
+                self._monitor.add_zone(zone.name, readers, door, "low" if closed_is_low else "high")
+
+
+def follow_only(site: Site, readers: Collection[Reader]) -> None:
+    """Give a site that is not open a monitor of these readers, and of the zones within them."""
+    site._monitor = Monitor(**site._monitor_options)
+    site._fill_monitor(readers)
+
+
+def zones_on(site: Site) -> dict[str, Zone]:
+    """Return the monitor's zones by name, but none with a reader that the site does not list."""
+    return {
+        name: zone
+        for name, zone in zones_of(site.monitor).items()
+        if all(each is None or each in site._names for each in (*zone.readers, zone.door))
+    }
 
 
 def gateway_entry_of(site: Site) -> GatewayEntry:

@@ -32,9 +32,11 @@ from rr_async.service.config.schema import (
     ReadEntry,
     ReaderEntry,
     SiteEntry,
+    ZoneEntry,
 )
 from rr_async.service.config.toml_text import TomlError, character_hint, read_toml
 from rr_async.service.config.webhook import WebhookEntry
+from rr_async.service.config.zone_rules import zone_mistakes
 from rr_async.wire.addresses import parse_addresses_or_broadcast
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
@@ -63,6 +65,7 @@ _TABLE_LOCATIONS: dict[type, str] = {
     MonitorEntry: "under [monitor]",
     ReadEntry: "in read = { offset = 0, length = 8 }",
     GatewayEntry: "under [gateway]",
+    ZoneEntry: "under [[zone]]",
     JournalEntry: "under [journal]",
     MqttEntry: "under [mqtt]",
     WebhookEntry: "under [[webhook]]",
@@ -71,6 +74,7 @@ _TABLE_LOCATIONS: dict[type, str] = {
 _KEY_SYNONYMS: dict[type, dict[str, str]] = {
     BusEntry: dict.fromkeys(("port", "host", "path", "device"), "url")
     | dict.fromkeys(("address", "addresses"), "readers"),
+    ZoneEntry: {"input": "door", "contact": "door", "shelves": "readers", "open": "closed"},
     JournalEntry: {"url": "path", "file": "path", "name": "path"},
     MqttEntry: {"url": "host", "address": "host", "broker": "host", "name": "gateway"},
     WebhookEntry: {"host": "url", "events": "types", "type": "types", "password": "secret"},
@@ -83,6 +87,9 @@ _EXAMPLES = {
     "read": "Write read = { offset = 0, length = 8 }.",
     "url": 'Write url = "/dev/ttyUSB0", "COM3" or "socket://HOST:PORT".',
     "webhook": "Start each with [[webhook]], in double brackets, and give its url and secret_env.",
+    "zone": "Start each zone with [[zone]], in double brackets, and give its name and readers.",
+    "door": 'Name the reader whose input has the contact, as in door = "shelf-1".',
+    "closed": 'Write closed = "high" or "low": the level of the input while the door is closed.',
     "commands": 'Write commands = ["pulse", "beep"].',
     "types": 'Write types = ["tag_arrived", "tag_left"].',
     "headers": 'Write headers = { Authorization = "Bearer ..." }.',
@@ -178,7 +185,10 @@ def validate_site(site: SiteEntry, file: str = "") -> SiteEntry:
             # Not `evolve`: a default name may be longer than a given one.
             object.__setattr__(reader, "name", name)
         buses[entry.name] = attrs.evolve(entry, url=url, readers=readers)
-    return attrs.evolve(site, bus=list(buses.values()))
+    site = attrs.evolve(site, bus=list(buses.values()))
+    for place, problem, hint in zone_mistakes(site):
+        raise site_error(f"{file}, {place}", problem, hint)
+    return site
 
 
 def _usable_url(entry: BusEntry, taken: set[str]) -> str:
@@ -338,6 +348,8 @@ def _explain(path: Path, keys: _Keys, error: BaseException) -> SiteError:
         hint = "Write [gateway], and under it commands = true."
     elif keys == ("gateway", "commands"):
         hint = "Write commands = true."
+    elif keys[:1] == ("zone",) and ("readers" in keys or hint.endswith(_EXAMPLES["readers"])):
+        hint = 'Name the zone\'s readers, as in readers = ["shelf-1", "shelf-2"].'
     steps = "".join(f" #{key + 1}" if isinstance(key, int) else f", {key}" for key in keys)
     return site_error(f"{path}{steps}", problem, hint)
 

@@ -17,7 +17,7 @@ from rr_async.monitor.events import (
 from rr_async.reader import Reader
 from rr_async.service.config.site import Site
 from rr_async.service.events.ids import new_run
-from rr_async.service.events.records import Record, new_record
+from rr_async.service.events.records import Record, format_time, new_record
 from rr_async.wire.uid import Uid
 
 EVENT_TYPES = {
@@ -26,6 +26,7 @@ EVENT_TYPES = {
     ReaderOnline: "reader_online",
     ReaderOffline: "reader_offline",
     InputChanged: "input_changed",
+    ZoneCounted: "zone_counted",
     EventsLost: "events_lost",
 }
 
@@ -68,6 +69,13 @@ def record_of(site: Site, event: Event) -> Record:
             record["reason"] = event.reason or None
         case ReaderOffline():
             record["reason"] = event.reason
+        case ZoneCounted():
+            record["zone"] = event.zone
+            record["taken"] = sorted(map(str, event.taken))
+            record["added"] = sorted(map(str, event.added))
+            record["incomplete"] = {site.name_of(it): why for it, why in event.incomplete.items()}
+            record["opened"] = None if event.opened is None else format_time(event.opened)
+            record["reason"] = event.reason or None
         case EventsLost():
             record["count"] = event.count
     return record

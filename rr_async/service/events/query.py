@@ -10,7 +10,7 @@ from attrs import frozen
 from rr_async.checks import check_int
 from rr_async.service.event_types import ALL_TYPES
 from rr_async.service.events.ids import EventId, position_of
-from rr_async.service.events.records import Record, format_time, item_id_of
+from rr_async.service.events.records import Record, counted_uids, format_time, item_id_of
 from rr_async.wire.text import quote_start, strip_invisible
 from rr_async.wire.uid import Uid, iso15693_uid
 
@@ -34,6 +34,7 @@ class Query:
 
     uid: str | None
     reader: str | None
+    zone: str | None
     type: str | None
     item: str | None
     since: str | None
@@ -48,6 +49,7 @@ class Query:
         *,
         uid: str | Uid | None = None,
         reader: str | None = None,
+        zone: str | None = None,
         type: str | None = None,
         item: str | None = None,
         since: str | datetime | None = None,
@@ -69,8 +71,9 @@ class Query:
         return cls(
             uid=None if uid is None else _parse_uid(uid),
             reader=reader,
+            zone=zone,
             type=type,
-            item=None if item is None else _parse_item(item),
+            item=None if item is None else parse_item(item),
             since=_parse_time("since", since),
             until=_parse_time("until", until),
             after=last,
@@ -92,7 +95,8 @@ class Query:
 
     def _matches(self, record: Record) -> bool:
         return (
-            self.uid in (None, record["uid"])
+            (self.uid in (None, record["uid"]) or self.uid in counted_uids(record))
+            and self.zone in (None, record["zone"])
             and self.item in (None, item_id_of(record))
             and self.reader in (None, record["reader"])
             and self.type in (None, record["type"])
@@ -112,7 +116,7 @@ def _parse_uid(text: str | Uid) -> str:
     return str(iso15693_uid(uid) if is_iso15693 else uid)
 
 
-def _parse_item(text: str) -> str:
+def parse_item(text: str) -> str:
     if not (item := strip_invisible(text)):
         raise ValueError("item must not be empty")
     return item

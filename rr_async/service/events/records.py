@@ -24,6 +24,11 @@ EVENT_FIELDS = (
     "contents",
     "active",
     "afi",
+    "zone",
+    "taken",
+    "added",
+    "incomplete",
+    "opened",
 )
 # What is read from a tag when it arrives, and again after a write.
 READ_FIELDS = ("dsfid", "data", "error", "contents")
@@ -45,3 +50,8 @@ def item_id_of(record: Record) -> str | None:
     """Return the id of the library item that an event's tag holds."""
     item = record["contents"] and record["contents"]["item"]
     return item["id"] if item else None
+
+
+def counted_uids(record: Record) -> list[str]:
+    """Return the UIDs that a zone's event has as taken or added. Other events have none."""
+    return [] if record["zone"] is None else [*record["taken"], *record["added"]]

@@ -1,10 +1,12 @@
 """The state of a site, kept as the events that no later event has superseded."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from attrs import Factory, define
 
 from rr_async.service.events.records import READ_FIELDS, Record
+from rr_async.service.events.zone_state import ZoneRecords
 from rr_async.wire.frames import BROADCAST
 
 
@@ -65,10 +67,11 @@ class ReaderRecords:
 
 
 class SiteState(dict[str, ReaderRecords]):
-    """Each reader's state, by its name."""
+    """Each reader's state, by its name. `zones` has that of each zone that was ever counted."""
 
     def __init__(self, records: Iterable[Record] = (), names: Iterable[str] = ()) -> None:
         super().__init__((name, ReaderRecords()) for name in names)
+        self.zones: dict[str, ZoneRecords] = {}
         for record in records:
             self.apply(record)
 
@@ -78,6 +81,8 @@ class SiteState(dict[str, ReaderRecords]):
 
     def apply(self, record: Record) -> list[Record]:
         """Apply a change, and return the events that it ends: itself, if it leaves no state."""
+        if record["type"] == "zone_counted":
+            return self.zones.setdefault(record["zone"], ZoneRecords()).apply(record)
         name = record["reader"]
         state = self.get(name) or ReaderRecords()
         superseded = list(filter(None, state.apply(record)))
@@ -89,10 +94,13 @@ class SiteState(dict[str, ReaderRecords]):
         """Apply any event of a subscription, as a subscriber does."""
         if record["type"] == "events_lost":
             self.clear()
+            self.zones.clear()
         else:
             self.apply(record)
 
     def records(self, *, by_name: bool = False) -> list[Record]:
         """Return the state as events. The order `by_name` does not depend on the site file."""
         names = sorted(self) if by_name else self
-        return [record for name in names for record in self[name].records()]
+        zones = (self.zones[name] for name in sorted(self.zones))
+        states = chain[ReaderRecords | ZoneRecords]((self[name] for name in names), zones)
+        return [record for state in states for record in state.records()]

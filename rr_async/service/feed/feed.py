@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from itertools import count, islice
 from weakref import WeakSet
 
-from rr_async.monitor.events import Change, ReaderOffline
+from rr_async.monitor.events import Change, ReaderOffline, ZoneCounted
 from rr_async.monitor.state import FollowedReader
 from rr_async.service.config.site import Site
 from rr_async.service.events.encoder import record_of
@@ -58,6 +58,9 @@ class Feed:
         self._loss_notices: dict[tuple[object, ...], tuple[str, int | None]] = {}
         # Each is called with the name of a reader whose tags or status may have changed.
         self.on_reader_change: list[Callable[[str], None]] = []
+        # The same for a zone that was counted, and for a reader that has completed its first look.
+        self.on_zone_change: list[Callable[[str], None]] = []
+        self.on_first_look: list[Callable[[str], None]] = []
         # Weak references, because a subscriber that breaks out of its loop never unsubscribes.
         self._subscriptions: WeakSet[FeedSubscription] = WeakSet()
 
@@ -69,6 +72,9 @@ class Feed:
             self._report_change(record["reader"])
         else:
             self.post_record(record)
+
+    def post_zone(self, event: ZoneCounted) -> None:
+        self.post_record(record_of(self._site, event))
 
     def post_record(self, record: Record) -> None:
         if self.journal is None:
@@ -82,6 +88,11 @@ class Feed:
         while self.newest.position < position_of(record):
             await self.changed.wait()
 
+    async def wait_until_all_sent(self) -> None:
+        """Wait for the events that have been posted so far."""
+        self._after_unsent((is_sent := asyncio.Event()).set)
+        await is_sent.wait()
+
     def post_first_look(self, name: str) -> None:
         """Record that all events of a reader's first complete look have been posted."""
         if self.journal is not None:
@@ -90,6 +101,8 @@ class Feed:
         def mark_looked() -> None:
             state = self.readers.get_or_add(name)
             state.looked = state.looked_in_this_run = True
+            for listener in self.on_first_look:
+                listener(name)
 
         self._after_unsent(mark_looked)
 
@@ -237,7 +250,11 @@ class Feed:
         self.counts[message.record["type"]] += 1
         for subscription in self._subscriptions:
             subscription.offer(message)
-        self._report_change(message.record["reader"])
+        if message.record["zone"] is None:
+            self._report_change(message.record["reader"])
+        else:
+            for listener in self.on_zone_change:
+                listener(message.record["zone"])
 
     def _report_change(self, name: str) -> None:
         for listener in self.on_reader_change:
@@ -276,8 +293,10 @@ class Feed:
 def _replayed(
     state: list[Record], lost_because: str | None = None, count: int | None = None
 ) -> list[Record]:
-    """Return the events of a replay. The writes are left out, as the arrivals show them."""
-    records = [record for record in state if record["type"] != "tag_written"]
+    """Return the events of a replay. Arrivals show the writes, and one event a zone's stock."""
+    records = [record for record in state if record["type"] not in ("tag_written", "zone_counted")]
+    zones = SiteState(record for record in state if record["type"] == "zone_counted").zones
+    records += [zone.as_one_record() for zone in zones.values()]
     if lost_because is None:
         return records
     return [new_record("events_lost", reason=lost_because, count=count), *records]

@@ -8,6 +8,7 @@ from rr_async.service.events.encoder import arrival_of, input_of, location_of
 from rr_async.service.events.ids import position_of
 from rr_async.service.events.records import READ_FIELDS, Record, new_record
 from rr_async.service.events.site_state import ReaderRecords, SiteState, relocated
+from rr_async.service.feed.zone_restart import apply_zone_changes, stored_zones
 from rr_async.service.journal.journal import Journal
 from rr_async.wire.frames import BROADCAST
 
@@ -16,11 +17,12 @@ _LOOKED_KEY, _URLS_KEY = "looked", "urls"
 
 
 def apply_site_changes(site: Site, journal: Journal) -> None:
-    """Append the final events of the readers that are no longer in the site.
+    """Append the final events of the readers and zones that are no longer in the site.
 
     A new name at the URL and address of a removed one is a renamed reader, which keeps its tags.
     """
     site_state, looked = journal.state, set(journal.notes.get(_LOOKED_KEY, ()))
+    zones, new_names = stored_zones(journal), dict[str, str]()
     urls = {name: bus.url for name, bus in site.buses.items()}
     # A bus that is still there may have a new URL, and a URL may have a new name.
     url_of = journal.notes.get(_URLS_KEY, {}) | urls
@@ -45,6 +47,7 @@ def apply_site_changes(site: Site, journal: Journal) -> None:
         )
         _remove_reader(journal, state, old, f"the reader was {change}")
         if new_location is not None:
+            new_names[name] = new_location["reader"]
             renamed = f"the reader was renamed from {name!r}"
             for arrival in arrivals:
                 fields = {field: arrival[field] for field in ("address", "uid", *READ_FIELDS)}
@@ -57,12 +60,16 @@ def apply_site_changes(site: Site, journal: Journal) -> None:
             drop_input(journal, name)
     journal.set_note(_LOOKED_KEY, sorted(looked & site.readers.keys()))
     journal.set_note(_URLS_KEY, urls)
+    apply_zone_changes(site, journal, zones, new_names)
 
 
 def restored_state(site: Site, journal: Journal) -> SiteState:
     """Return the journal's state, with each reader's bus and address as the site now has them."""
     locations = {name: location_of(site, reader) for name, reader in site.readers.items()}
-    records = (relocated(record, locations[record["reader"]]) for record in journal.state.records())
+    records = (
+        record if record["reader"] is None else relocated(record, locations[record["reader"]])
+        for record in journal.state.records()
+    )
     site_state = SiteState(records, names=site.readers)
     for name in journal.notes.get(_LOOKED_KEY, ()):
         site_state[name].looked = True

@@ -9,12 +9,21 @@ import json
 from typing import Any
 
 from rr_async.service.events.ids import position_of
-from rr_async.service.events.records import EMPTY_RECORD, Record, item_id_of
+from rr_async.service.events.records import EMPTY_RECORD, Record, counted_uids, item_id_of
 
+_ZONE_INDEX = """
+-- Finds each `zone_counted` by the UIDs in it, and by "zone " and the zone's name.
+CREATE TABLE zone_keys (
+    key TEXT NOT NULL, position INTEGER NOT NULL, PRIMARY KEY (key, position)
+) WITHOUT ROWID;
+CREATE INDEX zone_keys_by_position ON zone_keys (position);
+CREATE TRIGGER zone_event_trimmed AFTER DELETE ON events WHEN old.type = 'zone_counted'
+BEGIN DELETE FROM zone_keys WHERE position = old.position; END
+"""
 # The statements that turn format 1 into 2, 2 into 3, and so on. A file is read with no migration.
 MIGRATIONS = (
     # A departure has `contents` of its own, which a write may have changed since the arrival.
-    "DROP TRIGGER item_left",
+    f"DROP TRIGGER item_left; {_ZONE_INDEX}",
 )
 VERSION = 1 + len(MIGRATIONS)
 APPLICATION_ID = int.from_bytes(b"RRaj")
@@ -67,6 +76,7 @@ CREATE TABLE gaps (after INTEGER PRIMARY KEY, until INTEGER NOT NULL, counted IN
 
 -- JSON values that must agree with the events, such as the last id that the broker acknowledged.
 CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+{_ZONE_INDEX};
 COMMIT;
 """
 
@@ -90,6 +100,19 @@ def record_from_row(row: tuple[Any, ...]) -> Record:
     record = EMPTY_RECORD.copy()
     record.update(zip(_OWN_COLUMNS, row, strict=False), **json.loads(row[-1]))
     return record
+
+
+def zone_key(name: str) -> str:
+    return f"zone {name}"
+
+
+def zone_key_rows(records: list[Record]) -> list[tuple[str, int]]:
+    return [
+        (key, position_of(record))
+        for record in records
+        if record["zone"] is not None
+        for key in (zone_key(record["zone"]), *counted_uids(record))
+    ]
 
 
 def hour_of(time: str) -> str:

@@ -15,7 +15,13 @@ from rr_async.service.events.query import UNKNOWN_AFTER_MESSAGE, Query
 from rr_async.service.events.records import Record
 from rr_async.service.events.site_state import SiteState
 from rr_async.service.journal.files import damage_error, snapshot
-from rr_async.service.journal.layout import NOT_ENDED, RECORD_COLUMNS, hour_of, record_from_row
+from rr_async.service.journal.layout import (
+    NOT_ENDED,
+    RECORD_COLUMNS,
+    hour_of,
+    record_from_row,
+    zone_key,
+)
 
 if TYPE_CHECKING:  # Not every Python has it.
     import sqlite3
@@ -124,7 +130,7 @@ def read_after(
         if last.remaining:
             return StoredState(start, _state_at(db, start))
         end = min(after, newest, start + CHANGES_PER_READ)
-        changes = "WHERE position > ? AND position <= ? ORDER BY position"
+        changes = "events WHERE position > ? AND position <= ? ORDER BY position"
         records = _select(db, changes, [start, end])
         if len(records) != end - start:
             raise damage_error(path, f"events are missing after position {start}")
@@ -146,20 +152,43 @@ def search(
             high = min(high, last.position - 1)
         elif last is not None:
             low = max(low, last.position + 1)
-        conditions = {
+        conditions: dict[str, Any] = {
             "position >= ?": low,
             "position <= ?": min(high, newest),
-            "uid = ?": query.uid,
             "item = ?": query.item,
             "reader = ?": query.reader,
             "type = ?": query.type,
             "time >= ?": query.since,
             "time < ?": query.until,
         }
-        used = {condition: value for condition, value in conditions.items() if value is not None}
-        order = "DESC" if query.descending else "ASC"
-        clauses = f"{_index_clause(query)} {' AND '.join(used)} ORDER BY position {order} LIMIT ?"
-        return _select(db, clauses, [*used.values(), query.limit + 1])
+        found = _search_zone_events(db, query, conditions)
+        if query.zone is None:
+            conditions["uid = ?"] = query.uid
+            found += _first_matches(db, query, f"events {_index_clause(query)}", conditions)
+        return sorted(found, key=position_of, reverse=query.descending)[: query.limit + 1]
+
+
+def _search_zone_events(
+    db: sqlite3.Connection, query: Query, conditions: dict[str, Any]
+) -> list[Record]:
+    """Find them by their zone or their tags, for which `events` has no column."""
+    zone = None if query.zone is None else zone_key(query.zone)
+    has_index = db.execute("SELECT 1 FROM sqlite_master WHERE name = 'zone_keys'").fetchone()
+    if not (has_index and (query.uid or zone)):
+        return []
+    is_of_zone = "EXISTS (SELECT 1 FROM zone_keys WHERE key = ? AND position = events.position)"
+    keys = {"key = ?": query.uid or zone, is_of_zone: query.uid and zone}
+    source = "zone_keys CROSS JOIN events USING (position) WHERE"
+    return _first_matches(db, query, source, conditions | keys)
+
+
+def _first_matches(
+    db: sqlite3.Connection, query: Query, source: str, conditions: dict[str, Any]
+) -> list[Record]:
+    used = {condition: value for condition, value in conditions.items() if value is not None}
+    order = "DESC" if query.descending else "ASC"
+    clauses = f"{source} {' AND '.join(used)} ORDER BY position {order} LIMIT ?"
+    return _select(db, clauses, [*used.values(), query.limit + 1])
 
 
 def find_uids(path: Path, digits: str, limit: int) -> list[str]:
@@ -218,11 +247,11 @@ def _is_known_id(db: sqlite3.Connection | None, last: EventId, own_run: str | No
 
 
 def _state_at(db: sqlite3.Connection, position: int) -> list[Record]:
-    records = _select(db, "INDEXED BY by_end WHERE ended > ? AND position <= ?", [position] * 2)
+    records = _select(
+        db, "events INDEXED BY by_end WHERE ended > ? AND position <= ?", [position] * 2
+    )
     return SiteState(sorted(records, key=position_of)).records(by_name=True)
 
 
 def _select(db: sqlite3.Connection, clauses: str, values: list[Any]) -> list[Record]:
-    return list(
-        map(record_from_row, db.execute(f"SELECT {RECORD_COLUMNS} FROM events {clauses}", values))
-    )
+    return list(map(record_from_row, db.execute(f"SELECT {RECORD_COLUMNS} FROM {clauses}", values)))

@@ -15,7 +15,14 @@ from rr_async.service.events.records import Record
 from rr_async.service.journal import files, reading
 from rr_async.service.journal.files import JournalError, translating_errors
 from rr_async.service.journal.head import read_head, write_head
-from rr_async.service.journal.layout import MIGRATIONS, NOT_ENDED, SCHEMA, hour_of, row_of
+from rr_async.service.journal.layout import (
+    MIGRATIONS,
+    NOT_ENDED,
+    SCHEMA,
+    hour_of,
+    row_of,
+    zone_key_rows,
+)
 from rr_async.service.journal.pending import Gap, PendingWrites
 
 if TYPE_CHECKING:  # Not every Python has it.
@@ -181,6 +188,7 @@ class Writer:
 
     def _store_events(self, db: sqlite3.Connection, records: list[Record], age: float) -> None:
         _execute_in_chunks(db, _INSERT, [row_of(record, age) for record in records])
+        _execute_in_chunks(db, "INSERT OR IGNORE INTO zone_keys {}", zone_key_rows(records))
         for hour, group in groupby(records, lambda record: hour_of(record["time"])):
             events = list(group)
             db.execute(_UPDATE_HOUR_INDEX, (hour, position_of(events[0]), position_of(events[-1])))

@@ -2,7 +2,7 @@
 
 from functools import reduce
 from operator import or_
-from typing import Annotated, Any, Literal, NotRequired, get_args
+from typing import Annotated, Any, Literal, NotRequired, Self, get_args
 
 from attrs import fields
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model, model_validator
@@ -233,3 +233,38 @@ class Memory(BaseModel):
 class Security(BaseModel):
     uid: str
     secured: bool | None = Field(description="Null if the tag has neither of the two AFIs.")
+
+
+class TagState(BaseModel):
+    uid: str
+    bus: str
+    reader: str
+    address: int
+    since: str = Field(description="When it arrived, in ISO 8601 and UTC.")
+    stale: bool = Field(description="Whether its reader is offline, so that it may have left.")
+    dsfid: int | None
+    data: str | None = Field(description="What was read on arrival or after a write, in hex.")
+    error: str | None = Field(description="Why that read failed.")
+    contents: Contents | None = Field(description="What it holds, if that is read.")
+
+
+class CountRequest(_Request):
+    """Give `readers` or a `zone`. With neither, all readers are counted."""
+
+    model_config = ConfigDict(json_schema_extra={"maxProperties": 1})
+
+    readers: list[str] | None = Field(default=None, min_length=1, description="Their names.")
+    zone: str | None = None
+
+    @model_validator(mode="after")
+    def _refuse_both(self) -> Self:
+        if self.readers is not None and self.zone is not None:
+            raise ValueError("give readers or a zone, not both")
+        return self
+
+
+class Count(BaseModel):
+    tags: list[TagState]
+    incomplete: dict[str, str] = Field(
+        description="The readers that could not be counted, and why. Their tags are `stale`."
+    )

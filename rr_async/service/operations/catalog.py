@@ -1,6 +1,6 @@
 """All operations. Each row makes a route, and a command that `[mqtt]` may allow."""
 
-from rr_async.service.operations import outputs, tags
+from rr_async.service.operations import count, outputs, tags
 from rr_async.service.operations.operation import Operation
 
 # A name may hold slashes.
@@ -8,6 +8,7 @@ _READER = "/readers/{reader:path}"
 _TAG = _READER + "/tags/{uid}"
 
 OPERATIONS = (
+    Operation("count", "POST", "/count", count.count, is_repeatable=True),
     Operation("read_memory", "GET", _TAG + "/memory", tags.read_memory),
     Operation("write_memory", "PUT", _TAG + "/memory", tags.write_memory),
     Operation("read_contents", "GET", _TAG + "/contents", tags.get_contents),

@@ -7,8 +7,10 @@ from typing import Any, Literal
 from attrs import frozen
 from pydantic import BaseModel
 
+from rr_async.monitor.zones import Zone
 from rr_async.reader import Reader
-from rr_async.service.config.site import Site
+from rr_async.service.config.schema import no_such
+from rr_async.service.config.site import Site, zones_on
 from rr_async.service.feed.feed import Feed
 from rr_async.service.operations.failures import RequestError
 
@@ -26,6 +28,11 @@ class Context:
         except KeyError as error:
             raise RequestError(404, "unknown_reader", error.args[0]) from None
 
+    def zone(self, name: str) -> Zone:
+        if name not in (zones := zones_on(self.site)):
+            raise RequestError(404, "unknown_zone", no_such("zone", name, zones).args[0])
+        return zones[name]
+
 
 @frozen
 class Operation:
@@ -40,6 +47,8 @@ class Operation:
     method: Literal["GET", "PUT", "POST"]
     path: str
     run: Callable[..., Awaitable[Any]]
+    # Whether it does no harm if it runs twice, although it is no GET.
+    is_repeatable: bool = False
 
     @property
     def only_reads(self) -> bool:

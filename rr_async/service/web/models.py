@@ -43,17 +43,21 @@ class ReaderState(BaseModel):
     )
 
 
-class TagState(BaseModel):
+class TagOut(BaseModel):
     uid: str
-    bus: str
-    reader: str
-    address: int
-    since: str = Field(description="When it arrived, in ISO 8601 and UTC.")
-    stale: bool = Field(description="Whether its reader is offline, so that it may have left.")
-    dsfid: int | None
-    data: str | None = Field(description="What was read on arrival or after a write, in hex.")
-    error: str | None = Field(description="Why that read failed.")
-    contents: Contents | None = Field(description="What it holds, if that is read.")
+    since: str = Field(description="The time of the count that found it taken.")
+
+
+class ZoneState(BaseModel):
+    name: str
+    readers: list[str]
+    door: str | None = Field(description="The reader whose input has the door's contact.")
+    open: bool | None = Field(description="Null without a door, or while its state is unknown.")
+    counted: str | None = Field(description="The time of its last event.")
+    stock: list[str] | None = Field(description="The UIDs at that count. Null before the first.")
+    out: list[TagOut] = Field(description="What was taken and is not back, newest first.")
+    incomplete: dict[str, str] = Field(description="The readers that it left out, and why.")
+    stale: bool = Field(description="Whether one of its readers is offline or not yet looked at.")
 
 
 class Whereabouts(BaseModel):

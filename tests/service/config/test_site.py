@@ -20,7 +20,7 @@ def test_the_public_names():
     )
     assert ",".join(EVENT_FIELDS) == (
         "id,type,time,initial,bus,reader,address,uid,dsfid,data,error,reason,count,high,contents"
-        ",active,afi"
+        ",active,afi,zone,taken,added,incomplete,opened"
     )
 
 

@@ -413,4 +413,4 @@ def test_one_reader_is_found_without_a_site(tmp_path):
 def test_the_guides_examples_open(load):
     guide = (EXAMPLES.parent / "site-file.md").read_text("utf-8")
     sites = [load(text) for text in re.findall(r"```toml\n(.*?)```", guide, re.S)]
-    assert [len(site.readers) for site in sites] == [5, 9]
+    assert [len(site.readers) for site in sites] == [5, 9, 2]

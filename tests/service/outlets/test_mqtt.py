@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from rr_async.service import Gateway, SiteError
-from rr_async.service.outlets.mqtt.destination import topic_level
+from rr_async.service.outlets.mqtt.states import topic_level
 from rr_async.sim import Iso15693Tag
 from tests.service.outlets.broker import JOURNAL, Subscriber, is_idle, outlet_of
 from tests.service.support import (

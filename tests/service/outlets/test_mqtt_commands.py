@@ -78,6 +78,8 @@ async def test_each_operation_answers_as_its_route_does(broker, caller, rig):
         ("read_contents", TAG, None),
         ("write_security", TAG | {"secured": True}, None),
         ("read_security", TAG | {"afis": [1, 7]}, None),
+        ("count", {"readers": ["door"]}, None),
+        ("count", {"zone": "tools"}, "unknown_zone"),
         ("pulse", PULSE | {"seconds": 61}, "invalid_request"),
         ("pulse", PULSE | {"reader": "dor"}, "unknown_reader"),
         ("pulse", PULSE | {"reader": "desk"}, "unsupported"),
@@ -88,7 +90,7 @@ async def test_each_operation_answers_as_its_route_does(broker, caller, rig):
         ("read_memory", TAG | {"uid": "E0"}, "invalid_request"),
         ("write_contents", TAG | {"item": {"id": "1"}}, "cannot_store"),
     ]
-    assert {name for name, _, _ in cases} >= set(ALL) - {"count"}
+    assert {name for name, _, _ in cases} >= set(ALL)
     async with gateway_of(site_with(rig, broker)) as client:
         for number, (name, fields, error) in enumerate(cases):
             answer = await caller.ask(name, fields | {"transaction": number})

@@ -18,7 +18,7 @@ async def test_with_a_token_all_data_and_actions_need_it(rig, caplog):
     async with served(rig.site(), token=SECRET) as client:
         paths = (await client.get("/openapi.json", headers=right)).json()["paths"]
         del paths["/healthz"]
-        assert len(paths) == 15
+        assert len(paths) == 17
         for path, methods in (paths | {"/openapi.json": ["get"]}).items():
             url = path.format(reader="door", uid=PALLET) + f"?token={SECRET}"
             for method in methods:

@@ -11,6 +11,7 @@ from attrs import Factory, define
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
+from rr_async.cli.output.events.zone_count import describe_count
 from rr_async.cli.output.printing import as_ascii, printable
 from rr_async.contents.summary import describe
 from rr_async.diagnostics.wording import counted
@@ -67,6 +68,9 @@ class Overview:
                 row.state.tags.clear()
                 row.highlights.clear()
             name, text = "", Text(f"{counted(record['count'], 'event')} lost", "yellow")
+        elif record["type"] == "zone_counted":
+            name = printable(record["zone"])
+            text = Text.assemble(("counted", "blue"), _GAP, printable(describe_count(record)))
         else:
             row = self._rows[record["reader"]]
             self._state.apply(record)

@@ -88,7 +88,8 @@ class Commands:
         if (first := self._transactions.get(key)) is None:
             if len(self._tasks) >= MAX_UNDER_WAY:
                 raise RequestError(503, "overloaded", f"{MAX_UNDER_WAY} requests are under way")
-            new = self._transactions.begin(key, digest, only_reads=operation.only_reads)
+            is_harmless = operation.only_reads or operation.is_repeatable
+            new = self._transactions.begin(key, digest, only_reads=is_harmless)
             task = asyncio.create_task(
                 self._run(operation, arguments, new), name="rr_async command"
             )
@@ -107,7 +108,7 @@ class Commands:
     ) -> None:
         await self._transactions.store(transaction)
         answer = await _answer_of(operation, self._context, arguments)
-        transaction.answer = answer
+        self._transactions.finish(transaction, answer)
         for _ in range(1 + min(self._repeats.pop(transaction.key, 0), _MAX_REPEATS)):
             self._respond(operation.name, {"transaction": json.loads(transaction.key)} | answer)
         await self._transactions.store(transaction)

@@ -1,4 +1,4 @@
-"""Publish events, the readers' states and the gateway's status to an MQTT broker, and answers."""
+"""Publish events, the retained states and the gateway's status to an MQTT broker, and answers."""
 
 import asyncio
 import hashlib
@@ -7,9 +7,7 @@ import logging
 import ssl
 from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack, asynccontextmanager
-from itertools import islice
 from typing import Any, Self
-from urllib.parse import quote
 
 import anyio
 import anyio.to_thread
@@ -21,31 +19,22 @@ from rr_async.service.config.site import Site
 from rr_async.service.events.ids import is_change
 from rr_async.service.extras import requires_extra
 from rr_async.service.feed.feed import Feed
-from rr_async.service.feed.reader_status import status_of
 from rr_async.service.feed.subscription import EncodedEvent
 from rr_async.service.outlets.cursors import Cursors, destination_key
 from rr_async.service.outlets.delivery import Destination, RefusedEventError
 from rr_async.service.outlets.mqtt.connection import BrokerConnection, ClosedByBrokerError
 from rr_async.service.outlets.mqtt.refusals import Message, RefusedMessageFinder
 from rr_async.service.outlets.mqtt.responses import Responses
+from rr_async.service.outlets.mqtt.states import StateTopics, topic_level
 from rr_async.service.outlets.settings import secret_from_environment, tls_context
 
 # How many messages may wait for their acknowledgement.
 _MAX_IN_FLIGHT = 20
-# Keys of the journal's notes: the readers' retained topics, and the cursor of earlier releases.
+# Keys of the journal's notes: the retained topics, and the cursor of earlier releases.
 _RETAINED_KEY, _OLD_CURSOR_KEY = "mqtt_retained", "mqtt_last_id"
 _OFFLINE, _ONLINE = (json.dumps({"online": online}) for online in (False, True))
 _CONTENTS_OMITTED = "what the tag holds is left out, as the broker refuses so large a message"
-
-
-def topic_level(name: str) -> str:
-    """Percent-encode what has a meaning in topics, or makes a broker drop the connection."""
-    return "".join(
-        quote(character, safe="")
-        if character in "/+#%" or not character.isprintable()
-        else character
-        for character in name
-    )
+_STOCK_OMITTED = "the stock is left out, as the broker refuses so large a message"
 
 
 class MqttDestination(Destination):
@@ -62,7 +51,6 @@ class MqttDestination(Destination):
     def __init__(
         self, site: Site, entry: MqttEntry, feed: Feed, tls: ssl.SSLContext | None
     ) -> None:
-        self._site = site
         self._entry = entry
         self._feed = feed
         self._tls = tls
@@ -76,21 +64,18 @@ class MqttDestination(Destination):
         self.label = "the broker"
         self.key = destination_key(entry.host, self._port, root)
         self.buffer_size = entry.buffer_size
-        self._topics = {name: f"{root}/readers/{topic_level(name)}" for name in site.readers}
+        self._has_news = asyncio.Event()
+        self._refusals = RefusedMessageFinder()
+        self._states = StateTopics(site, feed, root, self._refusals, self._has_news.set)
         notes = {} if feed.journal is None else feed.journal.notes
         # Topics under an earlier prefix or gateway name may now belong to another gateway.
-        ours = {t for t in notes.get(_RETAINED_KEY, ()) if t.startswith(f"{root}/readers/")}
+        ours = {t for t in notes.get(_RETAINED_KEY, ()) if t.startswith(self._states.prefixes)}
         self._old_cursor: str | None = notes.get(_OLD_CURSOR_KEY) if ours else None
-        self._obsolete = sorted(ours - set(self._topics.values()))
-        self._set_note(_RETAINED_KEY, [*self._topics.values(), *self._obsolete])
-        # The readers whose topics are out of date, as an ordered set.
-        self._changed_readers: dict[str, None] = {}
-        self._has_news = asyncio.Event()
-        feed.on_reader_change.append(self._note_change)
+        self._obsolete = sorted(ours - set(self._states.topics))
+        self._set_note(_RETAINED_KEY, [*self._states.topics, *self._obsolete])
         self._connection: BrokerConnection | None = None
         # One batch is on its way at a time, so that a hang-up has few suspects.
         self._publishing = asyncio.Lock()
-        self._refusals = RefusedMessageFinder()
         self._retains = True
         self._responses = Responses(root, self._refusals)
         self._commands = None
@@ -175,7 +160,7 @@ class MqttDestination(Destination):
                 await connection.open(self._entry.host, self._port, self._entry.keepalive)
                 if retain:
                     await self._clear_obsolete_topics(connection)
-                self._changed_readers = dict.fromkeys(self._topics)
+                self._states.outdate(self._states.topics)
                 await self._publish_states(connection, retain)
                 if not is_trial:
                     await self._subscribe(connection)
@@ -243,12 +228,7 @@ class MqttDestination(Destination):
         while topics := self._obsolete[:_MAX_IN_FLIGHT]:
             await connection.publish([(topic, "") for topic in topics], retain=True)
             del self._obsolete[:_MAX_IN_FLIGHT]
-        self._set_note(_RETAINED_KEY, list(self._topics.values()))
-
-    def _note_change(self, name: str) -> None:
-        if name in self._topics:
-            self._changed_readers[name] = None
-            self._has_news.set()
+        self._set_note(_RETAINED_KEY, self._states.topics)
 
     async def _publish_answers_and_states(self, connection: BrokerConnection) -> None:
         while True:
@@ -272,44 +252,21 @@ class MqttDestination(Destination):
     async def _publish_states(self, connection: BrokerConnection, retain: bool) -> None:
         while True:
             async with self._publishing:
-                if not (names := list(islice(self._changed_readers, _MAX_IN_FLIGHT))):
+                if not (messages := self._states.take(_MAX_IN_FLIGHT)):
                     return
-                messages = [self._state_message(name) for name in names]
-                for name in names:
-                    del self._changed_readers[name]
                 count = await self._publish(connection, messages, retain=retain)
-                self._changed_readers |= dict.fromkeys(names[count:])
+                self._states.outdate([message.topic for message in messages[count:]])
 
     def _event_message(self, event: EncodedEvent) -> Message:
         """A change is sent whole or not at all. An event that repeats the state may be cut."""
         record = event.record
         message = Message(f"{self._root}/events", event.text, record["id"])
-        has_payload = record["data"] or record["contents"]
+        has_payload = record["data"] or record["contents"] or record["added"]
         if is_change(record) or not (has_payload and self._refusals.is_too_large(message)):
             return message
-        short = record | {"data": None, "contents": None, "error": _CONTENTS_OMITTED}
+        error = _CONTENTS_OMITTED if record["zone"] is None else _STOCK_OMITTED
+        short = record | {"data": None, "contents": None, "added": None, "error": error}
         return Message(message.topic, EncodedEvent.from_record(short).text, message.key)
-
-    def _state_message(self, name: str) -> Message:
-        reader, state, topic = (
-            self._site.readers[name],
-            self._feed.readers[name],
-            self._topics[name],
-        )
-        status = status_of(self._site, name)
-        payload = {
-            "bus": self._site.bus_name_of(reader),
-            "reader": name,
-            "address": reader.address,
-            "online": status.online,
-            "reason": status.reason,
-            "tags": sorted(state.tags),
-            "input": status.input,
-        }
-        message = Message(topic, json.dumps(payload), topic)
-        if self._refusals.is_too_large(message):
-            return Message(topic, json.dumps(payload | {"tags": None}), topic)
-        return message
 
     def _set_note(self, name: str, value: object) -> None:
         if self._feed.journal is not None:

@@ -9,6 +9,8 @@ from attrs import astuple, define
 from rr_async.service.journal.journal import Journal
 
 MAX_TRANSACTIONS = 1000
+# The answer to a count has no fixed size, so the reads' answers may hold this many tags in all.
+MAX_KEPT_TAGS = 20_000
 # The journal has one note for each of the latest transactions that may change something.
 _NOTE_PREFIX = "mqtt_transaction_"
 # Seconds that a request waits for a disk that hangs.
@@ -54,6 +56,15 @@ class Transactions:
             del recent[next(iter(recent))]
         return transaction
 
+    def finish(self, transaction: Transaction, answer: dict[str, Any]) -> None:
+        transaction.answer, tags = answer, 0
+        if not _tags_in(transaction):
+            return
+        for read in reversed(list(self._reads.values())):
+            tags += _tags_in(read)
+            if tags > MAX_KEPT_TAGS and _tags_in(read) and read is not transaction:
+                del self._reads[read.key]
+
     async def store(self, transaction: Transaction) -> None:
         """Call this before it runs, and again when it has its answer."""
         if self._journal is None or transaction.number is None:
@@ -69,3 +80,7 @@ class Transactions:
             if name.startswith(_NOTE_PREFIX):
                 key, digest, number, answer = note
                 yield Transaction(key, digest, number, answer or _CUT_SHORT)
+
+
+def _tags_in(transaction: Transaction) -> int:
+    return len((transaction.answer or {}).get("data", {}).get("tags", ()))

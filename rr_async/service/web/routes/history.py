@@ -34,6 +34,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     async def list_history(
         uid: UidText | None = None,
         reader: Annotated[str | None, Query(description="A present or former name.")] = None,
+        zone: Annotated[str | None, Query(description="Only this zone's counts.")] = None,
         type: models.EventType | None = None,
         item: Annotated[
             str | None, Query(description="A library item's id.", pattern=r"\S")
@@ -50,6 +51,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             parsed = query.Query.parse(
                 uid=uid,
                 reader=reader,
+                zone=zone,
                 type=type,
                 item=item,
                 since=since,

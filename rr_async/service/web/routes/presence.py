@@ -1,11 +1,15 @@
-"""The routes for buses, readers and present tags. They send nothing to any reader."""
+"""The routes for buses, readers, zones and present tags. They send nothing to any reader."""
 
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query
 
+from rr_async.service.config.site import zones_on
+from rr_async.service.events.query import parse_item
+from rr_async.service.events.records import item_id_of
 from rr_async.service.feed.reader_status import status_of
-from rr_async.service.operations.bodies import UidText
+from rr_async.service.feed.zone_status import zone_status
+from rr_async.service.operations.bodies import TagState, UidText
 from rr_async.service.operations.failures import RequestError, refusing_bad_arguments
 from rr_async.service.web import models
 from rr_async.service.web.context import GatewayContext
@@ -65,24 +69,37 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             )
         return found
 
+    @router.get("/zones", responses=openapi_errors(503))
+    async def list_zones() -> list[models.ZoneState]:
+        """Each zone with its door, its stock at the last count, and what is out."""
+        site, state = gateway.site, running_feed(gateway).readers
+        return [models.ZoneState(**zone_status(site, state, it)) for it in zones_on(site).values()]
+
     @router.get("/tags", responses=openapi_errors(404, 422, 503))
     async def list_tags(
         reader: Annotated[str | None, Query(description="Only those at this reader.")] = None,
         uid: Annotated[UidText | None, Query(description="Only this tag.")] = None,
-    ) -> list[models.TagState]:
+        zone: Annotated[str | None, Query(description="Only those at its readers.")] = None,
+        item: Annotated[str | None, Query(description="A library item's id.")] = None,
+    ) -> list[TagState]:
         """The tags that are present, once for each reader that hears them."""
+        context, site = operation_context(gateway), gateway.site
+        names = None if zone is None else set(map(site.name_of, context.zone(zone).readers))
         if reader is not None:
-            operation_context(gateway).reader(reader)
+            context.reader(reader)
+            names = {reader} if names is None else names & {reader}
         wanted = None if uid is None else _canonical(uid)
+        with refusing_bad_arguments():
+            item_id = None if item is None else parse_item(item)
         feed = await feed_after_first_look(
-            gateway, list(gateway.site.readers) if reader is None else [reader]
+            gateway, [name for name in site.readers if not names or name in names]
         )
         return [
-            models.TagState(**arrival, since=arrival["time"], stale=state.stale)
+            TagState(**arrival, since=arrival["time"], stale=state.stale)
             for name, state in feed.readers.items()
-            if reader in (None, name)
+            if names is None or name in names
             for arrival in state.tags.values()
-            if wanted in (None, arrival["uid"])
+            if wanted in (None, arrival["uid"]) and item_id in (None, item_id_of(arrival))
         ]
 
     @router.get(
