@@ -228,7 +228,9 @@ class Examination:
             async with self._step(0.5):
                 await tests.run(once_for_each_firmware=True)
             self._advance()
-            async with self._step(0.4):
+            # Each lost exchange costs a timeout, and finding their cause matters more than misses.
+            loses_some = any(it.timed_out and it.is_counted for it in self._log.entries)
+            async with self._step(0.75 if loses_some else 0.4):
                 await poll_readers(devices, self._add_finding)
             if not self._has_endless_scan():
                 await self._measure_misses(devices)
