@@ -29,6 +29,9 @@ _PAGE_FILES = {
     "/site.js": ("site.js", "text/javascript"),
     "/widgets.js": ("widgets.js", "text/javascript"),
     "/details.js": ("details.js", "text/javascript"),
+    "/export.js": ("export.js", "text/javascript"),
+    "/labels.js": ("labels.js", "text/javascript"),
+    "/zones.js": ("zones.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
 _PAGE_HEADERS = {

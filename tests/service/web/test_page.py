@@ -1,3 +1,4 @@
+import csv
 import re
 from datetime import UTC, datetime
 
@@ -11,6 +12,7 @@ from rr_async.service import Gateway, Site
 from rr_async.service.gateway import context_of
 from rr_async.service.web.app import make_app
 from rr_async.sim import Iso15693Tag, SimLine, Timing
+from tests.service.cabinet import DRILL, SAW, zone_table
 from tests.service.support import (
     CRATE,
     EXAMPLES,
@@ -21,6 +23,7 @@ from tests.service.support import (
     lose_replies,
     served,
     serving,
+    started,
     visit_desk,
 )
 from tests.support import until
@@ -241,3 +244,67 @@ async def test_the_guides_scripts_read_events_from_another_origin(page, rig, tok
             )
             await page.add_script_tag(content=given + script, type="module")
             await expect(page.locator("body")).to_contain_text(PALLET)
+
+
+async def test_a_zone_shows_what_is_out_and_exports_its_history_as_text(page, cabinet):
+    name = '=1+1;@x,"<b>'
+    async with started(cabinet.site(zone_table(name)), journal=cabinet.journal) as client:
+        await cabinet.follow(client.gateway)
+        await page.goto(str(client.base_url))
+        await expect(page.locator(".zone h3")).to_have_text(name)
+        await expect(page.locator(".stock code")).to_have_text([DRILL, SAW])
+        await cabinet.open()
+        await expect(page.locator(".zone .pill")).to_have_text("Door open")
+        cabinet.top.remove(cabinet.drill)
+        await cabinet.close()
+        for _ in range(2):
+            await expect(page.locator(".out .headline")).to_have_text(["Torque wrench"])
+            await expect(page.locator(".out time")).to_contain_text("since")
+            await expect(page.locator(".stock code")).to_have_text([SAW])
+            for kind, text in [
+                ("tag_left", "Torque wrench"),
+                ("zone_counted", "Taken: Torque wrench"),
+            ]:
+                row = page.locator(f"#events [data-type={kind}] .headline").first
+                await expect(row).to_have_text(text)
+            # Now the title must come from the history.
+            await page.reload()
+        await page.get_by_role("button", name="Count now").click()
+        await expect(page.locator(".zone .note")).to_contain_text("1 tag found")
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 360
+
+        await page.get_by_role("button", name="History", exact=True).click()
+        await expect(page.locator("#history li")).to_have_count(2)
+        async with page.expect_download() as download:
+            await page.locator("#export").click()
+        text = (await (await download.value).path()).read_text("utf-8-sig")
+        rows = list(csv.DictReader(text.splitlines()))
+        assert [(row["event"], row["uid"], row["title"], bool(row["opened"])) for row in rows] == [
+            ("in_stock", DRILL, "Torque wrench", False),
+            ("in_stock", SAW, "", False),
+            ("taken", DRILL, "Torque wrench", True),
+        ]
+        assert {row["zone"] for row in rows} == {"'=1+1;'@x,\"<b>"}
+
+        await page.locator("#zone .out .tag").click()
+        await expect(page.locator("#title")).to_have_text("Torque wrench")
+        await expect(page.locator("#history b")).to_have_text(
+            ["Taken", "Left", "In stock", "Found"]
+        )
+        await cabinet.open()
+        cabinet.low.add(cabinet.drill)
+        await cabinet.close()
+        await expect(page.locator("#history b").first).to_have_text("Added")
+
+
+async def test_a_moved_tag_does_not_read_as_gone(page, rig):
+    async with served(rig.site()) as client:
+        rig.desk.add(copy := Iso15693Tag(PALLET))
+        await until(lambda: client.gateway._context.feed.readers["desk"].tags)
+        rig.door.remove(rig.pallet)
+        await page.goto(str(client.base_url.join(f"/#tag={PALLET}")))
+        await expect(page.locator("#history b")).to_have_text(["Moved", "Arrived", "Found"])
+        await expect(page.locator("#history .reader-name").first).to_have_text("door → desk")
+        await expect(page.locator("#about")).to_contain_text("At desk since")
+        rig.desk.remove(copy)
+        await expect(page.locator("#history b")).to_have_text(["Left", "Moved", "Arrived", "Found"])

@@ -12,9 +12,9 @@ export const token = {
   clear: () => sessionStorage.removeItem("rr-async token"),
 };
 
-async function request(path, signal, headers = {}) {
+async function request(path, signal, headers = {}, options = {}) {
   if (token.get()) headers.Authorization = `Bearer ${token.get()}`;
-  const response = await fetch(`api/${path}`, { headers, signal, cache: "no-store" });
+  const response = await fetch(`api/${path}`, { ...options, headers, signal, cache: "no-store" });
   if (response.status === 401) throw new Unauthorized("The gateway needs its token.");
   if (!response.ok) {
     const problem = await response.json().catch(() => ({}));
@@ -25,6 +25,11 @@ async function request(path, signal, headers = {}) {
 
 export async function get(path, seconds = 5) {
   return (await request(path, AbortSignal.timeout(seconds * 1000))).json();
+}
+
+export async function post(path, body, seconds) {
+  const [headers, signal] = [{ "Content-Type": "application/json" }, AbortSignal.timeout(seconds * 1000)];
+  return (await request(path, signal, headers, { method: "POST", body: JSON.stringify(body) })).json();
 }
 
 export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));

@@ -1,25 +1,31 @@
-// The dialog about one tag or reader. The URL names it, so that it can be shared as a link.
+// The dialog about one tag, reader or zone. The URL names it, so that it can be shared as a link.
 
 import { get } from "./connection.js";
+import { exportHistory } from "./export.js";
+import { headlineOf } from "./labels.js";
 import {
   $, describeDeparture, describeLosses, describeReader, formatTime, historyNote, inputText, pluralize,
   renderEvents, renderList, renderTags, setTexts, staleWarning,
 } from "./widgets.js";
 import { arrivals, digitsOf, fieldsOf, History, isMove, site } from "./site.js";
+import { drawZone } from "./zones.js";
 
 const PAGE_SIZE = 20;
 const READ_SECONDS = 60;
+const MAX_ZONE_TAGS = 1000;
 
-// The history of the tag or reader that is shown, and the result of "Read the tag".
+// The history of the tag, reader or zone that is shown, and the result of "Read the tag".
 let shown = null;
 
 export function showDetailsFromUrl() {
   const fragment = new URLSearchParams(location.hash.slice(1));
   const [uid, reader] = [digitsOf(fragment.get("tag") ?? ""), fragment.get("reader")];
+  const zone = fragment.get("zone");
   shown = null;
-  if (!uid && !reader) return $("details").close();
-  shown = { history: new History(uid ? { uid } : { reader }, PAGE_SIZE), note: "", dump: "" };
-  $("details").dataset.subject = uid ? "tag" : "reader";
+  if (!uid && !reader && !zone) return $("details").close();
+  const filter = uid ? { uid } : reader ? { reader } : { zone };
+  shown = { history: new History(filter, PAGE_SIZE), note: "", dump: "", exportNote: "" };
+  $("details").dataset.subject = uid ? "tag" : reader ? "reader" : "zone";
   drawDetails();
   if (!$("details").open) $("details").showModal();
   $("details").scrollTop = 0;
@@ -37,10 +43,11 @@ export function drawDetails() {
   if (!shown) return;
   const { history, note, dump } = shown;
   if (history.filter.uid) drawTag(history.filter.uid);
-  else drawReader(history.filter.reader);
+  else if (history.filter.reader) drawReader(history.filter.reader);
+  else drawZoneDetails(history.filter.zone);
   renderEvents($("history"), history.events, history.filter);
   setTexts(document, {
-    "#history-note": historyNote(history),
+    "#history-note": shown.exportNote || historyNote(history),
     "#memory-note": note,
     "#memory-dump": dump,
   });
@@ -62,8 +69,9 @@ function drawTag(uid) {
   }
   let warning = current.length ? "" : staleWarning();
   if (stale.length) warning = `${stale[0].reader} is offline or starting, so the tag may have left.`;
-  setTexts(document, { "#title": uid, "#about": about, "#warning": warning });
   const contents = shown.contents ?? [...current, ...events].find((each) => each.contents)?.contents;
+  const headline = headlineOf(contents);
+  setTexts(document, { "#title": headline || uid, "#uid": headline && uid, "#about": about, "#warning": warning });
   const fields = [...fieldsOf(contents), ...(contents?.error ? [["Problem", contents.error]] : [])];
   renderList($("contents"), "field", [...fields.entries()], ([n]) => `${n}`, (row, [, [label, text]]) =>
     setTexts(row, { dt: label.replaceAll("_", " "), dd: text }),
@@ -90,6 +98,13 @@ function drawReader(name) {
     "#warning": reader?.reason ? `Offline: ${reader.reason}` : "",
   });
   renderTags($("reader-tags"), [...(reader?.tags.values() ?? [])]);
+}
+
+function drawZoneDetails(name) {
+  const zones = site.zones.filter((zone) => zone.name === name);
+  const about = zones.length ? "" : "The site has no zone of this name now";
+  setTexts(document, { "#title": name, "#about": about, "#warning": "" });
+  renderList($("zone"), "zone", zones, () => name, (card, zone) => drawZone(card, zone, MAX_ZONE_TAGS));
 }
 
 function hexDump(hex) {
@@ -129,6 +144,13 @@ async function readTag({ uid, reader }) {
 }
 
 $("older").onclick = () => shown.history.loadMore().then(drawDetails);
+$("export").onclick = async ({ target }) => {
+  const view = shown;
+  target.disabled = true;
+  view.exportNote = await exportHistory(view.history.filter);
+  target.disabled = false;
+  drawDetails();
+};
 $("close").onclick = () => $("details").close();
 $("details").onclose = () => {
   // This event comes late, maybe when the dialog is open again.

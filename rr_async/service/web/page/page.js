@@ -1,16 +1,18 @@
-// The overview: search results, readers and recent events.
+// The overview: search results, zones, readers and recent events.
 
 import { drawDetails, showDetailsFromUrl, addEventToDetails } from "./details.js";
 import { follow, pause, reconnect, token } from "./connection.js";
+import { exportHistory } from "./export.js";
 import {
   $, describeDeparture, describeLosses, describeReader, formatTime, historyNote, inputText, openDetails,
-  pluralize, renderEvents, renderList, renderTags, setTexts, staleWarning, summarize,
+  pluralize, renderEvents, renderList, renderTags, setTagTexts, setTexts, staleWarning,
 } from "./widgets.js";
-import { applyEvent, arrivals, recent, refresh, Search, site } from "./site.js";
+import { applyEvent, arrivals, changes, recent, refresh, Search, site } from "./site.js";
+import { drawZone } from "./zones.js";
 
 const FEED_LENGTH = 50;
 const MAX_MATCHES = 30;
-// Up to this many readers each show their latest tags. More show only their counts.
+// Up to this many readers, or zones, each show their latest tags. More show only their counts.
 const MAX_DETAILED_READERS = 6;
 const TAGS_ON_A_CARD = 8;
 const REFRESH_MS = 2000;
@@ -20,6 +22,7 @@ const CONNECTION_LABELS = { connecting: "Connecting", live: "Live", lost: "Lost"
 
 let search = new Search("");
 let redraw = null;
+let exportNote = "";
 
 function setConnectionState(state) {
   document.body.dataset.connection = state;
@@ -44,16 +47,16 @@ function drawMatch(row, tag) {
     "code > :first-child": tag.uid.slice(0, from),
     mark: tag.uid.slice(from, to),
     "code > :last-child": tag.uid.slice(to),
-    ".text": summarize(tag.contents, search.matches),
     ".where": where,
     ".when": time,
   });
+  setTagTexts(row, null, tag.contents, search.matches);
   row.onclick = () => openDetails({ tag: tag.uid });
 }
 
-function drawMatches(readerCount) {
+function drawMatches(otherMatches) {
   const tags = search.text ? search.tags() : [];
-  $("results").hidden = !search.text || (!tags.length && readerCount > 0);
+  $("results").hidden = !search.text || (!tags.length && otherMatches > 0);
   const keyOf = ({ uid, reader }) => `${uid} ${reader}`;
   renderList($("matches"), "match", tags.slice(0, MAX_MATCHES), keyOf, drawMatch);
   let note = site.hasJournal
@@ -115,12 +118,14 @@ function drawReaders(readers) {
 }
 
 function draw() {
-  const readers = search.readers();
+  const [readers, zones] = [search.readers(), search.zones()];
   drawSummary();
-  drawMatches(readers.length);
+  drawMatches(readers.length + zones.length);
+  const limit = zones.length <= MAX_DETAILED_READERS ? TAGS_ON_A_CARD : 0;
+  renderList($("zones"), "zone", zones, ({ name }) => name, (card, zone) => drawZone(card, zone, limit));
   drawReaders(readers);
   renderEvents($("events"), recent.events.slice(0, FEED_LENGTH));
-  setTexts(document, { "#events-note": historyNote(recent) });
+  setTexts(document, { "#events-note": exportNote || historyNote(recent) });
   drawDetails();
 }
 
@@ -166,6 +171,13 @@ async function connect() {
   $("token").focus();
 }
 
+changes.addEventListener("change", drawSoon);
+$("export-all").onclick = async ({ target }) => {
+  target.disabled = true;
+  exportNote = await exportHistory({});
+  target.disabled = false;
+  draw();
+};
 $("query").oninput = () => {
   runSearch();
   scrollTo(0, 0);

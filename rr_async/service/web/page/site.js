@@ -1,6 +1,7 @@
 // What the page knows of the site, and how it is searched. Nothing here touches the document.
 
 import { get } from "./connection.js";
+import { contentsOf, rememberContents } from "./labels.js";
 
 const MAX_EVENTS = 2000;
 // Nearly all tags would match these.
@@ -8,7 +9,14 @@ const IGNORED_LABELS = new Set(["Record", "part", "parts", "usage", "format"]);
 const SEARCH_SECONDS = 30;
 
 // Readers are by name, as /api/readers returns them, but each one's `tags` maps a UID to its arrival.
-export const site = { buses: [], readers: new Map(), hasJournal: true };
+export const site = { buses: [], readers: new Map(), zones: [], hasJournal: true };
+
+// The page draws itself again at each "change" here.
+export const changes = new EventTarget();
+export const requestDraw = () => changes.dispatchEvent(new Event("change"));
+
+// The tags that a zone's count took or added.
+export const countedUids = ({ zone, taken, added }) => (zone ? [...taken, ...added] : []);
 
 // A replayed event has a longer id, and is in the history under its own.
 const isReplayed = (event) => event.initial && event.id.split("-").length > 2;
@@ -40,7 +48,9 @@ export class History {
   }
 
   addLive(event) {
-    const passes = Object.entries(this.filter).every(([key, value]) => event[key] === value);
+    const passes = Object.entries(this.filter).every(
+      ([key, value]) => event[key] === value || (key === "uid" && countedUids(event).includes(value)),
+    );
     if (!passes || isReplayed(event) || this.events.some(({ id }) => id === event.id)) return;
     this.events.unshift(event);
     if (this.events.splice(MAX_EVENTS).length) this.next = this.events.at(-1).id;
@@ -49,8 +59,18 @@ export class History {
 
 export const recent = new History({}, 500);
 
+let zoneRequests = 0;
+
+// The gateway works out what is out. After a failure the last answer stays, until the next refresh.
+export async function refreshZones() {
+  const number = ++zoneRequests;
+  const zones = await get("zones").catch(() => site.zones);
+  if (number === zoneRequests) site.zones = zones;
+  requestDraw();
+}
+
 export async function refresh() {
-  const [buses, readers] = await Promise.all([get("buses"), get("readers")]);
+  const [buses, readers] = await Promise.all([get("buses"), get("readers"), refreshZones()]);
   const tagsOf = (name) => site.readers.get(name)?.tags ?? new Map();
   site.buses = buses;
   site.readers = new Map(readers.map((each) => [each.name, { ...each, tags: tagsOf(each.name) }]));
@@ -59,6 +79,11 @@ export async function refresh() {
 export function applyEvent(event) {
   recent.addLive(event);
   if (event.type === "events_lost") for (const { tags } of site.readers.values()) tags.clear();
+  // A reader that reads no contents, or fails to, does not outdate those that are known.
+  const isNews = event.type === "tag_written" || (event.contents && !event.contents.error);
+  if (event.uid && (isNews || !contentsOf(event.uid))) rememberContents(event.uid, event.contents);
+  const isDoor = event.type === "input_changed" && site.zones.some(({ door }) => door === event.reader);
+  if ((event.zone || isDoor) && !isReplayed(event)) refreshZones();
   const reader = site.readers.get(event.reader);
   if (!reader) return;
   if (event.type === "tag_arrived") reader.tags.set(event.uid, event);
@@ -78,6 +103,25 @@ export function applyEvent(event) {
 export const isMove = ({ type }) => type === "tag_arrived" || type === "tag_left";
 
 export const arrivals = () => [...site.readers.values()].flatMap(({ tags }) => [...tags.values()]);
+
+// A tag that is moved often arrives at its new reader before its departure from the old one is sure.
+// For each such departure in these lists of events, newest first, this maps its id to the new reader.
+export function findMoves(...lists) {
+  const present = new Map(arrivals().map((arrival) => [arrival.uid, arrival]));
+  const moves = new Map();
+  for (const events of lists) {
+    const places = new Map();
+    for (const { id, type, uid, reader, time } of events.filter(isMove).reverse()) {
+      const others = (places.get(uid) ?? []).filter((other) => other !== reader);
+      places.set(uid, type === "tag_arrived" ? [...others, reader] : others);
+      if (type !== "tag_left") continue;
+      const now = present.get(uid);
+      const to = others.at(-1) ?? (now && now.reader !== reader && now.time <= time ? now.reader : null);
+      if (to !== null) moves.set(id, to);
+    }
+  }
+  return moves;
+}
 
 // A tag's contents as [label, text] pairs, the most informative first.
 export function fieldsOf(contents) {
@@ -108,6 +152,10 @@ export class Search {
   }
 
   matches = (text) => normalize(text).includes(this.text);
+
+  zones() {
+    return site.zones.filter(({ name }) => this.matches(name));
+  }
 
   readers() {
     return [...site.readers.values()].filter(({ name }) => this.matches(name));

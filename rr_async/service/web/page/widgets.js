@@ -1,6 +1,7 @@
 // Shared parts of the page. Names and tag contents come from outside, so they only go into textContent.
 
-import { fieldsOf, site } from "./site.js";
+import { contentsOf, headlineOf, lookUpContents } from "./labels.js";
+import { fieldsOf, findMoves, recent, requestDraw, site } from "./site.js";
 
 const MODELS = { rr9001: "RR9001", lite: "RR9001 Lite", rr3036: "RR3036" };
 const EVENT_LABELS = {
@@ -18,6 +19,7 @@ const TODAY = new Intl.DateTimeFormat([], TIME);
 const EARLIER = new Intl.DateTimeFormat([], { ...TIME, day: "numeric", month: "short" });
 const OTHER_YEAR = new Intl.DateTimeFormat([], { dateStyle: "medium", timeStyle: "short" });
 const HIGHLIGHT_MS = 5000;
+const TAGS_IN_A_ROW = 5;
 
 export const $ = (id) => document.getElementById(id);
 export const pluralize = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
@@ -54,11 +56,19 @@ export function renderList(parent, template, items, keyOf, update) {
   }
 }
 
-// One line of a tag's contents: the first field that is `wanted`, or else the first of all.
-export function summarize(contents, wanted = () => false) {
-  const fields = fieldsOf(contents);
+// One line of a tag's contents beside its headline: the first field that is `wanted`, or else the first.
+function summarize(contents, wanted = () => false) {
+  const headline = headlineOf(contents);
+  const isWorthShowing = ([label, text]) => text !== headline && (!headline || label === "Item" || wanted(text));
+  const fields = fieldsOf(contents).filter(isWorthShowing);
   const [label, text] = fields.find(([, each]) => wanted(each)) ?? fields[0] ?? ["Text", ""];
   return (["URI", "Text"].includes(label) ? text : `${label} ${text}`).slice(0, 200);
+}
+
+// A `uid` of null leaves the row's own.
+export function setTagTexts(row, uid, contents, wanted) {
+  setTexts(row, { ".headline": headlineOf(contents), ".text": summarize(contents, wanted) });
+  if (uid !== null) setTexts(row, { code: uid });
 }
 
 // Where and when a tag left, from its last event. That event is an arrival if the
@@ -92,32 +102,66 @@ export const inputText = (high) => (high === null ? "" : high ? "high" : "low");
 
 export function renderTags(parent, tags) {
   renderList(parent, "tag", tags, ({ uid }) => uid, (row, tag) => {
-    setTexts(row, { code: tag.uid, time: formatTime(tag.time), ".text": summarize(tag.contents) });
+    setTagTexts(row, tag.uid, tag.contents);
+    setTexts(row, { time: formatTime(tag.time) });
     row.classList.toggle("new", !tag.initial && Date.now() - new Date(tag.time) < HIGHLIGHT_MS);
     row.classList.toggle("stale", site.readers.get(tag.reader).stale);
     row.onclick = () => openDetails({ tag: tag.uid });
   });
 }
 
+function listTags(uids) {
+  const shown = uids.slice(0, TAGS_IN_A_ROW);
+  lookUpContents(shown).then((wasNews) => wasNews && requestDraw());
+  const names = shown.map((uid) => headlineOf(contentsOf(uid)) || uid).join(", ");
+  return uids.length > shown.length ? `${names} and ${uids.length - shown.length} more` : names;
+}
+
+// The label of a zone's count, and what it found. In one tag's history, only that tag matters.
+function describeCount({ initial, taken, added }, uid) {
+  if (uid) return [taken.includes(uid) ? "Taken" : initial ? "In stock" : "Added", ""];
+  if (initial) return ["Count", `${pluralize(added.length, "tag")} in stock`];
+  const changes = [taken.length && `Taken: ${listTags(taken)}`, added.length && `Added: ${listTags(added)}`];
+  return ["Count", changes.filter(Boolean).join(" · ") || "No change"];
+}
+
+function notesOf(event) {
+  const level = {
+    input_changed: `The input is ${inputText(event.high)}`,
+    relay_changed: `The relay is ${event.active ? "active" : "released"}`,
+  }[event.type];
+  const notes = [
+    event.opened && `Opened ${formatTime(event.opened)}`,
+    ...Object.keys(event.incomplete ?? {}).map((name) => `${name} was not counted`),
+    event.reason ?? level,
+  ];
+  return notes.filter(Boolean).join(" · ");
+}
+
 // What the list is filtered by is not repeated in each row.
 export function renderEvents(parent, events, filter = {}) {
+  const moves = findMoves(recent.events, events);
   renderList(parent, "event", events, ({ id }) => id, (row, event) => {
-    const isFirstLook = event.initial && event.type === "tag_arrived";
-    const level = {
-      input_changed: `The input is ${inputText(event.high)}`,
-      relay_changed: `The relay is ${event.active ? "active" : "released"}`,
-    }[event.type];
-    const subject = event.uid && !filter.uid ? { tag: event.uid } : { reader: event.reader };
+    const movedTo = moves.get(event.id);
+    let [label, place] = [EVENT_LABELS[event.type] ?? event.type, event.reader ?? event.zone];
+    if (event.initial && event.type === "tag_arrived") label = "Found";
+    if (movedTo) [label, place] = ["Moved", `${place} → ${movedTo}`];
+    let subject = event.uid && !filter.uid ? { tag: event.uid } : { reader: event.reader };
+    if (event.zone) {
+      const [countLabel, found] = describeCount(event, filter.uid);
+      [label, subject] = [countLabel, { zone: event.zone }];
+      setTexts(row, { ".headline": found });
+    } else {
+      setTagTexts(row, filter.uid ? "" : (event.uid ?? ""), event.contents);
+    }
     row.dataset.type = event.type;
     setTexts(row, {
-      b: isFirstLook ? "Found" : (EVENT_LABELS[event.type] ?? event.type),
-      ".reader-name": event.reader ?? "Events were missed",
+      b: label,
+      ".reader-name": place ?? "Events were missed",
       time: formatTime(event.time),
-      code: filter.uid ? "" : (event.uid ?? ""),
-      ".text": summarize(event.contents),
-      ".event-reason": event.reason ?? level ?? "",
+      ".event-reason": notesOf(event),
     });
-    row.firstElementChild.disabled = !event.reader;
+    row.firstElementChild.disabled = !place;
     row.firstElementChild.onclick = () => openDetails(subject);
   });
 }
