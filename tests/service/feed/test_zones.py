@@ -3,6 +3,7 @@
 import pytest
 
 from rr_async.monitor.monitor import zones_of
+from rr_async.service.journal.writing import Writer
 from tests.service.cabinet import DRILL, FILE, SAW, brief, zone_table
 from tests.service.journal.support import copy_as_if_killed, drain
 from tests.support import until
@@ -52,19 +53,35 @@ async def test_nobody_is_charged_with_a_change_while_the_gateway_was_down(counte
 
 
 @pytest.mark.parametrize("takes", [True, False], ids=["taken", "nothing"])
-async def test_an_opening_that_a_kill_cut_short_gets_one_event(counted, tmp_path, takes):
+async def test_an_opening_gets_one_event_after_whichever_commit_a_kill_comes(
+    counted, tmp_path, monkeypatch, takes
+):
+    def commit_and_copy(writer, pending):
+        more = commit(writer, pending)
+        if pending.records:
+            copies.append(copy_as_if_killed(writer.path, tmp_path / f"kill-{len(copies)}"))
+        return more
+
+    commit, copies = Writer.commit, []
     async with counted.running() as gateway:
-        await counted.open()
-        if takes:
-            counted.top.remove(counted.drill)
-            await until(lambda: not gateway._context.feed.readers["top"].tags)
-        await gateway._context.feed.journal.flush()
-        counted.journal = copy_as_if_killed(counted.journal, tmp_path / "killed")
-    counted.top.input = True
-    for _ in range(2):
+        await settled_counts(gateway)
+        with monkeypatch.context() as patch:
+            patch.setattr(Writer, "commit", commit_and_copy)
+            await counted.open()
+            if takes:
+                counted.top.remove(counted.drill)
+                await until(lambda: not gateway._context.feed.readers["top"].tags)
+            await counted.close()
+            await counted.next_counts(2)
+    has_opened = []
+    for counted.journal in copies:
         async with counted.running() as gateway:
             [_, event] = await settled_counts(gateway)
-        assert (brief(event), event["opened"]) == (("tools", [DRILL] * takes, []), None)
+        assert brief(event) == ("tools", [DRILL] * takes, [])
+        assert bool(event["opened"]) != bool(event["reason"])
+        has_opened.append(bool(event["opened"]))
+    # Only the last copy has the event of the run that watched the door.
+    assert has_opened == [False] * max(len(copies) - 1, 1) + [True]
 
 
 async def test_an_event_stays_owed_through_a_run_that_only_renames(counted, monkeypatch):
