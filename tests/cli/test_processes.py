@@ -74,7 +74,7 @@ def test_watch_ends_cleanly(start, ending):
         ("watch sim:// -a 1-3", b"E0040150D446C728", 0),
         ("commission sim://", b"Connect", 0),
         ("discover sim://", b"5 found", 129),
-        ("init sim://", b"4 found", 129),
+        ("init sim://", b"5 found", 129),
     ],
 )
 def test_closing_the_terminal_ends_a_command(start, tmp_path, command, cue, status):
@@ -164,11 +164,11 @@ def test_the_live_view_gives_the_terminal_back(start):
 def test_discover_shows_progress_and_keeps_its_results_on_ctrl_c(start):
     with terminal() as (user, program):
         discover = start("discover", "sim://", "--json", stderr=program)
-        assert b"/255" in read_until(user, b"4 found")
+        assert b"/255" in read_until(user, b"5 found")
         discover.send_signal(signal.SIGINT)
         read_until(user, SHOW_CURSOR)
         found = discover.communicate(timeout=TIMEOUT)[0].splitlines()
-    assert [json.loads(reader)["address"] for reader in found] == [1, 2, 3, 4]
+    assert [json.loads(reader)["address"] for reader in found] == [1, 2, 3, 4, 5]
     assert discover.returncode == 130
 
 

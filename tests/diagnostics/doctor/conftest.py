@@ -6,6 +6,8 @@ That saves about a quarter of their time.
 import asyncio
 import selectors
 
+import pytest
+
 
 class _SkippingSelector(selectors.SelectSelector):
     now = 0.0
@@ -27,3 +29,9 @@ class _TimersOnlyLoop(asyncio.SelectorEventLoop):
 
 def pytest_asyncio_loop_factories(config, item):
     return {"virtual": _TimersOnlyLoop} if item.get_closest_marker("virtual_time") else None
+
+
+@pytest.fixture
+def few_tries(monkeypatch):
+    """For tests in which no tag misses a command, so that counting misses only takes time."""
+    monkeypatch.setattr("rr_async.diagnostics.doctor.miss_rates._TRIES", 2)

@@ -10,7 +10,7 @@ from rr_async.sim.firmware.quirks import QUIRKS
 from tests.diagnostics.doctor.support import SRI, add_cards, causes, examine, finding, line_of
 from tests.support import virtual_time
 
-pytestmark = virtual_time
+pytestmark = [virtual_time, pytest.mark.usefixtures("few_tries")]
 
 DOCS = Path(__file__).parents[3] / "docs"
 

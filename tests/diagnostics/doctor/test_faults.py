@@ -220,7 +220,7 @@ async def test_an_empty_line():
         ("rr9001", {"latency": 0.02}),
     ],
 )
-async def test_a_shared_address(model, options, search):
+async def test_a_shared_address(model, options, search, few_tries):
     line = line_of(*MODELS)
     line.add_reader(1, model, **options)
     report = await examine(line, [] if search else None)

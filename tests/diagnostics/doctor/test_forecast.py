@@ -53,7 +53,7 @@ async def test_the_forecast_follows_the_measured_misses():
     ("neighbour", "max_interval", "is_kept"),
     [("rr9001", 0.1, True), ("rr9001", 0.01, False), ("lite", 0.1, False), ("lite", 5, True)],
 )
-async def test_whether_a_max_interval_can_be_kept(neighbour, max_interval, is_kept):
+async def test_whether_a_max_interval_can_be_kept(neighbour, max_interval, is_kept, few_tries):
     expected = [ExpectedReader(1, options=Options(max_interval=max_interval)), ExpectedReader(2)]
     report = await examine(line_of("rr9001", neighbour, tags=20), expected)
     assert [reader.keeps_max_interval for reader in report.readers] == [is_kept, None]

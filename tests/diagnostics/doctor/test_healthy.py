@@ -77,7 +77,7 @@ async def test_a_field_that_cannot_be_switched_on_again_is_reported():
         {"scan_time": 0.3},
     ],
 )
-async def test_what_the_protocol_allows_is_no_fault(options):
+async def test_what_the_protocol_allows_is_no_fault(options, few_tries):
     line = line_of(*MODELS, tags=40, **options)
     line.delivery = "bytes"
     line.readers[2].add(Phone())

@@ -8,7 +8,7 @@ from rr_async.sim.traffic import Traffic
 from tests.diagnostics.doctor.support import causes, examine, line_of
 from tests.support import MODELS, virtual_time
 
-pytestmark = virtual_time
+pytestmark = [virtual_time, pytest.mark.usefixtures("few_tries")]
 
 
 def deafen(monkeypatch, line, is_affected, share=1):

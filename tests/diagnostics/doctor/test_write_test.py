@@ -6,7 +6,7 @@ from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SriTag, UltralightCard
 from tests.diagnostics.doctor.support import SRI, causes, examine, finding, line_of, stored
 from tests.support import sent, until, virtual_time
 
-pytestmark = virtual_time
+pytestmark = [virtual_time, pytest.mark.usefixtures("few_tries")]
 
 UID = "E004015000000001"
 WRITE = 0x21
