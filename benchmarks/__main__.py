@@ -21,6 +21,8 @@ NAMES = [
     "webhooks",
     "kills",
     "soak",
+    "remote",
+    "remote_soak",
     "second_host",
     "fuzz",
     "fuzz_contents",

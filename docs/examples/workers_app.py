@@ -1,4 +1,4 @@
-"""Several web workers that share one gateway, which alone owns the ports. This needs httpx.
+"""Several web workers that share one gateway, which alone owns the ports.
 
     rr-async serve --demo
     uvicorn --app-dir docs/examples workers_app:app --workers 4 --port 8080
@@ -6,54 +6,25 @@
 GATEWAY_URL says where the gateway is, and RR_ASYNC_TOKEN is its token, if it has one.
 """
 
-import asyncio
-import json
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-from urllib.parse import quote
+from contextlib import asynccontextmanager
 
-import httpx
 from fastapi import FastAPI, HTTPException
 
-token = os.environ.get("RR_ASYNC_TOKEN")
-gateway = httpx.AsyncClient(
-    base_url=os.environ.get("GATEWAY_URL", "http://127.0.0.1:8000"),
-    headers={"Authorization": f"Bearer {token}"} if token else {},
-    # The stream has a keep-alive every 10 s, so this much silence is a dead link.
-    timeout=30,
-    trust_env=False,
+import rr_async as rr
+from rr_async.client import Client
+
+site = Client(
+    os.environ.get("GATEWAY_URL", "http://127.0.0.1:8000"), token=os.environ.get("RR_ASYNC_TOKEN")
 )
-# Pairs of a UID and a reader's name. Each worker keeps its own copy up to date.
-present: set[tuple[str, str]] = set()
-
-
-async def follow() -> None:
-    resume: dict[str, str] = {}
-    while True:
-        with suppress(httpx.HTTPError):
-            async with gateway.stream("GET", "/api/events", headers=resume) as response:
-                response.raise_for_status()
-                async for line in response.aiter_lines():
-                    if line.startswith("data: "):
-                        event = json.loads(line.removeprefix("data: "))
-                        resume["Last-Event-ID"] = event["id"]
-                        match event["type"]:
-                            case "tag_arrived":
-                                present.add((event["uid"], event["reader"]))
-                            case "tag_left":
-                                present.discard((event["uid"], event["reader"]))
-                            case "events_lost":
-                                present.clear()
-        await asyncio.sleep(1)
 
 
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-    async with gateway, asyncio.TaskGroup() as tasks:
-        follower = tasks.create_task(follow())
+    """The gateway must run when a worker starts. After that, it may come and go."""
+    async with site:
         yield
-        follower.cancel()
 
 
 app = FastAPI(lifespan=lifespan)
@@ -61,15 +32,15 @@ app = FastAPI(lifespan=lifespan)
 
 @app.get("/pallets/{uid}")
 async def pallet(uid: str) -> dict[str, str | int]:
-    """Say where a tag is, from the events, and what is written on it, through the gateway."""
-    reader = next((name for found, name in present if found == uid.upper()), None)
-    if reader is None:
-        raise HTTPException(404, "no reader sees that tag")
+    """Say where a tag is, and read what is written on it."""
     try:
-        response = await gateway.get(f"/api/readers/{quote(reader, safe='')}/tags/{uid}/memory")
-    except httpx.HTTPError:
-        raise HTTPException(503, "the gateway does not answer") from None
-    if response.is_error:
-        raise HTTPException(502, response.text)
-    label = bytes.fromhex(response.json()["data"]).rstrip(b"\0").decode(errors="replace")
-    return {"reader": reader, "label": label, "worker": os.getpid()}
+        place = await site.where(uid)
+        if place is None or not place["present"]:
+            raise HTTPException(404, "no reader sees that tag")
+        data = await site.reader(place["reader"]).tag(uid).read()
+    except ValueError as error:
+        raise HTTPException(422, str(error)) from None
+    except rr.RRError as error:
+        raise HTTPException(503, str(error)) from None
+    label = data.rstrip(b"\0").decode(errors="replace")
+    return {"reader": place["reader"], "label": label, "worker": os.getpid()}

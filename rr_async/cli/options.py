@@ -9,6 +9,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from rr_async.cli import values
+from rr_async.cli.gateway import GatewayTarget, is_gateway_url
 from rr_async.cli.recording import record_option
 from rr_async.cli.target import Target, flag_for, is_site_file
 from rr_async.errors import RRError
@@ -96,9 +97,10 @@ def line_options(*, model: bool = True) -> Callable[[Callback], Callback]:
         def gather(
             url: str, model: Model | None = None, names: tuple[str, ...] = (), **others: Any
         ) -> None:
-            if names and not is_site_file(url):
+            kind = GatewayTarget if is_gateway_url(url) else Target
+            if names and kind is Target and not is_site_file(url):
                 raise click.UsageError("--reader needs a site file. With a URL, use --address.")
-            command(line=Target(url, model=model, names=names, **take_bus_flags(others)), **others)
+            command(line=kind(url, model=model, names=names, **take_bus_flags(others)), **others)
 
         # click lists the options that are added last first.
         bus_options(gather)
@@ -149,7 +151,7 @@ _reader_option = click.option(
     metavar="NAME",
     multiple=True,
     shell_complete=_complete_name,
-    help="With a site file, the reader of this name.",
+    help="With a site file or a gateway, the reader of this name.",
 )
 bus_name_option = click.option(
     "--bus",

@@ -26,6 +26,7 @@ from rr_async.wire.model import Model
 
 # It takes long to import, and a URL does not need it.
 if TYPE_CHECKING:
+    from rr_async.client import Client
     from rr_async.service import Site
 
 R = TypeVar("R")
@@ -43,6 +44,8 @@ class Target:
     names: tuple[str, ...] = ()
     trace: bool = False
     record: Path | None = None
+
+    site_noun = "site file"
 
     @functools.cached_property
     def site_file(self) -> Path | None:
@@ -66,26 +69,32 @@ class Target:
             flags = ", ".join(map(flag_for, names))
             raise click.UsageError(f"a site file describes its own buses: move {flags} into it")
 
-    def choose(self, site: "Site", addresses: Collection[int] = NO_ADDRESS) -> dict[str, Reader]:
+    def choose(
+        self, site: "Site | Client", addresses: Collection[int] = NO_ADDRESS
+    ) -> dict[str, Reader]:
         """Return the readers that --reader or --address picks, or else all, by name."""
         if tuple(addresses) == NO_ADDRESS:
             try:
                 return {name: site.reader(name) for name in self.names or site.readers}
             except KeyError as error:
-                message = f"{error.args[0]} The site file has {listed(site.readers)}."
+                message = f"{error.args[0]} The {self.site_noun} has {listed(site.readers)}."
                 raise click.UsageError(message) from None
         if self.names:
             raise click.UsageError("give --reader or --address, not both")
         if unknown := set(addresses) - {reader.address for reader in site.readers.values()}:
-            raise click.UsageError(f"the site file has no reader at address {min(unknown)}")
+            raise click.UsageError(f"the {self.site_noun} has no reader at address {min(unknown)}")
         return {name: it for name, it in site.readers.items() if it.address in addresses}
+
+    def only_one(self, readers: Collection[Reader]) -> Reader:
+        if len(readers) > 1:
+            names = listed(self.labels(reader)["reader"] for reader in readers)
+            raise click.UsageError(f"this command works on one reader: add --reader with {names}")
+        return next(iter(readers))
 
     def run_on_reader(self, address: int, work: Callable[[Reader], Awaitable[R]]) -> R:
         bus_of = self._readers([address])
-        if len(bus_of) > 1:
-            names = listed(self.labels(reader)["reader"] for reader in bus_of)
-            raise click.UsageError(f"this command works on one reader: add --reader with {names}")
-        ((reader, bus),) = bus_of.items()
+        reader = self.only_one(bus_of)
+        bus = bus_of[reader]
 
         async def main() -> R:
             async with opened(bus), self._explaining_several_readers(bus, only_one=True):

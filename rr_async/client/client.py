@@ -2,22 +2,41 @@
 
 import asyncio
 import ssl
-from collections.abc import AsyncIterator, Mapping
+import sys
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
+from datetime import datetime
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import anyio
+from attrs import frozen
 
+from rr_async.checks import check_int
 from rr_async.client.address import checked_headers, checked_url
 from rr_async.client.backend import RemoteBackend
 from rr_async.client.connection import Connection
 from rr_async.client.events import EventFollower
+from rr_async.client.failures import RefusedError
 from rr_async.client.turns import Turns
+from rr_async.contents.formats import Formats
 from rr_async.reader import Reader
 from rr_async.service.config.schema import no_such
+from rr_async.service.events.query import MAX_EVENTS, Query
+from rr_async.wire.uid import Uid
 
 # Calls for further readers wait, which keeps one client well within the gateway's limits.
 _MAX_BUSY_READERS = 32
+# These routes send no heartbeat. A count of a full, slow line may take minutes.
+_QUERY_SECONDS, _COUNT_SECONDS = 30.0, 600.0
+
+
+@frozen
+class Listing:
+    """What the gateway's site file says of a reader."""
+
+    name: str
+    bus: str
+    contents: Formats
 
 
 class Client:
@@ -49,6 +68,7 @@ class Client:
         )
         self._backends: dict[str, RemoteBackend] = {}
         self._readers: dict[str, Reader] | None = None
+        self._listings: dict[Reader, Listing] = {}
 
     def __repr__(self) -> str:
         return f"<Client of {self._connection.url}>"
@@ -66,7 +86,8 @@ class Client:
         for name, state in states.items():
             backend = self._backends.setdefault(name, RemoteBackend(self._connection, name))
             backend.start(state, Turns(busy_readers))
-            self._readers[name] = known.get(name) or Reader(backend)
+            self._readers[name] = reader = known.get(name) or Reader(backend)
+            self._listings[reader] = Listing(name, state["bus"], state["contents"])
 
     async def aclose(self) -> None:
         """End this client's holds and events. Calls that are under way raise."""
@@ -107,3 +128,97 @@ class Client:
         if not (after is None or isinstance(after, str)):
             raise TypeError(f"after must be an event's id, not {type(after).__name__}")
         return EventFollower(self._connection, after)
+
+    async def count(
+        self, readers: Iterable[Reader | str] | None = None, *, zone: str | None = None
+    ) -> dict[str, Any]:
+        """Look afresh at `readers`, a `zone` or all, and return the answer of `POST /count`."""
+        if isinstance(readers, Reader | str):
+            raise TypeError(f"expected a list of readers, not one {type(readers).__name__}")
+        names = None if readers is None else [self._name_of(each) for each in readers]
+        body = _given(readers=names, zone=zone)
+        return dict(await self._ask("/count", body=body, silence=_COUNT_SECONDS))
+
+    async def tags(
+        self,
+        *,
+        reader: Reader | str | None = None,
+        uid: Uid | str | None = None,
+        zone: str | None = None,
+        item: str | None = None,
+    ) -> list[dict[str, Any]]:
+        """Return the present tags that pass every filter, as `GET /tags` does."""
+        name = None if reader is None else self._name_of(reader)
+        wanted = None if uid is None else str(Uid(uid))
+        return list(await self._ask("/tags", _given(reader=name, uid=wanted, zone=zone, item=item)))
+
+    async def where(self, uid: Uid | str) -> dict[str, Any] | None:
+        """Return where a tag is or was last, as `GET /tags/UID` does, or None if it is unknown."""
+        try:
+            return dict(await self._ask(f"/tags/{Uid(uid)}"))
+        except RefusedError as error:
+            if error.name != "unknown_tag":
+                raise
+            return None
+
+    async def history(
+        self,
+        *,
+        uid: Uid | str | None = None,
+        reader: Reader | str | None = None,
+        zone: str | None = None,
+        type: str | None = None,
+        item: str | None = None,
+        since: datetime | str | None = None,
+        until: datetime | str | None = None,
+        after: str | None = None,
+        order: Literal["asc", "desc"] = "asc",
+        limit: int | None = None,
+    ) -> AsyncGenerator[dict[str, Any], None]:
+        """Yield the kept events that pass every filter of `GET /history`: all, or up to `limit`."""
+        left = sys.maxsize if limit is None else check_int("limit", limit, 0, sys.maxsize)
+        checked = Query.parse(uid=uid, since=since, until=until)
+        name = None if reader is None else self._name_of(reader)
+        filters = _given(uid=checked.uid, since=checked.since, until=checked.until, reader=name)
+        filters |= _given(zone=zone, type=type, item=item, order=order)
+        while left:
+            page = await self._ask(
+                "/history", filters | _given(after=after, limit=min(left, MAX_EVENTS))
+            )
+            for event in page["events"]:
+                yield event
+            after = page["next"]
+            left = 0 if after is None else left - len(page["events"])
+
+    def _name_of(self, reader: Reader | str) -> str:
+        if isinstance(reader, str):
+            return reader
+        if reader not in self._listings:
+            raise ValueError(f"{reader!r:.80} is neither a name nor a reader of this client")
+        return self._listings[reader].name
+
+    async def _ask(
+        self,
+        path: str,
+        query: dict[str, Any] | None = None,
+        *,
+        body: dict[str, Any] | None = None,
+        silence: float = _QUERY_SECONDS,
+    ) -> Any:
+        """Raise for a wrong argument what a `Site` would raise."""
+        try:
+            return await self._connection.ask(path, query=query, body=body, silence=silence)
+        except RefusedError as error:
+            if error.name in ("unknown_reader", "unknown_zone"):
+                raise KeyError(error.problem) from None
+            if error.name in ("invalid_request", "unknown_event"):
+                raise ValueError(error.problem) from None
+            raise
+
+
+def listing_of(client: Client, reader: Reader) -> Listing:
+    return client._listings[reader]
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}

@@ -25,6 +25,7 @@ SILENCE_SECONDS = 10.0
 _MAX_ANSWER_BYTES = 256 * 1024 * 1024
 # Servers close an idle connection after 2 s or more. A request that met that would be in doubt.
 _LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=None, keepalive_expiry=1.5)
+_parse_url = lru_cache(maxsize=32)(httpx.URL)
 
 
 def new_transport(context: ssl.SSLContext) -> httpx.AsyncBaseTransport:
@@ -188,7 +189,7 @@ class Connection:
         timeout = httpx.Timeout(CONNECT_SECONDS, read=silence or SILENCE_SECONDS)
         return httpx.Request(
             "GET" if body is None else "POST",
-            self._api_url + path,
+            _parse_url(self._api_url + path),
             params=query,
             json=body,
             headers={**self._headers, **(headers or {})},

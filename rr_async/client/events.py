@@ -11,7 +11,7 @@ from rr_async.client.failures import AccessError
 from rr_async.errors import RRError
 from rr_async.service.events.records import Record
 
-logger = logging.getLogger("rr_async")
+logger = logging.getLogger("rr_async.client")
 
 # The gateway sends a comment every 10 s.
 _SILENCE_SECONDS = 25.0

@@ -28,7 +28,7 @@ def error_for(status: int, body: bytes) -> RRError:
         # Another server's page is not quoted, as it may repeat the request's headers.
         name, reason = None, f"the server answered with HTTP status {status}"
     if status in (401, 407) or (status == 403 and name not in ("commands_off", "address_change")):
-        hint = "Give the gateway's token, or the headers that the app in front of it needs."
+        hint = "Give the gateway's RR_ASYNC_TOKEN, or the headers that an app in front of it needs."
         return AccessError(f"access is denied: {reason}", hint=hint)
     if name == "overloaded" or status == 429:
         return BusOverloadedError(reason)

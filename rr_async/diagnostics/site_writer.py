@@ -27,6 +27,10 @@ version = {version}
 # Events are stored here before they are sent. The path is relative to this file.
 [journal]
 path = {journal}
+
+# Programs and commands that are given the gateway's URL may use its readers freely.
+[gateway]
+commands = true
 """
 _ABOUT_NAMES = 'Events name a reader by its name = "...", or else as BUS-ADDRESS.'
 _TOP_KEYS = attrs.fields_dict(SiteEntry).keys()

@@ -100,6 +100,10 @@ class Antenna:
                 await self.reopen_field()
             yield
 
+    def hold_if_cheap(self) -> AbstractAsyncContextManager[None]:
+        """For a call that is right without a hold, which at a shared reader costs a request."""
+        return nullcontext() if self._is_shared and not self._must_reopen_field else self.hold()
+
     async def execute(self, command: Command[R]) -> R:
         """Run a command. Any command may end a selection, so its owner must claim it again."""
         self.selected = None

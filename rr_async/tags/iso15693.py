@@ -182,6 +182,10 @@ class Tag(ItemTag):
     def _hold(self) -> AbstractAsyncContextManager[None]:
         return self._antenna.hold()
 
+    def _hold_for_one_block(self) -> AbstractAsyncContextManager[None]:
+        # Its commands name the tag, and only one of them fetches data.
+        return self._antenna.hold_if_cheap()
+
     def _chips(self, blocks: int | None = None, block_size: int | None = None) -> list[Chip]:
         """Return the chips that agree with what is known. Some leave service blocks uncounted."""
         return [

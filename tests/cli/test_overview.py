@@ -18,7 +18,7 @@ def uid(number):
 
 def filled(site, tags):
     """Return an overview with every reader online, and a way to tell it of more events."""
-    overview, encoder = Overview(site), EventEncoder(site)
+    overview, encoder = Overview(site.readers), EventEncoder(site)
 
     def tell(event):
         return overview.add_event(encoder.encode(event)).plain

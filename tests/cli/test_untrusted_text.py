@@ -51,7 +51,7 @@ def arrival(site, request):
 
 @pytest.mark.parametrize("text", TEXTS)
 def test_on_a_terminal(site, arrival, text):
-    overview = Overview(site)
+    overview = Overview(site.readers)
     usual = overview.add_event(arrival("plain"))
     line = overview.add_event(arrival(text))
     assert line.plain.isprintable()

@@ -72,10 +72,8 @@ def test_workers_share_a_gateway(tmp_path):
         uvicorn(
             tmp_path / "log", "workers_app", "--workers", 2, GATEWAY_URL=gateway.url, **token
         ) as workers,
-        http(gateway.url, Authorization=f"Bearer {SECRET}") as operator,
         http(workers.url) as client,
     ):
-        wait_for(lambda: "rr_async_subscribers 2.0" in operator.get("/metrics").text)
         workers.says("(?s)startup complete.*startup complete")
         wait_for(lambda: client.get(f"/pallets/{BOLTS}").is_success)
         assert client.get(f"/pallets/{BOLTS}").json()["label"] == "Pallet 1001: bolts, M8"

@@ -8,6 +8,7 @@ import attrs
 import click
 
 from rr_async.cli import options, values
+from rr_async.cli.gateway import GatewayTarget
 from rr_async.cli.target import NO_ADDRESS, Target, flag_for
 from rr_async.contents.formats import ALL_FORMATS, Formats
 from rr_async.monitor.options import ByteRange, Options, value_type
@@ -68,7 +69,7 @@ def watch(
 
     A terminal gets a live table. Anything else gets JSON lines, or CSV.
     """
-    from rr_async.cli.follow import follow
+    from rr_async.cli.follow import follow, follow_gateway
     from rr_async.service import Site
     from rr_async.service.config.site import follow_only
 
@@ -76,6 +77,10 @@ def watch(
     given = {name: value for name, value in monitor_flags.items() if value is not None}
     if formats:
         given["contents"] = formats
+    if isinstance(line, GatewayTarget):
+        line.refuse_line_flags(*given)
+        follow_gateway(line, addresses, form, seconds=seconds, wait=wait)
+        return
     if line.site_file is None:
         site = Site.from_url(
             line.url, addresses, model=line.model, bus_options=line.settings, **given

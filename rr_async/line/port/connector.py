@@ -19,7 +19,8 @@ _FORBIDDEN = (
 )
 _BUSY = (
     "the port is in use by another process or bus",
-    "Stop that program, or share one Bus: a port has one owner.",
+    "Stop that program, or share one Bus: a port has one owner. If it is a gateway, give its URL, "
+    "such as http://127.0.0.1:8000, to the command or to rr_async.client.Client.",
 )
 _NOT_SERIAL = ("this is not a serial port", "`rr-async ports` lists the ports there are.")
 

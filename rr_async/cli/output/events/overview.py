@@ -4,6 +4,7 @@ import math
 import textwrap
 import time
 from collections import deque
+from collections.abc import Mapping
 from datetime import datetime
 from itertools import islice
 
@@ -16,7 +17,6 @@ from rr_async.cli.output.printing import as_ascii, printable
 from rr_async.contents.summary import describe
 from rr_async.diagnostics.wording import counted
 from rr_async.reader import Reader
-from rr_async.service import Site
 from rr_async.service.events.records import Record
 from rr_async.service.events.site_state import ReaderRecords, SiteState
 
@@ -50,8 +50,7 @@ class _Row:
 class Overview:
     """Builds every line as `Text`, which rich never reads as markup."""
 
-    def __init__(self, site: Site) -> None:
-        names = {site.name_of(reader): reader for reader in site.monitor.readers}
+    def __init__(self, names: Mapping[str, Reader]) -> None:
         self._state = SiteState(names=names)
         self._rows = {
             name: _Row(printable(name), reader, self._state[name]) for name, reader in names.items()
@@ -67,7 +66,8 @@ class Overview:
             for row in self._rows.values():
                 row.state.tags.clear()
                 row.highlights.clear()
-            name, text = "", Text(f"{counted(record['count'], 'event')} lost", "yellow")
+            lost = "events" if record["count"] is None else counted(record["count"], "event")
+            name, text = "", Text(f"{lost} lost", "yellow")
         elif record["type"] == "zone_counted":
             name = printable(record["zone"])
             text = Text.assemble(("counted", "blue"), _GAP, printable(describe_count(record)))
@@ -181,6 +181,11 @@ def _describe_event(record: Record) -> Text:
             return text
         case "tag_left":
             return Text.assemble(("left   ", "magenta"), _GAP, uid)
+        case "tag_written":
+            return Text.assemble(("written", "blue"), _GAP, uid, _reason(record))
+        case "relay_changed":
+            state = {True: "active", False: "released", None: "unknown"}[record["active"]]
+            return Text.assemble(("relay  ", "cyan"), _GAP, state, _reason(record))
         case "input_changed":
             return Text.assemble(("input  ", "cyan"), _GAP, _input_level(record))
         case "reader_offline":
@@ -188,6 +193,10 @@ def _describe_event(record: Record) -> Text:
             return Text.assemble(("offline", _STATE_STYLES["offline"]), _GAP, reason)
         case _:
             return Text("online", _STATE_STYLES["online"])
+
+
+def _reason(record: Record) -> str:
+    return "" if record["reason"] is None else f"{_GAP}{printable(record['reason'])}"
 
 
 def _input_level(record: Record | None) -> str:

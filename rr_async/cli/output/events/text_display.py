@@ -1,7 +1,7 @@
 """The text displays of `watch`: a line for each event, or a live table."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 
 from rich.console import Console
@@ -12,19 +12,21 @@ from rr_async.cli.output.background_writer import BackgroundWriter
 from rr_async.cli.output.events.display import Display
 from rr_async.cli.output.events.overview import Overview
 from rr_async.cli.output.logs import warnings_passed_to
-from rr_async.service import Site
+from rr_async.reader import Reader
 from rr_async.service.events.records import Record
 
 _ERASE_RIGHT, _ERASE_BELOW = "\x1b[K", "\x1b[J"
 
 
-def make_text_display(site: Site, writer: BackgroundWriter, *, may_redraw: bool) -> Display:
+def make_text_display(
+    readers: Mapping[str, Reader], writer: BackgroundWriter, *, may_redraw: bool
+) -> Display:
     # The console only measures and renders. Only the background writer writes.
     console = Console(file=sys.stdout, markup=False, highlight=False, emoji=False)
     if console.legacy_windows:
         console = Console(file=sys.stdout, color_system=None)
     is_live = may_redraw and not (console.is_dumb_terminal or console.legacy_windows)
-    return (_LiveDisplay if is_live else _TextDisplay)(writer, console, Overview(site))
+    return (_LiveDisplay if is_live else _TextDisplay)(writer, console, Overview(readers))
 
 
 class _TextDisplay(Display):

@@ -3,12 +3,15 @@
 import asyncio
 import json
 from functools import partial
+from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
+from rr_async.monitor.monitor import entry_of
 from rr_async.reader import Reader
+from rr_async.service.config.site import Site
 from rr_async.service.operations.failures import RequestError, parse_json
 from rr_async.service.remote import protocol
 from rr_async.service.remote.calls import RemoteCalls, RunningCall, state_of
@@ -28,7 +31,9 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
     @router.get(protocol.PATH, include_in_schema=False)
     async def greet_client() -> Response:
         running_feed(gateway)
-        readers = {name: state_of(reader) for name, reader in gateway.site.readers.items()}
+        readers = {
+            name: _describe(gateway.site, reader) for name, reader in gateway.site.readers.items()
+        }
         greeting = {"rr_async_protocol": protocol.VERSION, "readers": readers}
         return JSONResponse(greeting, headers={"Cache-Control": "no-store"})
 
@@ -45,6 +50,13 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
         return AnswerStream(gateway.calls, context.reader(call.reader), call)
 
 
+def _describe(site: Site, reader: Reader) -> dict[str, Any]:
+    entry = entry_of(site.monitor, reader)
+    contents = True if entry is None else entry.options.contents
+    formats = contents if isinstance(contents, bool) else list(contents)
+    return state_of(reader) | {"bus": site.bus_name_of(reader), "contents": formats}
+
+
 class AnswerStream(Response):
     """Runs the call only while it is being sent, so that no failure can leak a hold."""
 
@@ -56,6 +68,8 @@ class AnswerStream(Response):
         running = self._start()
         listener = asyncio.create_task(_abandon_on_disconnect(running, receive))
         try:
+            # The command goes on the line first, and the headers are sent while it runs.
+            await asyncio.sleep(0)
             await send({"type": "http.response.start", "status": 200, "headers": _STREAM_HEADERS})
             is_open = True
             while is_open:
