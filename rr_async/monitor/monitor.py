@@ -352,13 +352,6 @@ def has_looked(monitor: Monitor, reader: Reader) -> bool:
     return entry is not None and entry.has_looked
 
 
-async def wait_for_look(monitor: Monitor, readers: Iterable[Reader]) -> None:
-    """Wait until one of `readers` `has_looked`, or the monitor closes."""
-    state, readers = monitor._state, tuple(readers)
-    while not (state.closed or any(has_looked(monitor, reader) for reader in readers)):
-        await state.news.wait()
-
-
 def late_looks(monitor: Monitor, reader: Reader) -> int:
     """Count the times that a reader's `max_interval` was not kept."""
     entry = monitor._state.entries.get(reader)

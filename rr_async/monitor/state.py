@@ -34,8 +34,9 @@ class FollowedReader:
     options: Options
     health: ReaderOnline | ReaderOffline | None = None
     input: InputChanged | None = None
-    # When the input was last read, on the loop's clock.
+    # On the loop's clock: when the input was last read, and last read after a long gap.
     input_read_at: float = -math.inf
+    input_gap_ended_at: float = -math.inf
     # The name of a zone whose door's contact is at this input.
     door_of: str | None = None
     tags: dict[Uid, TagArrived] = Factory(dict)

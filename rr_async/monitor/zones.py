@@ -1,6 +1,7 @@
 """Zones: readers that are counted together, each time that their door closes."""
 
 import asyncio
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -48,6 +49,8 @@ class Zone:
         self._state, self._followers, self._spawn = state, followers, spawn
         self._task: asyncio.Task[None] | None = None
         self._is_counting = False
+        # The door's last reading before it opened.
+        self._seen_closed_at = math.inf
 
     @property
     def is_open(self) -> bool | None:
@@ -98,7 +101,9 @@ class Zone:
             self.stock.note_unwatched_door()
         if self.is_open:
             self.stop()
-            self.stock.note_opening(event.time, self._state.entries[event.reader].input_read_at)
+            read_at = self._state.entries[event.reader].input_read_at
+            self._seen_closed_at = min(self._seen_closed_at, read_at)
+            self.stock.note_opening(event.time, read_at)
         else:
             self._count_after(0)
 
@@ -120,7 +125,10 @@ class Zone:
                 incomplete = await count_readers(self._followers, self.readers)
                 is_still_closed = await self._door_is_read_again(self.door)
             self._is_counting = False
+            if entries[self.door].input_gap_ended_at > self._seen_closed_at:
+                self.stock.note_unwatched_door()
             if is_still_closed:
+                self._seen_closed_at = math.inf
                 self.book(incomplete)
                 if all(isinstance(entries[it].health, ReaderOffline) for it in incomplete):
                     break

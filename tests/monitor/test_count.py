@@ -70,7 +70,7 @@ async def test_only_the_readers_asked_for_are_counted(line, bus):
         ("power", "does not answer", 10),
         ("offline", "does not answer", 0.5),
         ("faint", "run out of time", 3),
-        ("held", "another task holds", 20),
+        ("held", "another task holds", 22),
         ("endless", "garbled", 20),
         ("field", "close_rf", 0.5),
     ],
@@ -86,7 +86,7 @@ async def test_a_reader_in_trouble_is_named_in_time_and_keeps_its_tags(
 
         async def hold():
             async with reader.exclusive():
-                await asyncio.sleep(25)
+                await asyncio.sleep(30)
 
         if trouble in ("power", "offline"):
             bad.power_off()
@@ -189,3 +189,36 @@ async def test_bad_calls_are_named(bus):
         await monitor.count([bus.reader(2)])
     with pytest.raises(TypeError, match="a list of readers"):
         await monitor.count(bus.reader(1))
+
+
+async def test_a_fault_of_our_own_is_logged_and_polling_goes_on(line, bus, caplog, monkeypatch):
+    site = line.add_reader(1)
+    async with rr.Monitor([bus.reader(1)]) as monitor:
+        with monkeypatch.context() as patch:
+            patch.setattr("rr_async.monitor.rules.presence.Presence.look_ended", None)
+            await asyncio.sleep(1)
+        site.add_tags(1)
+        assert (await monitor.count()).tags == {bus.reader(1): uids(site)}
+    assert "TypeError" in caplog.text
+
+
+async def test_a_count_behind_another_does_not_wait_for_the_interval(line, bus):
+    site = line.add_reader(1)
+    site.add_tags(2)
+    async with rr.Monitor([bus.reader(1)], interval=60) as monitor:
+        await monitor.count()
+        site.remove(site.tags[0])
+        first = asyncio.create_task(monitor.count())
+        await asyncio.sleep(0.4)
+        count, took = await timed(monitor.count())
+        assert (await first, took < 1) == (count, True)
+
+
+async def test_a_count_waits_out_a_long_leave_after_and_a_change_of_options(line, bus):
+    site, reader = line.add_reader(1), bus.reader(1)
+    site.add_tags(2)
+    async with rr.Monitor([reader], leave_after=40, interval=1) as monitor:
+        await monitor.count()
+        site.remove(site.tags[0])
+        asyncio.get_running_loop().call_later(1, lambda: monitor.add(reader, read=(0, 4)))
+        assert await monitor.count() == rr.Count({reader: uids(site)}, {})

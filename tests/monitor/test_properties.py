@@ -14,6 +14,7 @@ from tests.support import MODELS, run_in_virtual_time, scanned
 
 OF_VISITORS = ["toggle", "toggle", "carry", "tap", "long fade"]
 OF_READERS = ["scan", "continue", "hold", "broadcast", "power", "unplug", "field", "short fade"]
+OF_READERS += ["count"]
 # Misses that last are a departure, by design. Fades stand in for them.
 FAULTS = [fault for fault in Fault if fault is not Fault.MISSED_TAG]
 FAMILY = 0x91
@@ -43,12 +44,14 @@ options = st.fixed_dictionaries(
 )
 
 
-async def disturb(kind, line, bus, site, seconds):
+async def disturb(kind, line, bus, monitor, site, seconds):
     reader = bus.reader(site.address)
     with contextlib.suppress(rr.RRError):
         match kind:
             case "scan" | "continue":
                 await scanned(reader, renew=kind == "scan")
+            case "count":
+                await monitor.count([reader])
             case "hold":
                 async with reader.exclusive():
                     await asyncio.sleep(seconds)
@@ -110,7 +113,9 @@ async def check(happenings, seed, rate, delay, all_options):
         async with asyncio.TaskGroup() as others:
             for kind, address, number, seconds in happenings:
                 if kind in OF_READERS:
-                    others.create_task(disturb(kind, line, bus, sites[address], seconds))
+                    others.create_task(
+                        disturb(kind, line, bus, record.monitor, sites[address], seconds)
+                    )
                 else:
                     await move(kind, line, sites[address], visitors[number], seconds)
                 # Short fades in a row would be a long one.

@@ -13,7 +13,6 @@ from rr_async.monitor.monitor import (
     has_looked,
     listen,
     restore,
-    wait_for_look,
 )
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone
 from tests.support import MODELS, virtual_time
@@ -86,11 +85,10 @@ async def test_an_offline_reader_keeps_its_tags_and_has_not_looked(line, bus):
     monitor = rr.Monitor([reader])
     restore(monitor, [reader], [rr.TagArrived(reader, uid, datetime.now(UTC))] * 2)
     async with monitor:
-        waiting = asyncio.create_task(wait_for_look(monitor, [reader]))
         await asyncio.sleep(20)
-        assert (monitor.where(uid), waiting.done()) == (reader, False)
+        assert (monitor.where(uid), has_looked(monitor, reader)) == (reader, False)
         line.add_reader(1)
-        await waiting
+        await asyncio.sleep(10)
         assert (monitor.where(uid), has_looked(monitor, reader)) == (None, True)
 
 

@@ -272,3 +272,11 @@ def test_lanes_with_work_share_the_line_by_their_weights():
         turns.append(policy.take(1)[1])
         policy.charge(turns[-1], COST, 1)
     assert turns.count(Lane.OPTIONAL) / turns.count(Lane.LOOK) == pytest.approx(6 / 50, rel=0.02)
+
+
+def test_a_tag_that_pings_dismiss_during_a_renewal_is_not_missed_by_it():
+    player = Player()
+    player.presence.begin_renewal(player.now)
+    for now in range(1, 6):
+        player.gone += player.presence.ping_missed(UID, now)
+    assert (player.gone, player.presence.look_ended(6)) == ([(UID, False)], [])

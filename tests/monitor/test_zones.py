@@ -278,3 +278,15 @@ def test_a_restored_tag_whose_reader_is_unknown_is_charged_to_nobody():
     zone.note_opening(time, 0)
     bookings = zone.book({"a": set(), "b": set()}, set())
     assert [(it.taken, it.opened) for it in bookings] == [({"gone"}, None), (NONE, time)]
+
+
+@pytest.mark.parametrize("is_open", [True, False])
+async def test_a_long_gap_in_the_readings_of_an_open_door_charges_nobody(cabinet, is_open):
+    if is_open:
+        await cabinet.open()
+    async with cabinet.readers[0].exclusive():
+        await asyncio.sleep(15)
+    await asyncio.sleep(1)
+    await cabinet.open()
+    taken = cabinet.take(cabinet.second[0])
+    assert await cabinet.close() == [(taken, NONE, not is_open, stock.NOT_WATCHED * is_open)]

@@ -54,6 +54,7 @@ class Duty:
 
     # Whether `max_interval` applies.
     looks = True
+    _on_reply: Callable[[Poll[Any]], None]
 
     def __init__(self, context: DutyContext) -> None:
         self._reader, self._background = context.reader, context.background
@@ -157,15 +158,25 @@ class Duty:
 
     def _send(self, command: Command[Any], done: Callable[[Poll[Any]], None]) -> None:
         background, urgent = self._background, self.lane is Lane.URGENT
+        self._on_reply = done
         if type(command) is Scan:
-            poll = background.send_scan(command, done, urgent=urgent)
+            poll = background.send_scan(command, self._handle_reply, urgent=urgent)
         else:
-            poll = background.send(command, done, urgent=urgent)
+            poll = background.send(command, self._handle_reply, urgent=urgent)
         # One that was refused has ended already.
         if not poll.finished:
             self._poll = poll
 
-    def _run(self, work: Callable[[], Awaitable[None]], *, holding: bool = True) -> None:
+    def _handle_reply(self, poll: Poll[Any]) -> None:
+        try:
+            self._on_reply(poll)
+        except Exception as error:
+            # A fault of ours must not leave this reader unpolled for good.
+            if self.lane is None:
+                raise
+            self._end(error)
+
+    def _run(self, work: Callable[[], Awaitable[object]], *, holding: bool = True) -> None:
         """Do `work` in a task, and end the poll."""
 
         async def run() -> None:

@@ -81,7 +81,7 @@ class Finder(Duty):
         presence = self.presence
         has_room = len(presence.tags) < MAX_TAGS or uid in presence.tags
         if has_room and presence.hear(uid, self._clock()):
-            self._announcer.arrive(uid, dsfid, is_old=presence.is_fresh)
+            self._announcer.arrive(uid, dsfid, is_old=presence.in_first_look)
 
     def _look_failed(self, *, ran_out_of_time: bool = False) -> None:
         rest = self._seconds * min(self._poller.readers - 1, _REST_PER_SECOND_WASTED)
@@ -135,7 +135,7 @@ class TagFinder(Finder):
             return False
         if must:
             # An empty door is renewed sooner by one scan than by the three commands of the steps.
-            is_known_empty = not (presence.tags or presence.is_fresh)
+            is_known_empty = not (presence.tags or presence.in_first_look)
             return not (renew and self._options.max_interval and is_known_empty)
         # Where renewals are the cheapest check, each further exchange is too dear.
         is_wanted = now < self._poller.short_steps_until and len(presence.tags) > 1
@@ -160,7 +160,7 @@ class TagFinder(Finder):
     def _pinged(self, poll: Poll[Any]) -> None:
         ping, error, now = self._step, poll.error, self._clock()
         assert not isinstance(ping, ScanStep)
-        if self.lane is Lane.CONFIRM and self.presence.is_in_turn(target(ping)):
+        if self.lane is Lane.CONFIRM and self.presence.is_early_turn(target(ping)):
             self._policy.count_as_round(self, self._seconds, ends_lap=False)
         if error is None or (isinstance(error, StatusError) and error.status in TAG_SPOKE):
             self.presence.meter.note_ping(self._seconds)
@@ -225,7 +225,7 @@ class TagFinder(Finder):
         presence.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
         if renewed and self.lane is Lane.ROUND:
             self._seconds *= ROUND_RENEWAL_PRICE
-        elif renewed and not presence.is_fresh:
+        elif renewed and not presence.in_first_look:
             until = self._clock() + _RENEWALS_APART
             self._poller.short_steps_until = max(self._poller.short_steps_until, until)
             # On a Lite, every confirmation is a renewal. The round could not pay for them all.

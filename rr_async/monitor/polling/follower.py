@@ -28,7 +28,6 @@ from rr_async.wire.uid import Uid
 
 # Seconds after a caller's command in which more are expected.
 _CALLERS_REMEMBERED = 60.0
-_LOOKS_IN_A_COUNT = 10
 _SCANS_CUT = (
     "its scans run out of time: a tag is at the edge of the field, or there are too many for its "
     "scan time"
@@ -47,10 +46,7 @@ class _Greeter(Duty):
         self._claim_look(NOW)
 
     def _start(self, lane: Lane, now: float) -> None:
-        self._run(self._greet, holding=False)
-
-    async def _greet(self) -> None:
-        await self._reader.info()
+        self._run(self._reader.info, holding=False)
 
 
 class Follower:
@@ -121,10 +117,12 @@ class Follower:
             self._counts.pop(on_end, None)
 
     @property
-    def count_cost(self) -> float:
-        """Roughly the seconds of line time that a count takes."""
-        presence = self._tags.presence if self._tags.is_active else self._cards.presence
-        return presence.meter.look * (len(presence.tags) + _LOOKS_IN_A_COUNT)
+    def count_progress(self) -> int:
+        return self._tags.presence.survey_steps + self._cards.presence.survey_steps
+
+    @property
+    def leave_after(self) -> float:
+        return self._entry.options.leave_after
 
     @property
     def hold_up(self) -> str:
@@ -134,17 +132,19 @@ class Follower:
         if self._background.held:
             return "another task holds the reader"
         is_failing = self._tags.presence.scans.are_failing or self._cards.presence.scans.are_failing
-        return "its scans keep failing" if is_failing else "the line is too busy"
+        return "its scans keep failing" if is_failing else "it got no turn on the line"
 
     @contextmanager
     def hurrying_input(self) -> Iterator[None]:
         self._input.hurry += 1
+        self._poller.hurried_inputs += 1
         self._input.file_claims()
         self._poller.claims_changed()
         try:
             yield
         finally:
             self._input.hurry -= 1
+            self._poller.hurried_inputs -= 1
 
     # What the line tells us
 
@@ -257,7 +257,7 @@ class Follower:
     def _end_finished_counts(self) -> None:
         for on_end, surveys in list(self._counts.items()):
             active = [(it.presence, survey) for it, survey in surveys.items() if it.is_active]
-            if all(presence.counted >= survey for presence, survey in active):
+            if all(presence.surveys_ended >= survey for presence, survey in active):
                 del self._counts[on_end]
                 was_cut = any(presence.scans.survey_was_cut for presence, _ in active)
                 on_end(_SCANS_CUT if was_cut else "")

@@ -13,6 +13,10 @@ from rr_async.monitor.rules.policy import NEVER, NOW, Lane
 
 # The seconds between two readings while a zone is counted, which leaves looks little time.
 _HURRIED_INTERVAL = 0.1
+# But all such readings together take at most this share of the line.
+_HURRIED_SHARE = 0.2
+# In a longer gap between two readings, a door may have closed and opened again.
+_LONG_GAP = 10.0
 
 
 class InputFollower(Duty):
@@ -32,7 +36,8 @@ class InputFollower(Duty):
 
     def _claim(self) -> None:
         self._claim_look(self._read_at + self._options.interval)
-        due = max(self._read_at + _HURRIED_INTERVAL, self._rest_until) if self.hurry else NEVER
+        pause = max(_HURRIED_INTERVAL, self._poller.hurried_inputs * self._seconds / _HURRIED_SHARE)
+        due = max(self._read_at + pause, self._rest_until) if self.hurry else NEVER
         self._policy.claim(self, Lane.CONFIRM, due, NOW)
 
     def _start(self, lane: Lane, now: float) -> None:
@@ -42,6 +47,8 @@ class InputFollower(Duty):
         self._read_at = self._clock()
         if poll.error is None:
             self._note_look(self._sent_at)
+            if self._sent_at > self._entry.input_read_at + self._options.interval + _LONG_GAP:
+                self._entry.input_gap_ended_at = self._sent_at
             high, last = bool(poll.result), self._entry.input
             if last is None or last.high != high:
                 event = InputChanged(self._reader, high, datetime.now(UTC), initial=last is None)

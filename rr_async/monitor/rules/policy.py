@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
+# Times before and after all others: due at once, or not at all. As a past time, `NOW` is long ago.
 NOW = -math.inf
 NEVER = math.inf
 

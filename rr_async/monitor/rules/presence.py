@@ -60,9 +60,11 @@ class Presence:
         self.doubts: dict[Uid, MissCount] = {}
         self.round_was_renewal = False
         # Until the scans of the first look since the reader came online have ended.
-        self.is_fresh = True
+        self.in_first_look = True
         # How many surveys are over, with every tag heard or ruled out.
-        self.counted = self._counted_before_online = 0
+        self.surveys_ended = self._surveys_before_online = 0
+        # This rises whenever a survey gets further.
+        self.survey_steps = 0
         self._options, self._line, self._misses = options, line, misses
         self._round = Round(phase)
         self._searches = Searches(self.checks)
@@ -87,7 +89,7 @@ class Presence:
         self._can_ping, self._online_at, self._unheard = can_ping, now, None
         for table in (self.doubts, self._searches, self.checks.needed, self.checks.optional):
             table.clear()
-        self.is_fresh, self._counted_before_online = True, self.counted
+        self.in_first_look, self._surveys_before_online = True, self.surveys_ended
         self.scans.start_over(_FIRST_LOOK_RISK)
 
     def clear(self) -> list[Departure]:
@@ -95,14 +97,14 @@ class Presence:
         return [self._dismiss(tag) for tag in list(self.tags.values())]
 
     def request_count(self) -> int:
-        """Ask for a survey that begins after now. Return what `counted` will be after it."""
+        """Ask for a survey that begins after now. Return what `surveys_ended` will be after it."""
         self.scans.request_survey(_COUNT_RISK)
         return self.scans.surveys_begun + 1
 
     @property
     def is_caught_up(self) -> bool:
         """Whether all that changed before the reader came online has been found."""
-        return self.counted > self._counted_before_online
+        return self.surveys_ended > self._surveys_before_online
 
     # When each lane has work
 
@@ -147,7 +149,7 @@ class Presence:
             return self.scans.next_step(self._wakes)
         return self._check(uid, now)
 
-    def is_in_turn(self, uid: Uid) -> bool:
+    def is_early_turn(self, uid: Uid) -> bool:
         """Return whether a needed check of this tag only brings its turn in the round forward."""
         return uid in self.tags and not (uid in self.doubts or self._options.max_interval)
 
@@ -200,8 +202,10 @@ class Presence:
         misses = count.misses if count else 0
         if is_new := uid not in self.tags:
             self._searches.end(uid)
-            self.tags[uid] = self._round.admit(uid, NOW if self.is_fresh else now)
-            misses = self.scans.survey.scans if self.scans.survey else 0
+            self.tags[uid] = self._round.admit(uid, NOW if self.in_first_look else now)
+            if survey := self.scans.survey:
+                misses = survey.scans
+                self.survey_steps += 1
         tag = self.tags[uid]
         if tag.heard_at < self._online_at:
             self._unpingable.discard(uid)
@@ -270,14 +274,17 @@ class Presence:
         return gone
 
     def _end_survey(self, *, was_cut: bool) -> None:
-        self.scans.survey, self.scans.survey_was_cut, self.is_fresh = None, was_cut, False
+        self.scans.survey, self.scans.survey_was_cut, self.in_first_look = None, was_cut, False
         self._settle(None)
 
     def _settle(self, uid: Uid | None) -> None:
         scans = self.scans
+        self.survey_steps += uid is None or uid in scans.unsettled
         scans.unsettled.discard(uid)
         if scans.is_settled:
-            self.counted = scans.surveys_begun
+            self.surveys_ended = scans.surveys_begun
+            if scans.needs_renewal:
+                scans.look_due = scans.not_before
 
     # What pings showed
 
@@ -411,6 +418,8 @@ class Presence:
         self.doubts.pop(uid, None)
         self.checks.drop(uid)
         self._unpingable.discard(uid)
+        if self._unheard:
+            self._unheard.discard(uid)
         if self.scans.unsettled:
             self._settle(uid)
         return Departure(uid, is_old=tag.heard_at < self._online_at)
