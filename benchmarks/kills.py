@@ -17,6 +17,7 @@ from asyncio.subprocess import Process
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import httpx
@@ -30,6 +31,7 @@ from rr_async.service.journal.reading import search
 from rr_async.sim import Iso15693Tag, SimLine
 
 MODELS = {1: "rr9001", 2: "rr9001", 3: "rr3036"}
+CABINET, TOOLS = 4, 8
 RESTING, MOVING = 4, 12
 TIMEOUT = 60
 
@@ -37,7 +39,11 @@ _SITE = """
 [[bus]]
 name = "bus"
 url = "{url}"
-readers = [1, 2, 3]
+readers = [1, 2, 3, 4]
+[[zone]]
+name = "tools"
+readers = ["bus-4"]
+door = "bus-4"
 [journal]
 path = "journal.db"
 [mqtt]
@@ -60,17 +66,40 @@ persistence_location {folder}/
 
 
 class World:
-    """Some tags rest at each reader. The others come and go, whether a gateway looks or not."""
+    """Some tags rest at each reader. The others come and go, whether a gateway looks or not.
+
+    So do the tools of a cabinet, one at each opening of its door.
+    """
 
     def __init__(self, draw: random.Random) -> None:
         self.line, self._draw = SimLine(baudrate=19200), draw
         self._readers = {f"bus-{n}": self.line.add_reader(n, model) for n, model in MODELS.items()}
         for reader in self._readers.values():
             reader.add_tags(RESTING)
+        self._cabinet = self.line.add_reader(CABINET, "rr9001")
         self.resting = self.truth()
+        self._tools = self._cabinet.add_tags(TOOLS)
+        # When each opening began and ended, and the tool that it took or returned.
+        self.openings: list[tuple[datetime, datetime, str]] = []
 
     def truth(self) -> set[tuple[str, str]]:
-        return {(name, str(tag.uid)) for name, at in self._readers.items() for tag in at.tags}
+        readers = self._readers | {f"bus-{CABINET}": self._cabinet}
+        return {(name, str(tag.uid)) for name, at in readers.items() for tag in at.tags}
+
+    def stock(self) -> set[str]:
+        return {str(tag.uid) for tag in self._cabinet.tags}
+
+    async def use_cabinet(self) -> None:
+        cabinet = self._cabinet
+        while True:
+            await asyncio.sleep(self._draw.uniform(1.5, 3))
+            cabinet.input, opened, tool = False, datetime.now(UTC), self._draw.choice(self._tools)
+            try:
+                await asyncio.sleep(self._draw.uniform(0.3, 0.8))
+                (cabinet.remove if tool in cabinet.tags else cabinet.add)(tool)
+                self.openings.append((opened, datetime.now(UTC), str(tool.uid)))
+            finally:
+                cabinet.input = True
 
     async def move_tags(self) -> None:
         tags = [Iso15693Tag(f"E0040150AA{number:06X}") for number in range(MOVING)]
@@ -170,6 +199,33 @@ def _state_after(events: list[Record]) -> tuple[set[tuple[str, str]], int]:
     return present, wrong
 
 
+def _stock_after(events: list[Record]) -> tuple[set[str], int]:
+    """Return the cabinet's stock, and how often an event was doubled or did not fit the stock."""
+    stock, wrong = set[str](), 0
+    for number, event in enumerate(event for event in events if event["zone"]):
+        wrong += event["initial"] != (number == 0)
+        wrong += len(set(event["taken"]) - stock) + len(stock.intersection(event["added"]))
+        stock = stock.difference(event["taken"]).union(event["added"])
+    return stock, wrong
+
+
+def _names_one_opening(event: Record) -> bool:
+    return bool(event["opened"] and not event["reason"])
+
+
+def _is_one_openings_work(event: Record, world: World) -> bool:
+    seen, delay = datetime.fromisoformat(event["opened"]), timedelta(seconds=1)
+    tools = [
+        tool for start, end, tool in world.openings if start - delay / 100 <= seen <= end + delay
+    ]
+    return bool(tools == event["taken"] + event["added"])
+
+
+def _door_owes_a_count(events: list[Record]) -> bool:
+    relevant = [e for e in events if e["zone"] or (e["type"] == "input_changed" and not e["high"])]
+    return not relevant or not relevant[-1]["zone"]
+
+
 async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[str, bool]]:
     """Return what happened, and whether each promise was kept."""
     mosquitto = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
@@ -186,17 +242,21 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
     endpoint = Endpoint(_free_port())
     start_time = 0.0
 
-    async def kill_one() -> None:
+    async def kill_one(*, after_a_count: bool) -> None:
         nonlocal start_time
         connections, started = sse.connections, loop.time()
         async with _process(*serve) as gateway:
             # Some die as they start: the journal is opened in the last part of that time.
-            if start_time and draw.random() < 0.2:
+            if start_time and not after_a_count and draw.random() < 0.3:
                 await asyncio.sleep(start_time * draw.uniform(0.8, 1))
             else:
                 await _until(lambda: sse.connections > connections or gateway.returncode)
                 start_time = loop.time() - started
-                await asyncio.sleep(draw.uniform(0, 2.5))
+                if after_a_count:
+                    # Most runs end before the cabinet is counted. These see its next opening.
+                    known = len(sse.events)
+                    await _until(lambda: any(event["zone"] for event in sse.events[known:]))
+                await asyncio.sleep(draw.uniform(0, 5 if after_a_count else 2.5))
             assert gateway.returncode is None, log.read_text()
             gateway.kill()
             await gateway.wait()
@@ -204,6 +264,7 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
     async with world.line.serve_tcp() as url, asyncio.TaskGroup() as tasks:
         site.write_text(_SITE.format(url=url, port=mqtt_port, hook=endpoint.url, secret=SECRET))
         mover, follower = tasks.create_task(world.move_tags()), tasks.create_task(sse.follow())
+        user = tasks.create_task(world.use_cabinet())
         with _subscriber(mqtt_port, heard) as subscribed:
             # The broker is restarted too, after each 20 kills.
             for done in range(0, kills, 20):
@@ -212,11 +273,15 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
                     for number in range(min(20, kills - done)):
                         # The endpoint is down during every third run.
                         async with nullcontext() if number % 3 == 2 else endpoint.listening():
-                            await kill_one()
+                            await kill_one(after_a_count=number % 3 == 1)
             mover.cancel()
             async with _process(*broker), endpoint.listening():
                 async with _process(*serve):
+                    await _until(lambda: any(map(_names_one_opening, sse.events)))
+                    user.cancel()
                     await _until(lambda: _state_after(sse.events)[0] == world.truth())
+                    await _until(lambda: _stock_after(sse.events)[0] == world.stock())
+                    await _until(lambda: not _door_owes_a_count(sse.events))
                     # Long enough for a false event to show.
                     await asyncio.sleep(2)
                     await _until(lambda: heard and heard[-1] == sse.events[-1])
@@ -232,11 +297,16 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
     present, wrong = _state_after(stored)
     at_rest = Counter(e["uid"] for e in stored if (e["reader"], e["uid"]) in world.resting)
     noticed = sum(bool(event["uid"] and event["reason"]) for event in stored)
+    stock, misfits = _stock_after(stored)
+    counts = [event for event in stored if event["zone"]]
+    charged = list(filter(_names_one_opening, counts))
     summary = (
         f"{kills} kills: {len(stored)} events, of which "
         f"{noticed} happened while no gateway looked; "
         f"MQTT repeated {len(heard) - len(mqtt) - 1}, "
-        f"and the webhook {len(endpoint.received) - len(endpoint.events)}"
+        f"and the webhook {len(endpoint.received) - len(endpoint.events)}; "
+        f"{len(world.openings)} openings of the cabinet gave {len(counts)} counts, "
+        f"of which {len(charged)} name one opening"
     )
     return summary, {
         "every event that anyone received is in the journal": greeting["type"] == "events_lost"
@@ -249,6 +319,10 @@ async def measure(folder: Path, kills: int, seed: int = 0) -> tuple[str, dict[st
         "each resting tag has one event": list(at_rest.values()) == [1] * len(world.resting),
         "arrivals and departures alternate": wrong == 0,
         "the end state is the truth": present == world.truth(),
+        "the cabinet's counts add up to its stock": (stock, misfits) == (world.stock(), 0),
+        "a count that names one opening has just its tool": bool(charged)
+        and all(_is_one_openings_work(event, world) for event in charged),
+        "the door's last opening has its count": not _door_owes_a_count(stored),
     }
 
 
