@@ -73,7 +73,7 @@ class Query:
             reader=reader,
             zone=zone,
             type=type,
-            item=None if item is None else parse_item(item),
+            item=None if item is None else _parse_item(item),
             since=_parse_time("since", since),
             until=_parse_time("until", until),
             after=last,
@@ -116,7 +116,7 @@ def _parse_uid(text: str | Uid) -> str:
     return str(iso15693_uid(uid) if is_iso15693 else uid)
 
 
-def parse_item(text: str) -> str:
+def _parse_item(text: str) -> str:
     if not (item := strip_invisible(text)):
         raise ValueError("item must not be empty")
     return item

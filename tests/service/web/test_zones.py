@@ -66,12 +66,12 @@ async def test_counts_and_filters(cabinet):
         for query, found in [
             ("item=T-101", [DRILL]),
             ("item=T-102", []),
+            ("item=", []),
             ("zone=tools&reader=low", [new]),
             ("zone=tools&reader=desk", []),
         ]:
             assert uids((await client.get(f"/api/tags?{query}")).json()) == found
         assert failure(await client.get("/api/tags?zone=tool")) == (404, "unknown_zone")
-        assert failure(await client.get("/api/tags?item=")) == (422, "invalid_request")
 
         client.gateway.site.monitor.remove(client.gateway.site.reader("desk"))
         assert uids((await client.post("/api/count", json={})).json()["tags"]) == [DRILL, new]

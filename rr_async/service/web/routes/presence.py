@@ -5,7 +5,6 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Query
 
 from rr_async.service.config.site import zones_on
-from rr_async.service.events.query import parse_item
 from rr_async.service.events.records import item_id_of
 from rr_async.service.feed.reader_status import status_of
 from rr_async.service.feed.zone_status import zone_status
@@ -20,6 +19,7 @@ from rr_async.service.web.lookup import (
     running_feed,
 )
 from rr_async.service.web.problems import openapi_errors
+from rr_async.wire.text import strip_invisible
 from rr_async.wire.uid import Uid
 
 
@@ -89,8 +89,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
             context.reader(reader)
             names = {reader} if names is None else names & {reader}
         wanted = None if uid is None else _canonical(uid)
-        with refusing_bad_arguments():
-            item_id = None if item is None else parse_item(item)
+        item_id = None if item is None else strip_invisible(item)
         feed = await feed_after_first_look(
             gateway, [name for name in site.readers if not names or name in names]
         )
