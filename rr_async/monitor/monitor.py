@@ -21,13 +21,12 @@ from rr_async.monitor.events import (
     ZoneCounted,
 )
 from rr_async.monitor.options import Options
-from rr_async.monitor.polling.announcer import is_card
 from rr_async.monitor.polling.counting import count_readers
 from rr_async.monitor.polling.follower import Follower
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.state import FollowedReader, MonitorState, Subscriber
 from rr_async.monitor.zones import Zone, check_zone
-from rr_async.reader import Reader, background_of, is_local
+from rr_async.reader import Reader, background_of, is_card, is_local
 from rr_async.wire.uid import Uid
 
 # A tag that has left is sought at so many readers, the nearest in the order of `Monitor.readers`.

@@ -121,9 +121,8 @@ class Zone:
         while True:
             await asyncio.sleep(delay)
             self._is_counting = True
-            with self._followers[self.door].hurrying_input():
-                incomplete = await count_readers(self._followers, self.readers)
-                is_still_closed = await self._door_is_read_again(self.door)
+            incomplete = await count_readers(self._followers, self.readers)
+            is_still_closed = await self._door_is_read_again(self.door)
             self._is_counting = False
             if entries[self.door].input_gap_ended_at > self._seen_closed_at:
                 self.stock.note_unwatched_door()

@@ -5,7 +5,7 @@ import pytest
 
 import rr_async as rr
 from benchmarks import cabinet as benchmark
-from rr_async.monitor.monitor import listen_to_zones, restore, restore_zone
+from rr_async.monitor.monitor import listen, listen_to_zones, restore, restore_zone
 from rr_async.monitor.rules import stock
 from rr_async.sim import Iso15693Tag
 from tests.support import virtual_time
@@ -290,3 +290,17 @@ async def test_a_long_gap_in_the_readings_of_an_open_door_charges_nobody(cabinet
     await cabinet.open()
     taken = cabinet.take(cabinet.second[0])
     assert await cabinet.close() == [(taken, NONE, not is_open, stock.NOT_WATCHED * is_open)]
+
+
+async def test_short_openings_are_seen_on_a_slow_line_that_is_kept_busy(line, bus):
+    line.delay, levels = 0.016, []
+    door, *shelves = (line.add_reader(address) for address in range(4))
+    async with rr.Monitor(map(bus.reader, range(4))) as monitor:
+        monitor.add_zone("empty", [bus.reader(0)], door=bus.reader(0))
+        await asyncio.sleep(2)
+        listen(monitor, levels.append, lambda _: None)
+        for number in range(120):
+            shelves[number % 3].add(Iso15693Tag(f"E0040100000000{number:02X}"), seconds=0.5)
+            door.input = number % 12 < 6
+            await asyncio.sleep(0.1)
+    assert sum(isinstance(it, rr.InputChanged) and not it.high for it in levels) == 10

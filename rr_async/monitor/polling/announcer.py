@@ -11,12 +11,9 @@ from rr_async.monitor.options import Options
 from rr_async.monitor.polling.duty import Duty, DutyContext
 from rr_async.monitor.rules.policy import NEVER, Lane
 from rr_async.monitor.rules.presence import Departure
+from rr_async.reader import is_card, tag_or_card
 from rr_async.tags.contents import read_contents
 from rr_async.wire.uid import Uid
-
-
-def is_card(uid: Uid) -> bool:
-    return len(bytes(uid)) != 8
 
 
 class Announcer(Duty):
@@ -121,9 +118,7 @@ async def _with_bytes(event: TagArrived, options: Options) -> TagArrived:
 
 async def _contents_of(event: TagArrived, options: Options) -> Contents:
     try:
-        if not is_card(event.uid):
-            return await read_contents(event.reader.tag(event.uid), options.contents)
-        async with event.reader.card(event.uid) as card:
-            return await read_contents(card, options.contents)
+        async with tag_or_card(event.reader, event.uid) as tag:
+            return await read_contents(tag, options.contents)
     except RRError as error:
         return Contents(error=error.problem)

@@ -14,7 +14,7 @@ from rr_async.commands.reader import GetInfo
 from rr_async.errors import RRError
 from rr_async.line.background import enter_background
 from rr_async.monitor.events import ReaderOffline, ReaderOnline
-from rr_async.monitor.polling.announcer import Announcer, is_card
+from rr_async.monitor.polling.announcer import Announcer
 from rr_async.monitor.polling.duty import RESTS, Duty, DutyContext, Spawn, logger
 from rr_async.monitor.polling.finders import CardFinder, Finder, TagFinder
 from rr_async.monitor.polling.inputs import InputFollower
@@ -22,7 +22,7 @@ from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.rules.deadlines import LineUse, Obstacle
 from rr_async.monitor.rules.policy import NOW, Lane
 from rr_async.monitor.state import MonitorState
-from rr_async.reader import Reader, background_of
+from rr_async.reader import Reader, background_of, is_card
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
@@ -133,18 +133,6 @@ class Follower:
             return "another task holds the reader"
         is_failing = self._tags.presence.scans.are_failing or self._cards.presence.scans.are_failing
         return "its scans keep failing" if is_failing else "it got no turn on the line"
-
-    @contextmanager
-    def hurrying_input(self) -> Iterator[None]:
-        self._input.hurry += 1
-        self._poller.hurried_inputs += 1
-        self._input.file_claims()
-        self._poller.claims_changed()
-        try:
-            yield
-        finally:
-            self._input.hurry -= 1
-            self._poller.hurried_inputs -= 1
 
     # What the line tells us
 

@@ -9,19 +9,16 @@ from rr_async.commands.reader import GetInput
 from rr_async.line.background import Poll
 from rr_async.monitor.events import NOTICED_LATE, InputChanged
 from rr_async.monitor.polling.duty import Duty
-from rr_async.monitor.rules.policy import NEVER, NOW, Lane
+from rr_async.monitor.rules.policy import NOW, Lane
 
-# The seconds between two readings while a zone is counted, which leaves looks little time.
-_HURRIED_INTERVAL = 0.1
-# But all such readings together take at most this share of the line.
-_HURRIED_SHARE = 0.2
+# A zone's door is read this often, before other polls, since a busy line leaves looks little time.
+# But all doors together take at most this share of the line.
+_DOOR_INTERVAL, _DOORS_SHARE = 0.15, 0.15
 # In a longer gap between two readings, a door may have closed and opened again.
 _LONG_GAP = 10.0
 
 
 class InputFollower(Duty):
-    # How many zones are being counted behind this door.
-    hurry = 0
     _read_at = NOW
     # Whether it was read since the reader came online.
     _is_current = False
@@ -33,12 +30,16 @@ class InputFollower(Duty):
     def set_active(self, active: bool) -> None:
         super().set_active(active)
         self._is_current = False
+        self._poller.zone_doors.discard(self)
 
     def _claim(self) -> None:
         self._claim_look(self._read_at + self._options.interval)
-        pause = max(_HURRIED_INTERVAL, self._poller.hurried_inputs * self._seconds / _HURRIED_SHARE)
-        due = max(self._read_at + pause, self._rest_until) if self.hurry else NEVER
-        self._policy.claim(self, Lane.CONFIRM, due, NOW)
+        if self._entry.door_of:
+            (doors := self._poller.zone_doors).add(self)
+            pause = max(_DOOR_INTERVAL, len(doors) * self._seconds / _DOORS_SHARE)
+            self._policy.claim(
+                self, Lane.CONFIRM, max(self._read_at + pause, self._rest_until), NOW
+            )
 
     def _start(self, lane: Lane, now: float) -> None:
         self._send(GetInput(), self._read)

@@ -29,7 +29,7 @@ class Poller:
         self.evidence = LineEvidence()
         # Until then, renewals are made in short steps where that is cheap.
         self.short_steps_until = NOW
-        self.hurried_inputs = 0
+        self.zone_doors: set[Claimant] = set()
         self.readers = 0
         self.readers_ever = 0
         self._spare_time = spare_time
