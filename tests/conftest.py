@@ -1,4 +1,5 @@
 import asyncio
+import os
 import sys
 from pathlib import Path
 
@@ -17,6 +18,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Many containers set this. Each process that a test starts would then compile the package anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # Else pytest-asyncio makes a default loop, which no one closes.
 asyncio.set_event_loop(None)
