@@ -120,6 +120,7 @@ async def test_only_valid_commands_are_decoded_and_no_key_is_quoted(rig, site, c
             {"action": "pulse", "argument": 10**400},
             {"action": "hold", "tag": "no UID"},
             {"action": "hold", "number": -1},
+            {"action": "release", "hold": 1},
             {"version": None},
         ):
             response = await raw.post("/api/client", json=CALL | change)

@@ -49,29 +49,23 @@ class _Caller:
 
 
 class RunningCall:
-    """`answers` ends with None."""
+    """One call from its arrival to its last answer. None in `answers` marks the end."""
 
     def __init__(self, reader: Reader, call: Call) -> None:
         self.reader = reader
         self.answers: asyncio.Queue[Answer | None] = asyncio.Queue()
-        self.task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None
         self._call = call
         self._own_hold: RemoteHold | None = None
 
-    def start(self, hold: RemoteHold | None) -> None:
-        self.task = self._spawn(hold)
-        self.task.add_done_callback(lambda _: self.answers.put_nowait(None))
+    def start(self, hold: RemoteHold | None) -> asyncio.Task[None]:
+        return self._last_as_long_as(self._spawn(hold))
 
-    def start_hold(self) -> RemoteHold:
-        self._own_hold = hold = RemoteHold(self.reader, self._call.number)
-
-        def on_held() -> None:
-            self._spawn(hold)
-
-        keeping = self._reporting_errors(partial(hold.keep, on_held))
-        self.task = asyncio.create_task(keeping, name="rr_async hold", context=Context())
-        self.task.add_done_callback(lambda _: self.answers.put_nowait(None))
-        return hold
+    def start_hold(self, hold: RemoteHold) -> asyncio.Task[None]:
+        self._own_hold = hold
+        keeping = self._reporting_errors(partial(hold.keep, partial(self._spawn, hold)))
+        task = asyncio.create_task(keeping, name="rr_async hold", context=Context())
+        return self._last_as_long_as(task)
 
     def refuse(self, error: RRError) -> None:
         self._fail(located(error, self.reader.port, self.reader.address))
@@ -81,8 +75,13 @@ class RunningCall:
         """Drop what is unsent, and end the hold that this call opened."""
         if self._own_hold is not None:
             self._own_hold.end()
-        if self.task is not None and not (self._own_hold and self._own_hold.has_begun):
-            self.task.cancel()
+        if self._task is not None and not (self._own_hold and self._own_hold.has_begun):
+            self._task.cancel()
+
+    def _last_as_long_as(self, task: asyncio.Task[None]) -> asyncio.Task[None]:
+        self._task = task
+        task.add_done_callback(lambda _: self.answers.put_nowait(None))
+        return task
 
     def _spawn(self, hold: RemoteHold | None) -> asyncio.Task[None]:
         context = hold.context.copy() if hold and hold.context else Context()
@@ -124,6 +123,9 @@ class RunningCall:
             case "written" if hold is not None:
                 await hold.report_writes(None if argument is None else RRError(argument))
         self.answers.put_nowait({"result": codec.encode(result), "state": state_of(reader)})
+        if self._own_hold is None:
+            # The end then goes out with the result, and not a turn of the loop later.
+            self.answers.put_nowait(None)
 
 
 class RemoteCalls:
@@ -141,13 +143,13 @@ class RemoteCalls:
             running.refuse(error)
             return running
         if call.hold == call.number:
-            caller.hold = running.start_hold()
+            caller.hold = RemoteHold(reader, call.number)
+            task = running.start_hold(caller.hold)
         else:
-            running.start(hold)
-        assert running.task is not None
+            task = running.start(hold)
         caller.open_calls += 1
-        self._open[running.task] = running
-        running.task.add_done_callback(partial(self._ended, caller))
+        self._open[task] = running
+        task.add_done_callback(partial(self._ended, caller))
         return running
 
     def end_holds(self) -> None:

@@ -41,7 +41,7 @@ class RemoteHold:
         self._last_field_command: Command[Any] | None = None
         self._writes: Writes | None = None
 
-    async def keep(self, on_held: Callable[[], None]) -> None:
+    async def keep(self, on_held: Callable[[], object]) -> None:
         """Hold the reader until `end`. Cancel this only before the hold `has_begun`."""
         async with self._antenna.hold():
             if self._ended.is_set():

@@ -51,6 +51,10 @@ class Call:
     argument: Any = field(default=None, repr=False)
     tag: str | None = field(default=None, validator=optional(instance_of(str)))
 
+    def __attrs_post_init__(self) -> None:
+        if self.action == "release" and self.hold is not None:
+            raise ValueError("a release is outside the hold that it ends")
+
 
 @cache
 def release() -> str:

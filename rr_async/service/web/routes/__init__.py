@@ -9,6 +9,7 @@ from rr_async.service.web.routes import client, history, operations, presence
 
 def make_router(gateway: GatewayContext) -> APIRouter:
     router = APIRouter(route_class=ErrorHandlingRoute)
-    for module in (presence, history, operations, client):
+    # Routes are tried in order, and a client calls its route once for each command.
+    for module in (client, presence, history, operations):
         module.add_routes(router, gateway)
     return router
