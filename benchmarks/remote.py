@@ -41,18 +41,19 @@ def by_command(reader: rr.Reader) -> Awaitable[object]:
 
 
 def by_tag_object(reader: rr.Reader) -> Awaitable[object]:
-    return reader.tag(UIDS[reader.address]).read_block(2)
-
-
-def in_a_hold(reader: rr.Reader) -> Awaitable[object]:
-    """The worst case: a single short command, for which a hold is taken and released."""
     return reader.tag(UIDS[reader.address]).read(8, 8)
+
+
+async def in_a_hold(reader: rr.Reader) -> None:
+    """The worst case: one short command, and a request each to take and release its hold."""
+    async with reader.exclusive():
+        await by_command(reader)
 
 
 CASES = (
     (by_command, "execute(ReadBlock)"),
-    (by_tag_object, "tag.read_block"),
-    (in_a_hold, "tag.read of two blocks"),
+    (by_tag_object, "tag.read of two blocks"),
+    (in_a_hold, "one read in exclusive()"),
 )
 
 

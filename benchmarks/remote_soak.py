@@ -19,7 +19,7 @@ from rr_async.service.web import server
 from rr_async.service.web.app import make_app
 from rr_async.sim import Iso15693Tag, SimLine, SimReader, Timing
 
-WORKERS, KILLS, CALLS_PER_LIFE = 4, 100, 200
+WORKERS, KILLS, CALLS_PER_LIFE = 4, 40, 200
 # Time is real here, so the deadlines are short.
 BUS_OPTIONS = {"timeout": 0.1, "probe_timeout": 0.05}
 _SHARED_BLOCK = 27

@@ -14,6 +14,7 @@ from rr_async.line.jobs.commands import job_for
 from rr_async.line.jobs.queue import Hold, current_holds
 from rr_async.line.jobs.scans import SteppedScanJob
 from rr_async.line.observer import WriteObserver
+from rr_async.tags.antenna import StandsAlone
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
 
@@ -47,8 +48,14 @@ class Backend(Protocol):
 
     def scan(self, command: Scan) -> AsyncGenerator[Sighting, None]: ...
 
-    def exclusive(self, *, lazy: bool = False) -> AbstractAsyncContextManager[None]:
-        """Hold the reader. A `lazy` hold need not keep other processes out before it is used."""
+    def exclusive(
+        self, stands_alone: StandsAlone | None = None
+    ) -> AbstractAsyncContextManager[None]:
+        """Hold the reader.
+
+        With `stands_alone`, other processes need to be kept out only from the first command on that
+        does not stand alone.
+        """
 
     async def pulse_relay(self, seconds: float) -> None: ...
 
@@ -131,7 +138,7 @@ class LocalBackend:
         job.outcome(self.port, station.device.address)
 
     @asynccontextmanager
-    async def exclusive(self, *, lazy: bool = False) -> AsyncIterator[None]:
+    async def exclusive(self, stands_alone: StandsAlone | None = None) -> AsyncIterator[None]:
         station, hold = await self.handle.find(), Hold()
         await station.run(hold)
         outer = current_holds.get()

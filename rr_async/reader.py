@@ -44,7 +44,7 @@ class Reader:
         self._backend = backend
         self._antenna = Antenna(
             self,
-            lambda: backend.exclusive(lazy=True),
+            backend.exclusive,
             backend.generation,
             lambda: backend.observer,
             is_shared=not is_local(self),

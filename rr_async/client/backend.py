@@ -14,11 +14,12 @@ from rr_async.client.failures import NoAnswerError
 from rr_async.client.turns import Block, Hold, Turn, Turns, inside
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
-from rr_async.commands.reader import WriteAddress
+from rr_async.commands.reader import SetRelay, WriteAddress
 from rr_async.errors import LinkError, OutcomeUnknownError, RRError, located
 from rr_async.line.observer import WriteObserver
 from rr_async.service.remote import codec, protocol
 from rr_async.service.remote.hold import hold_ended_error
+from rr_async.tags.antenna import StandsAlone
 from rr_async.tags.observed_writes import observed_uid
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
@@ -53,15 +54,12 @@ class RemoteBackend:
         return self._generation
 
     async def execute(self, command: Command[R]) -> R:
-        encoded, changes = codec.encode(command), command.effect is not Effect.READS
-        return cast("R", await self._call("execute", encoded, type(command).__name__, changes))
+        return cast("R", await self._call("execute", command))
 
     async def scan(self, command: Scan) -> AsyncGenerator[Sighting, None]:
         heard: asyncio.Queue[Sighting | None] = asyncio.Queue()
         self._connection.check_open()
-        changes = command.effect is not Effect.READS
-        call = self._call("scan", codec.encode(command), "Scan", changes, heard.put_nowait)
-        scanning = self._connection.spawn(call)
+        scanning = self._connection.spawn(self._call("scan", command, heard.put_nowait))
         scanning.add_done_callback(lambda _: heard.put_nowait(None))
         try:
             while (seen := await heard.get()) is not None:
@@ -73,21 +71,21 @@ class RemoteBackend:
         scanning.result()
 
     @asynccontextmanager
-    async def exclusive(self, *, lazy: bool = False) -> AsyncIterator[None]:
-        """A `lazy` hold is opened by its first command, which saves a request."""
+    async def exclusive(self, stands_alone: StandsAlone | None = None) -> AsyncIterator[None]:
+        """With `stands_alone`, the first command that needs the hold opens it, in one request."""
         turn = await self._take_turn("exclusive")
         if turn.block is not None:
             hold = turn.block.hold
             block = Block(self._turns, hold, turn.end)
         else:
-            hold = Hold(turn)
+            hold = Hold(turn, stands_alone)
             block = Block(self._turns, hold, partial(self._release, hold))
         was_cancelled = False
         try:
             with inside(block):
                 try:
-                    if not lazy and hold.number is None:
-                        await self._call("hold", None, "exclusive", False)
+                    if stands_alone is None and hold.number is None:
+                        await self._call("hold")
                     yield
                 except BaseException as error:
                     was_cancelled = not isinstance(error, Exception)
@@ -99,7 +97,7 @@ class RemoteBackend:
                 await hold.release_sent.wait()
 
     async def pulse_relay(self, seconds: float) -> None:
-        await self._call("pulse", seconds, "SetRelay", True)
+        await self._call("pulse", seconds)
 
     async def set_address(self, command: WriteAddress) -> None:
         await self.execute(command)
@@ -112,7 +110,7 @@ class RemoteBackend:
             failure = error and (error.problem if isinstance(error, RRError) else str(error))
             with suppress(RRError):
                 shortened = failure and failure[: protocol.MAX_FAILURE_LENGTH]
-                await self._call("written", shortened, None, False)
+                await self._call("written", shortened)
 
     async def _take_turn(self, name: str | None) -> Turn:
         try:
@@ -126,14 +124,17 @@ class RemoteBackend:
     async def _call(
         self,
         action: str,
-        argument: Any,
-        name: str | None,
-        changes: bool,
+        argument: Any = None,
         on_heard: Callable[[Sighting], None] = lambda _: None,
     ) -> Any:
-        """Send one call in its turn, and return its result. `name` is the command's, for errors."""
+        """Send one call in its turn, and return its result."""
+        command = SetRelay(True) if action == "pulse" else argument
+        is_command, encoded = isinstance(command, Command), codec.encode(argument)
+        name = type(command).__name__ if is_command else None
         turn = await self._take_turn(name)
         hold = None if turn.block is None else turn.block.hold
+        if hold is not None and is_command and not hold.is_needed_for(command):
+            hold = None
         outcome: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
 
         async def on_answer(answer: Answer) -> None:
@@ -149,7 +150,7 @@ class RemoteBackend:
             await asyncio.sleep(0)
             raise self._located(hold_ended_error(), name)
         try:
-            body = self._next_call(action, argument, hold)
+            body = self._next_call(action, encoded, hold)
             if hold is not None and hold.stream is None:
                 await self._open_hold(hold, body, on_answer, outcome)
             else:
@@ -162,7 +163,7 @@ class RemoteBackend:
             if isinstance(error, NoAnswerError):
                 if hold is not None:
                     hold.give_up()
-                if changes:
+                if is_command and command.effect is not Effect.READS:
                     raise self._located(_outcome_unknown(error), name) from error
             self._located(error, name)
             raise

@@ -8,8 +8,11 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
+from rr_async.commands import Command
 from rr_async.errors import BusOverloadedError
+from rr_async.tags.antenna import StandsAlone
 
 MAX_WAITING = 1000
 
@@ -20,14 +23,18 @@ _blocks: ContextVar[tuple["Block", ...]] = ContextVar("rr_async.client.blocks", 
 class Hold:
     """The gateway's hold for an outermost block, and for all blocks inside that."""
 
-    def __init__(self, turn: "Turn") -> None:
+    def __init__(self, turn: "Turn", stands_alone: StandsAlone | None) -> None:
         self.turn = turn
+        self._stands_alone = stands_alone
         # The number and the stream of the call that opened it, once that is sent.
         self.number: int | None = None
         self.stream: asyncio.Task[None] | None = None
         self.is_lost = False
         self.was_cancelled = False
         self.release_sent: asyncio.Event | None = None
+
+    def is_needed_for(self, command: Command[Any]) -> bool:
+        return self.number is not None or not (self._stands_alone and self._stands_alone(command))
 
     def give_up(self) -> None:
         """Refuse this hold's later calls, and let the client's other tasks have the reader."""

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import anyio
 
@@ -25,10 +25,17 @@ from rr_async.wire.model import Model
 R = TypeVar("R")
 E = TypeVar("E", bound=RRError)
 
+# Whether a command of a call is right without a hold, which through a gateway costs a request.
+StandsAlone = Callable[[Command[Any]], bool]
+
 ATTEMPTS = 3
 
 # The statuses that report a failure of the card, and not of the reader.
 TYPE_A_FAILED, SRI_FAILED, TYPE_B_FAILED = 0x10, 0x11, 0x1B
+
+
+def _never(command: Command[Any]) -> bool:
+    return False
 
 
 def is_card_failure(error: StatusError) -> bool:
@@ -65,14 +72,14 @@ class Antenna:
     def __init__(
         self,
         reader: CommandRunner,
-        exclusive: Callable[[], AbstractAsyncContextManager[None]],
+        exclusive: Callable[[StandsAlone], AbstractAsyncContextManager[None]],
         generation: Callable[[], int],
         observer: Callable[[], WriteObserver | None] = lambda: None,
         *,
         is_shared: bool = False,
     ) -> None:
         self._reader = reader
-        self.exclusive = exclusive
+        self._exclusive = exclusive
         self.observer = observer
         self._is_shared = is_shared
         self.capabilities = CapabilityCache(generation)
@@ -91,18 +98,17 @@ class Antenna:
         error.port, error.address = self._reader.port, self._reader.address
         return error
 
+    def exclusive(self) -> AbstractAsyncContextManager[None]:
+        return self._exclusive(_never)
+
     @asynccontextmanager
-    async def hold(self) -> AsyncIterator[None]:
+    async def hold(self, stands_alone: StandsAlone = _never) -> AsyncIterator[None]:
         """Hold the reader. If a failed field cycle left the field off, switch it on first."""
-        async with self.exclusive():
+        async with self._exclusive(stands_alone):
             self.cards_may_be_awake |= self._is_shared
             if self._must_reopen_field:
                 await self.reopen_field()
             yield
-
-    def hold_if_cheap(self) -> AbstractAsyncContextManager[None]:
-        """For a call that is right without a hold, which at a shared reader costs a request."""
-        return nullcontext() if self._is_shared and not self._must_reopen_field else self.hold()
 
     async def execute(self, command: Command[R]) -> R:
         """Run a command. Any command may end a selection, so its owner must claim it again."""

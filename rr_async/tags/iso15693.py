@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
+from typing import Any
 
 from attrs import frozen
 
@@ -182,9 +183,22 @@ class Tag(ItemTag):
     def _hold(self) -> AbstractAsyncContextManager[None]:
         return self._antenna.hold()
 
-    def _hold_for_one_block(self) -> AbstractAsyncContextManager[None]:
-        # Its commands name the tag, and only one of them fetches data.
-        return self._antenna.hold_if_cheap()
+    def _hold_to_read(self, offset: int, length: int | None) -> AbstractAsyncContextManager[None]:
+        """No one else's write can tear what a single command reads."""
+
+        def stands_alone(command: Command[Any]) -> bool:
+            match command:
+                case iso15693.ReadBlock(block=first, block_size=size):
+                    count = 1
+                case iso15693.ReadBlocks(first=first, count=count, block_size=size):
+                    pass
+                case _:
+                    return isinstance(command, iso15693.GetSystemInfo)
+            if not length:
+                return length == 0
+            return first * size <= offset and offset + length <= (first + count) * size
+
+        return self._antenna.hold(stands_alone)
 
     def _chips(self, blocks: int | None = None, block_size: int | None = None) -> list[Chip]:
         """Return the chips that agree with what is known. Some leave service blocks uncounted."""

@@ -13,8 +13,6 @@ from rr_async.tags.antenna import Antenna
 from rr_async.tags.observed_writes import observing
 from rr_async.wire.uid import Uid
 
-_SMALLEST_BLOCK = 4
-
 
 @frozen
 class Layout:
@@ -93,7 +91,8 @@ class Memory(ABC):
                     self._antenna.locate(error)
                 raise
 
-    def _hold_for_one_block(self) -> AbstractAsyncContextManager[None]:
+    def _hold_to_read(self, offset: int, length: int | None) -> AbstractAsyncContextManager[None]:
+        """A `length` of 0 stands for one block, wherever it is."""
         return self._hold()
 
     def _blocks_per_read(self, layout: Layout) -> int:
@@ -118,8 +117,7 @@ class Memory(ABC):
         _check_size("offset", offset)
         if length is not None:
             _check_size("length", length)
-        is_one_block = length is not None and offset % _SMALLEST_BLOCK + length <= _SMALLEST_BLOCK
-        async with self._hold_for_one_block() if is_one_block else self._hold():
+        async with self._hold_to_read(offset, length):
             layout = await self._layout(end=None if length is None else offset + length)
             if length is None:
                 length = max(
@@ -146,7 +144,7 @@ class Memory(ABC):
     async def read_block(self, block: int) -> bytes:
         """Read one block, or one page of an Ultralight or NTAG. Past the end is a `ValueError`."""
         check_int("block", block, 0, 255)
-        async with self._hold_for_one_block():
+        async with self._hold_to_read(0, 0):
             layout = await self._layout(block=block)
             layout.check_block(block)
             return (await self._read_blocks(layout, range(block, block + 1)))[0]

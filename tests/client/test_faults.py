@@ -11,7 +11,7 @@ from rr_async import sim
 from rr_async.client import turns
 from rr_async.commands import iso15693
 from rr_async.service.remote import calls
-from tests.service.support import PALLET
+from tests.service.support import CRATE, PALLET
 from tests.support import now, scanned, until, virtual_time
 
 pytestmark = virtual_time
@@ -121,6 +121,29 @@ async def test_a_connection_that_dies_during_a_command(rig, site, command, is_si
         written = await anext(each async for each in events if each["type"] == "tag_written")
         assert written["data"] == b"once".hex().upper()
         assert "went away" in written["reason"]
+
+
+async def test_a_write_that_is_cancelled_inside_a_hold_is_reported_apart(rig, site):
+    door, other = site.reader("door"), rig.door.add(sim.Iso15693Tag(CRATE))
+    events = rig.gateway.events()
+    async with door.exclusive():
+        writing = asyncio.create_task(door.tag(PALLET).write(0, b"x" * 64))
+        await until(lambda: rig.pallet.memory[0] == ord("x"))
+        writing.cancel()
+        await door.tag(other.uid).write(0, b"done")
+    written = (each async for each in events if each["type"] == "tag_written")
+    reasons = {
+        event["uid"]: event["reason"] for event in (await anext(written), await anext(written))
+    }
+    assert "cancelled" in reasons[PALLET]
+    assert reasons[CRATE] is None
+
+
+async def test_a_defect_in_the_gateway_leaves_the_outcome_unknown(rig, site, monkeypatch, caplog):
+    monkeypatch.setattr(rig.gateway.site.reader("door"), "pulse_relay", None)
+    with pytest.raises(rr.OutcomeUnknownError, match="See its log"):
+        await site.reader("door").pulse_relay(1)
+    assert "TypeError" in caplog.text
 
 
 async def test_a_call_that_a_proxy_repeats_runs_once(rig, site):

@@ -57,7 +57,7 @@ async def test_through_a_tls_proxy_on_connections_that_are_used_again(tmp_path, 
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
         async with Client(url, token=SECRET) as site:
             for _ in range(20):
-                assert await site.reader("door").tag(PALLET).read(0, 8) == b"pallet 1"
+                assert (await site.reader("door").tag(PALLET).read())[:8] == b"pallet 1"
             assert len(accepted) < 10
             assert (await anext(site.events()))["initial"]
             pulse = asyncio.create_task(site.reader("door").pulse_relay(60))

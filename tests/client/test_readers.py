@@ -1,6 +1,7 @@
 """A sample of what the slow run of the readers' and tags' own tests covers, and what it cannot."""
 
 import asyncio
+import json
 
 import pytest
 
@@ -10,7 +11,7 @@ from rr_async.client import Client
 from rr_async.commands import iso15693
 from rr_async.commands.reader import GetInfo
 from tests.client.conftest import URL
-from tests.service.support import PALLET
+from tests.service.support import CRATE, PALLET
 from tests.support import now, scanned, uids, virtual_time
 
 pytestmark = virtual_time
@@ -74,6 +75,21 @@ async def test_a_hold_keeps_other_clients_out_for_as_long_as_it_is_used(rig, sit
             await site.reader("door").info()
         assert not waiting.done()
     assert (await waiting).address == 1
+
+
+async def test_only_a_read_of_several_commands_takes_a_hold(rig, site):
+    async def holds(reading):
+        rig.network.requests.clear()
+        await reading
+        return [json.loads(each.content)["hold"] is not None for each in rig.network.requests]
+
+    tag = site.reader("door").tag(PALLET)
+    assert await holds(tag.read(2, 30)) == [False, False]
+    assert await holds(tag.read_block(9)) == [False]
+    plain = rig.door.add(sim.Iso15693Tag(CRATE, multi_read=False))
+    # Its size, the read that it refuses, two single reads, and the release.
+    reading = site.reader("door").tag(plain.uid).read(0, 8)
+    assert await holds(reading) == [False, False, True, True, False]
 
 
 async def test_the_gateway_follows_relays_and_writes_as_its_own(rig, site):
