@@ -18,7 +18,7 @@ from rr_async.line.exchange.transceiver import TICK
 from rr_async.line.handle import Handle
 from rr_async.line.health.reader import HealthState
 from rr_async.line.jobs.base import Job
-from rr_async.line.jobs.commands import job_for
+from rr_async.line.jobs.commands import PingJob, job_for
 from rr_async.line.jobs.priority import BACKGROUND, URGENT, task_priority
 from rr_async.line.jobs.queue import current_holds
 from rr_async.line.jobs.scans import MAX_TAGS, PollJob
@@ -157,6 +157,12 @@ class Background:
         """
         return self._start(PollJob(command), done, urgent)
 
+    def send_ping(
+        self, command: Command[Any], done: Callable[[Poll[None]], None], *, urgent: bool = False
+    ) -> Poll[None]:
+        """The same for a command that only asks whether a tag is there. Any answer is success."""
+        return self._start(PingJob(command), done, urgent)
+
     def cancel(self, poll: Poll[Any]) -> None:
         """Drop a poll if it is unsent. Either way, its `done` is not called."""
         self._station.abandon(poll)
@@ -164,7 +170,7 @@ class Background:
     def _start(self, poll: Poll[R], done: Callable[[Poll[R]], None], urgent: bool) -> Poll[R]:
         station = self._station
 
-        def report(poll: Poll[R]) -> None:
+        def report(poll: "Poll[R]") -> None:  # Quoted, or it is evaluated for each poll.
             if poll.error is not None:
                 poll.locate_error(station.device.port, station.device.address)
             try:

@@ -18,13 +18,15 @@ from rr_async.commands.reader import (
     WriteAddress,
     WriteScanTime,
 )
-from rr_async.commands.status import SUCCESS, is_listed, status_error
+from rr_async.commands.status import SUCCESS, TAG_SPOKE, is_listed, status_error
 from rr_async.errors import ReaderTimeoutError
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import AddressChangeExchange, Exchange, RawExchange
 from rr_async.line.jobs.base import ExchangeJob, InfoJob, Job, R
 from rr_async.line.jobs.scans import RoundJob
 from rr_async.wire.frames import Reply
+
+_TAG_ANSWERED = (SUCCESS, *TAG_SPOKE)
 
 
 class CommandJob(ExchangeJob[R]):
@@ -67,6 +69,16 @@ class _InventoryJob(CommandJob[Sighting]):
             device.listeners.report_unheard_tags()
         elif reply.status == SUCCESS:
             device.listeners.report_tags(self.command.afi, (self.command.decode(reply),))
+
+
+class PingJob(CommandJob[None]):
+    """Succeeds if the tag answered at all. Nothing is decoded, and its refusal is no error."""
+
+    def _handle_reply(self, device: Device, exchange: Exchange, now: float) -> None:
+        if exchange.reply is not None and exchange.reply.status in _TAG_ANSWERED:
+            self.succeed(None)
+        else:
+            super()._handle_reply(device, exchange, now)
 
 
 class _RawJob(CommandJob[R]):

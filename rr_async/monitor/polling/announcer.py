@@ -42,12 +42,12 @@ class Announcer(Duty):
             self._unread[uid] = event
             self.file_claims()
         else:
-            self._state.post(event)
+            self._context.state.post(event)
 
     def leave(self, departures: list[Departure]) -> None:
         for uid, is_old in departures:
             self._give_up(uid, "the tag left before it could be read")
-            self._state.post_departure(self._reader, uid, NOTICED_LATE if is_old else "")
+            self._context.state.post_departure(self._reader, uid, NOTICED_LATE if is_old else "")
 
     def give_up_all(self, cause: str) -> None:
         for uid in list(self._unread):
@@ -55,7 +55,7 @@ class Announcer(Duty):
 
     def _give_up(self, uid: Uid, problem: str) -> None:
         if uid in self._unread:
-            self._state.post(self._failed(self._unread.pop(uid), problem))
+            self._context.state.post(self._failed(self._unread.pop(uid), problem))
             self.file_claims()
 
     def _failed(self, event: TagArrived, problem: str) -> TagArrived:
@@ -88,7 +88,7 @@ class Announcer(Duty):
             # Meanwhile the reader may have gone offline, or the monitor have let go of it.
             if self.is_active and self._unread.get(event.uid) is waiting:
                 del self._unread[event.uid]
-                self._state.post(event)
+                self._context.state.post(event)
 
 
 async def read_arrival(event: TagArrived, options: Options) -> TagArrived:

@@ -15,6 +15,7 @@ from rr_async.errors import FieldOffError, RRError
 from rr_async.line.background import Background, Poll, enter_background
 from rr_async.monitor.polling.poller import Poller
 from rr_async.monitor.rules.deadlines import Obstacle
+from rr_async.monitor.rules.pings import Ping
 from rr_async.monitor.rules.policy import NEVER, NOW, Lane
 from rr_async.monitor.state import FollowedReader, MonitorState
 from rr_async.reader import Reader
@@ -58,8 +59,9 @@ class Duty:
 
     def __init__(self, context: DutyContext) -> None:
         self._reader, self._background = context.reader, context.background
-        self._poller, self._state, self._entry = context.poller, context.state, context.entry
-        self._spawn, self._clock, self._on_change = context.spawn, context.clock, context.on_change
+        self._poller, self._entry, self._clock = context.poller, context.entry, context.clock
+        # The rest stays in there: from 30 attributes on, CPython makes an object big and slow.
+        self._context = context
         self._options = context.entry.options
         self._policy = context.poller.policy
         self.is_active = False
@@ -161,6 +163,8 @@ class Duty:
         self._on_reply = done
         if type(command) is Scan:
             poll = background.send_scan(command, self._handle_reply, urgent=urgent)
+        elif isinstance(command, Ping):
+            poll = background.send_ping(command, self._handle_reply, urgent=urgent)
         else:
             poll = background.send(command, self._handle_reply, urgent=urgent)
         # One that was refused has ended already.
@@ -194,7 +198,7 @@ class Duty:
             self._poller.task_ended()
             self._end(failure)
 
-        self._task = self._spawn(run())
+        self._task = self._context.spawn(run())
         self._poller.wait_for_task()
 
     def _end(self, error: BaseException | None = None) -> None:
@@ -214,7 +218,7 @@ class Duty:
             self._claim_again(lane)
         else:
             self.file_claims()
-            self._on_change()
+            self._context.on_change()
 
     def _recover(self, error: BaseException, now: float) -> bool:
         """Rest after a failure. Return whether the poll goes on, to switch the field on."""

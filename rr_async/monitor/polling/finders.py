@@ -6,7 +6,7 @@ from typing import Any
 
 from rr_async.commands import Command, iso14443a, iso15693
 from rr_async.commands.inventory import Inventory, Scan, Sighting
-from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED, TAG_SPOKE
+from rr_async.commands.status import NOTHING_DECODED, SCAN_UNFINISHED
 from rr_async.errors import (
     FieldOffError,
     IncompleteScanError,
@@ -114,7 +114,7 @@ class TagFinder(Finder):
         if not isinstance(step, ScanStep):
             self._send(step, self._pinged)
             return
-        self._is_routine &= step is ScanStep.LOOK and not self._scans.is_owed
+        self._is_routine &= step is ScanStep.LOOK and self._scans.survey is None
         self._heard = self._heard_again = 0
         renew = step is ScanStep.RENEWAL
         if step is ScanStep.WAKE:
@@ -149,7 +149,7 @@ class TagFinder(Finder):
         presence = self.presence
         if presence.checks.is_changed or self._scans.is_owed:
             self._claim()
-            self._on_change()
+            self._context.on_change()
         elif lane is Lane.ROUND:
             self._policy.claim_round(self, *presence.round_claim)
         else:
@@ -162,7 +162,7 @@ class TagFinder(Finder):
         assert not isinstance(ping, ScanStep)
         if self.lane is Lane.CONFIRM and self.presence.is_early_turn(target(ping)):
             self._policy.count_as_round(self, self._seconds, ends_lap=False)
-        if error is None or (isinstance(error, StatusError) and error.status in TAG_SPOKE):
+        if error is None:
             self.presence.meter.note_ping(self._seconds)
             self.presence.ping_answered(ping, now)
         elif isinstance(error, NoTagError):

@@ -54,7 +54,7 @@ class InputFollower(Duty):
             if last is None or last.high != high:
                 event = InputChanged(self._reader, high, datetime.now(UTC), initial=last is None)
                 is_late = last is not None and not self._is_current
-                self._state.post(evolve(event, reason=NOTICED_LATE) if is_late else event)
+                self._context.state.post(evolve(event, reason=NOTICED_LATE) if is_late else event)
             # Only now, so that listeners can tell when the old level was last seen.
             self._entry.input_read_at = self._sent_at
             self._is_current = True

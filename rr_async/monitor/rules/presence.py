@@ -145,9 +145,9 @@ class Presence:
         elif lane is Lane.CONFIRM and not self.scans.is_midway:
             due, uid = self.checks.next_needed()
             uid = uid if due <= now else None
-        if uid is None:
-            return self.scans.next_step(self._wakes)
-        return self._check(uid, now)
+        if uid is not None:
+            return self._check(uid, now)
+        return self.scans.next_step(self._wakes) if self.scans.needs_renewal else ScanStep.LOOK
 
     def is_early_turn(self, uid: Uid) -> bool:
         """Return whether a needed check of this tag only brings its turn in the round forward."""
@@ -282,7 +282,8 @@ class Presence:
         self.survey_steps += uid is None or uid in scans.unsettled
         scans.unsettled.discard(uid)
         if scans.is_settled:
-            self.surveys_ended = scans.surveys_begun
+            # A new set, as an emptied one keeps its memory.
+            self.surveys_ended, scans.unsettled = scans.surveys_begun, set()
             if scans.needs_renewal:
                 scans.look_due = scans.not_before
 

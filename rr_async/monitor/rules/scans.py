@@ -49,16 +49,14 @@ class ScanPlan:
 
     @property
     def needs_renewal(self) -> bool:
-        return self.has_lost_tags or self._is_renewal_requested or self._can_begin_survey
+        if self.has_lost_tags or self._is_renewal_requested:
+            return True
+        return self._next_survey_risk is not None and self.is_settled
 
     @property
     def is_settled(self) -> bool:
         """Whether the latest survey is over, with all its checks."""
         return self.survey is None and not self.unsettled
-
-    @property
-    def _can_begin_survey(self) -> bool:
-        return self._next_survey_risk is not None and self.is_settled
 
     @property
     def is_awaited(self) -> bool:
@@ -68,7 +66,8 @@ class ScanPlan:
     @property
     def is_owed(self) -> bool:
         """Whether the next scan goes before routine polls."""
-        return self.is_midway or self.has_lost_tags or self._is_renewal_requested or self.is_awaited
+        is_awaited = self.survey is not None or self._next_survey_risk is not None
+        return is_awaited or self.is_midway or self.has_lost_tags or self._is_renewal_requested
 
     def start_over(self, risk: float) -> None:
         if not self.is_settled:
