@@ -39,7 +39,7 @@ _SITE = """
 [[bus]]
 name = "bus"
 url = "{url}"
-readers = [1, 2, 3, {{ address = 4, max_interval = 0.25 }}]
+readers = [1, 2, 3, 4]
 [[zone]]
 name = "tools"
 readers = ["bus-4"]
