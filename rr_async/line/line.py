@@ -97,6 +97,8 @@ class Line:
         return self._relays[station]
 
     def _report_relay(self, address: int, active: bool, confirmed: bool) -> None:
+        if active and confirmed and (relay := self._relays.get(self.station(address))):
+            relay.note_activation()
         if self.observer is not None:
             self.observer.on_relay(address, active, confirmed)
 

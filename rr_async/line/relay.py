@@ -125,6 +125,12 @@ class Relay:
         if self.needs_release:
             self._schedule_release(0)
 
+    def note_activation(self) -> None:
+        """The relay was made active. If no pulse is running, that was on purpose, and stays."""
+        if self.needs_release and self._outcome is None:
+            self.cancel_release()
+            self.needs_release = False
+
     def _extend(self, seconds: float) -> _Outcome:
         loop = asyncio.get_running_loop()
         self.needs_release, self._has_warned = True, False

@@ -172,6 +172,18 @@ async def test_a_release_that_closing_could_not_send_is_sent_on_reopening(line, 
     await until(lambda: not door.relay, 1)
 
 
+async def test_an_overdue_release_does_not_undo_a_later_set_relay(line, bus, door):
+    pulse = await pulsing(bus, door, 1)
+    line.unplug()
+    with pytest.raises(rr.OutcomeUnknownError):
+        await pulse
+    line.plug()
+    await until(lambda: bus.connected)
+    await bus.reader(1).set_relay(True)
+    await asyncio.sleep(5)
+    assert door.relay
+
+
 async def test_a_reader_swapped_for_one_without_a_relay_is_not_asked_again(line, bus, door):
     pulse = await pulsing(bus, door, 1)
     line.remove_reader(door)
