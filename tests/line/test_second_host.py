@@ -11,7 +11,7 @@ import pytest
 import rr_async as rr
 from rr_async.commands import iso15693
 from rr_async.sim import Fault, local
-from tests.support import frame, later, now, scanned, uids, until, virtual_time
+from tests.support import frame, later, now, scanned, sent, uids, until, virtual_time
 
 pytestmark = virtual_time
 
@@ -183,6 +183,35 @@ async def test_an_unasked_reply_has_its_reader_fenced(line, bus, tag):
     await asyncio.sleep(0.2)
     await read(bus, tag)
     assert [record.cmd for record in line.log] == [0x00, 0x20, 0x00, 0x20]
+
+
+@pytest.mark.parametrize(("after", "most_wrong"), [(0.01, 0), (0.04, 0), (0.07, 1), (0.1, 1)])
+async def test_an_old_reply_on_a_slow_link_shifts_no_later_ones(line, tag, after, most_wrong):
+    def repeat():
+        for host in line._traffic.link.hosts:
+            host.send(frame("09 01 00 00 DEADBEEF"))
+
+    line.delay, tag.memory[:48] = 0.1, bytes(range(48))
+    async with rr.Bus(line.url) as bus:
+        await read(bus, tag)
+        repeat()
+        await asyncio.sleep(1)
+        await read(bus, tag)
+        asyncio.get_running_loop().call_later(after, repeat)
+        wrong = [n for n in range(12) if await read(bus, tag, n) != tag.memory[4 * n :][:4]]
+    assert len(wrong) <= most_wrong
+
+
+async def test_a_link_that_has_become_quick_costs_one_repeated_read(line, tag):
+    line.delay = 0.1
+    async with rr.Bus(line.url) as bus:
+        await read(bus, tag)
+        for host in line._traffic.link.hosts:
+            host.send(frame("09 01 00 00 DEADBEEF"))
+        await read(bus, tag)
+        line.delay = 0
+        assert [await read(bus, tag) for _ in range(10)] == [b"ours"] * 10
+    assert len(sent(line, 0x20)) == 2 + 10 + 1
 
 
 @pytest.mark.parametrize(("after", "counted"), [(1, 1), (15, 2)])

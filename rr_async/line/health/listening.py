@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from rr_async.line.exchange.replies import Exchange
+from rr_async.line.exchange.replies import Exchange, InfoExchange
 from rr_async.wire.frames import Reply
 
 # Seconds of listening: after one unasked reply, for a busy host, and for a slow host.
@@ -19,6 +19,9 @@ _COPIES_EXCUSED_FOR = 600.0
 _SPACED_EXCHANGES = 4
 # Enough for an offline reader's probes during a stall of several minutes.
 _MAX_UNANSWERED = 64
+# Seconds by which a reply may be early for other causes, such as a USB adapter's timer.
+_JITTER = 0.016
+_ROUND_TRIPS_KEPT = 4
 
 
 class Listening:
@@ -33,6 +36,8 @@ class Listening:
         self._replies_due_until = -math.inf
         self._suspected_at = self._copies_excused_until = self._silence_until = -math.inf
         self._exchanges_to_space = self._second_replies = 0
+        # Seconds that the latest GetInfos took. No command needs much less than the quickest.
+        self._round_trips: deque[float] = deque(maxlen=_ROUND_TRIPS_KEPT)
 
     def note_exchange(self, exchange: Exchange, now: float) -> float:
         """Record an exchange that has ended. Return the seconds to keep the whole line silent."""
@@ -41,11 +46,23 @@ class Listening:
         # After a garbled reply, no other can follow.
         if not (exchange.answered or exchange.garbled):
             self._unanswered.append(exchange)
+        if exchange.answered and type(exchange) is InfoExchange:
+            self._round_trips.append(now - exchange.sent_at)
         if not self._exchanges_to_space:
             return 0.0
         self._exchanges_to_space -= 1
         self._silence_until = now + BRIEF
         return BRIEF
+
+    def is_early(self, exchange: Exchange, now: float) -> bool:
+        """Return whether a reply came too soon to be that of its exchange.
+
+        On a slow link, each reply after a foreign one is taken for the next command's. Two such
+        exchanges then share one round trip, so one of them takes less than half.
+        """
+        round_trip = min(self._round_trips, default=0.0)
+        limit = min(round_trip / 2, round_trip - _JITTER)
+        return exchange.answered and now - exchange.sent_at < limit
 
     def take_late_reply(self, reply: Reply, now: float, *, is_online: bool) -> bool:
         """Return whether this may answer an exchange that timed out. Each gets only one reply."""

@@ -88,6 +88,10 @@ class SecondHostDetector:
         """Record an exchange that has ended. Return the seconds to keep the whole line silent."""
         return self._addresses[exchange.address].note_exchange(exchange, now)
 
+    def is_early(self, exchange: Exchange, now: float) -> bool:
+        """See `Listening.is_early`. Until the line has shown a sign, timing changes nothing."""
+        return self.has_listened and self._addresses[exchange.address].is_early(exchange, now)
+
     def note_stray(self, stray: Stray, *, is_used: bool, is_online: bool) -> bool:
         """Weigh a frame that no exchange took, and return whether it may be another host's reply.
 

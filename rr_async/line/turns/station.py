@@ -7,6 +7,7 @@ from typing import Any
 
 from attrs import frozen
 
+from rr_async.commands.base import Effect
 from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import ReaderTimeoutError, RRError
 from rr_async.line.device import Device
@@ -201,6 +202,10 @@ class Station:
             if self._checks.end(exchange, now):
                 self._scheduler.pause_until(now + device.timing.probe)
             return True
+        if self._second_host.is_early(exchange, now):
+            health.require_fence()
+            if exchange.command.effect is Effect.READS:
+                exchange.doubt()
         if exchange.reply is None:
             health.note_unanswered()
         else:
