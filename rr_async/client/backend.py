@@ -37,6 +37,7 @@ class RemoteBackend:
         self._name = name
         self.online = False
         self._number = 0
+        self._last_outage: LinkError | None = None
         self._left_in_order: int | None = None
         self.releases: set[asyncio.Task[None]] = set()
 
@@ -113,9 +114,15 @@ class RemoteBackend:
                 await self._call("written", shortened)
 
     async def _take_turn(self, name: str | None) -> Turn:
+        outage_before = self._last_outage
         try:
             self._connection.check_open()
-            return await self._turns.take()
+            turn = await self._turns.take()
+            # As with a lost port, all that waited fail at once, and not after a timeout each.
+            if (outage := self._last_outage) is not None and outage is not outage_before:
+                turn.end()
+                raise LinkError(outage.problem, hint="This call was not sent.")
+            return turn
         except RRError as error:
             # A caller that retries at once must not starve the loop.
             await asyncio.sleep(0)
@@ -159,7 +166,7 @@ class RemoteBackend:
                 raise NoAnswerError("the gateway ended the call without an answer")
         except RRError as error:
             if isinstance(error, LinkError):
-                self.online = False
+                self.online, self._last_outage = False, error
             if isinstance(error, NoAnswerError):
                 if hold is not None:
                     hold.give_up()

@@ -146,6 +146,14 @@ async def test_a_defect_in_the_gateway_leaves_the_outcome_unknown(rig, site, mon
     assert "TypeError" in caplog.text
 
 
+async def test_calls_that_wait_behind_a_silent_gateway_fail_together_and_unsent(rig, site):
+    rig.network.is_silent, started = True, now()
+    writes = (site.reader("door").set_relay(True) for _ in range(20))
+    errors = await asyncio.gather(*writes, return_exceptions=True)
+    assert list(map(type, errors)) == [rr.OutcomeUnknownError] + [rr.LinkError] * 19
+    assert now() - started < 10.5
+
+
 async def test_a_call_that_a_proxy_repeats_runs_once(rig, site):
     await site.reader("door").set_relay(True)
     request = rig.network.requests[-1]
