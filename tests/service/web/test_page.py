@@ -299,8 +299,10 @@ async def test_a_zone_shows_what_is_out_and_exports_its_history_as_text(page, ca
 
 async def test_a_moved_tag_does_not_read_as_gone(page, rig):
     async with served(rig.site()) as client:
+        desk = client.gateway._context.feed.readers["desk"]
+        await until(lambda: not desk.stale)
         rig.desk.add(copy := Iso15693Tag(PALLET))
-        await until(lambda: client.gateway._context.feed.readers["desk"].tags)
+        await until(lambda: desk.tags)
         rig.door.remove(rig.pallet)
         await page.goto(str(client.base_url.join(f"/#tag={PALLET}")))
         await expect(page.locator("#history b")).to_have_text(["Moved", "Arrived", "Found"])
