@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from contextvars import ContextVar
 from typing import TypeVar
 
 from rr_async.commands import Command
@@ -12,6 +13,9 @@ from rr_async.wire.uid import Uid
 
 R = TypeVar("R")
 S = TypeVar("S", bound="Selected")
+
+# The cards whose blocks the running task is inside. Tasks inherit them, as they do holds.
+_open_cards: ContextVar[tuple["Selected", ...]] = ContextVar("rr_async.open_cards", default=())
 
 
 class Selected(ABC):
@@ -39,6 +43,10 @@ class Selected(ABC):
         self._require(self._accepts_calls)
         async with self._antenna.hold():
             self._require(self._accepts_calls)
+            # Such a task gets here once a gateway has ended the block's hold, and by then another
+            # card may be selected.
+            if self not in _open_cards.get():
+                raise RuntimeError(f"{self!r} was used by a task outside its `async with` block")
             yield
 
     def _require(self, usable: bool) -> None:
@@ -97,6 +105,8 @@ async def using(antenna: Antenna, find: Callable[[], Awaitable[S]]) -> AsyncIter
     """Hold the reader around the card that `find` selects. A cancellation leaves at once."""
     async with antenna.hold():
         antenna.selected = card = await find()
+        outer = _open_cards.get()
+        _open_cards.set((*(other for other in outer if other._has_reader), card))
         try:
             yield card
         except Exception:
@@ -105,6 +115,7 @@ async def using(antenna: Antenna, find: Callable[[], Awaitable[S]]) -> AsyncIter
         else:
             await card._deselect()
         finally:
+            _open_cards.set(outer)
             card._accepts_calls = card._has_reader = False
             if card._is_selected:
                 antenna.selected = None

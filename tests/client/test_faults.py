@@ -230,3 +230,19 @@ async def test_closing_ends_the_calls_that_are_under_way(rig, site):
         await site.aclose()
         errors = await asyncio.gather(*waiting, return_exceptions=True)
     assert all(isinstance(error, rr.LinkError) for error in errors)
+
+
+async def test_a_card_of_an_ended_hold_reaches_no_other_card_from_another_task(rig, site):
+    first, own = rig.desk.add(sim.UltralightCard("04112233445566")), rig.gateway.site.reader("desk")
+    async with site.reader("desk").card() as card:
+        await rig.seconds_until_free("desk")
+        rig.desk.remove(first)
+        second = rig.desk.add(sim.UltralightCard("04AABBCCDDEEFF"))
+        before = bytes(second.memory)
+        # A holder that is cancelled leaves its card selected.
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(1), own.card():
+                await asyncio.sleep(2)
+        with pytest.raises(RuntimeError, match="outside its `async with` block"):
+            await elsewhere(card.write(16, b"mine"))
+    assert bytes(second.memory) == before
