@@ -4,6 +4,8 @@ import json
 
 from rr_async.errors import BusOverloadedError, LinkError, RRError
 
+_FAILED_QUERIES = ("not_looked_yet", "journal_failed")
+
 
 class NoAnswerError(LinkError):
     """The request may have reached the gateway, but its answer did not come."""
@@ -34,7 +36,8 @@ def error_for(status: int, body: bytes) -> RRError:
         return BusOverloadedError(reason)
     if name in ("not_running", "too_many_subscribers", "too_slow"):
         return LinkError(reason)
-    if name == "outcome_unknown" or (name is None and status >= 500):
+    # An app or a proxy may give up on a call that goes on, and say so in JSON of the same shape.
+    if name == "outcome_unknown" or (status >= 500 and name not in _FAILED_QUERIES):
         return NoAnswerError(reason, hint="Check that the gateway runs.")
     hint = "Give the URL that it redirects to." if 300 <= status < 400 else ""
     error = RefusedError(reason, hint=hint)

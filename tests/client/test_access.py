@@ -10,7 +10,7 @@ from starlette.routing import Route, Router
 import rr_async as rr
 from rr_async import sim
 from rr_async.client import Client
-from rr_async.client.failures import NoAnswerError, error_for
+from rr_async.client.failures import NoAnswerError, RefusedError, error_for
 from rr_async.commands.reader import WriteAddress
 from rr_async.service import Gateway, Site, SiteError
 from rr_async.service.remote import codec, protocol
@@ -128,8 +128,10 @@ async def test_only_valid_commands_are_decoded_and_no_key_is_quoted(rig, site, c
             said.append(response.text)
         too_long = CALL | {"argument": "x" * 20_000}
         assert (await raw.post("/api/client", json=too_long)).status_code == 413
-        unknown = await raw.post("/api/client", json=CALL | command("os.system"))
-        assert "upgrade rr-async in the gateway" in unknown.text
+        for name in ("os.system", "\ud800"):
+            body, kind = json.dumps(CALL | command(name)), {"Content-Type": "application/json"}
+            unknown = await raw.post("/api/client", content=body, headers=kind)
+            assert "upgrade rr-async in the gateway" in unknown.text
     assert KEY.hex() not in "".join([*said, caplog.text]).lower().replace(" ", "")
 
 
@@ -175,6 +177,8 @@ def test_bad_arguments_are_refused_without_quoting_them(url, options):
 
 def test_only_a_clear_refusal_counts_as_not_sent():
     assert type(error_for(502, b"<html>")) is NoAnswerError
+    assert type(error_for(504, b'{"error": "timeout", "reason": ""}')) is NoAnswerError
+    assert type(error_for(503, b'{"error": "not_looked_yet", "reason": ""}')) is RefusedError
     assert type(error_for(424, b'{"error": "outcome_unknown", "reason": ""}')) is NoAnswerError
     assert type(error_for(503, b'{"error": "not_running", "reason": ""}')) is rr.LinkError
     assert type(error_for(429, b"")) is rr.BusOverloadedError

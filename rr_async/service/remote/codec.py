@@ -55,7 +55,7 @@ def decode(data: Any) -> Any:
     match data:
         case {"class": str(name), "fields": dict(fields)}:
             if name not in _CLASSES:
-                raise UnknownClassError(name[:60])
+                raise UnknownClassError(ascii(name[:60]))
             return _CLASSES[name](**{key: decode(value) for key, value in fields.items()})
         case {"bytes": str(text)}:
             return bytes.fromhex(text)
