@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -110,6 +111,7 @@ async def check(workload, seed, rate, echo, delivery):
     assert len(set(unrepeatable)) == len(unrepeatable)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     workloads,

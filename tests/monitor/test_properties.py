@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -139,6 +140,7 @@ async def check(happenings, seed, rate, delay, all_options):
         assert (place and place.address) in (places or [None])
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     happenings,

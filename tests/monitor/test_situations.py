@@ -103,6 +103,7 @@ async def test_a_link_that_jitters_where_both_checks_cost_alike_delays_no_depart
     assert max(observer.departure_delays(visiting.result())) <= 3 * 7.8
 
 
+@pytest.mark.slow
 @full_models
 async def test_tags_taken_before_their_first_read_slow_nothing(model):
     layouts = [Layout(model, 16, 20, seed, 0.5) for seed in range(3)]

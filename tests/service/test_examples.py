@@ -31,6 +31,7 @@ def uvicorn(log, module, *arguments, **environment):
     return python(log, *command, *arguments, **environment)
 
 
+@pytest.mark.slow
 def test_fastapi(tmp_path):
     with (
         uvicorn(tmp_path / "log", "fastapi_app", API_KEY=SECRET) as program,
@@ -50,6 +51,7 @@ def test_fastapi(tmp_path):
     assert "Application shutdown complete" in program.output
 
 
+@pytest.mark.slow
 def test_aiohttp(tmp_path):
     with (
         python(tmp_path / "log", EXAMPLES / "aiohttp_app.py", free_port()) as program,
@@ -65,6 +67,7 @@ def test_aiohttp(tmp_path):
             assert program.stop() == 0
 
 
+@pytest.mark.slow
 def test_workers_share_a_gateway(tmp_path):
     token = {"RR_ASYNC_TOKEN": SECRET}
     with (

@@ -25,6 +25,7 @@ def refused(*arguments, token=None):
     return result.exit_code, result.output
 
 
+@pytest.mark.slow
 @needs_sigterm
 def test_sigterm_ends_it_cleanly_with_a_stream_open(tmp_path):
     command = serve_command(tmp_path / "log", "--demo", "--port", 0, RR_ASYNC_TOKEN=SECRET)
@@ -85,6 +86,7 @@ def test_wrong_arguments(arguments, words):
     assert words in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("package", "extra", "option"), [("fastapi", "web", "--port=0"), ("paho", "mqtt", "--no-http")]
 )

@@ -32,6 +32,7 @@ def load_credentials(folder, files):
     return folder
 
 
+@pytest.mark.slow
 def test_it_runs_from_its_own_copies_and_writes_only_to_its_state_folder(tmp_path):
     credentials = load_credentials(tmp_path / "credentials", {"/etc/rr-async/site.toml": SITE})
     copies = set(credentials.iterdir())

@@ -43,6 +43,7 @@ async def assert_remedy_works(line, found):
     assert causes(await examine(line, **tomllib.loads(found.setting))) <= {"slow_link"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("fault", Fault)
 async def test_each_fault_at_random(fault, model):

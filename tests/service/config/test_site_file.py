@@ -349,6 +349,7 @@ def test_dots_in_text_and_comments_are_no_key(load, quote):
     assert dots in load(text).readers
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_small_files_that_would_need_much_memory_are_refused(tmp_path):
     many_buses = (f'[[bus]]\nname="{n}"\nurl="{n}"\nreaders="0-254"\n' for n in range(20_000))

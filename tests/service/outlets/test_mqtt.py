@@ -230,6 +230,7 @@ async def test_stopping_leaves_no_connection_to_a_broker_that_never_answers(rig)
         await writer.wait_closed()
 
 
+@pytest.mark.slow
 async def test_a_gateway_without_the_web_extra_publishes_and_leaves_a_will(broker, tmp_path):
     broker.start()
     site = tmp_path / "site.toml"
