@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import rr_async as rr
 from benchmarks.sites import Layout, host_visitors
-from rr_async.monitor.monitor import has_looked, late_looks, listen
+from rr_async.monitor.hooks import has_looked, late_looks, listen
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, SimReader, UltralightCard
 
 

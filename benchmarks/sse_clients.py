@@ -13,7 +13,7 @@ import zlib
 from contextlib import AsyncExitStack
 from datetime import datetime
 
-from rr_async.monitor.monitor import has_looked
+from rr_async.monitor.hooks import has_looked
 from rr_async.service import Gateway, Site
 from rr_async.service.gateway import context_of
 from rr_async.service.web import server

@@ -19,7 +19,7 @@ from rr_async.contents.formats import Formats
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import listed
 from rr_async.errors import RRError
-from rr_async.monitor.monitor import options_of
+from rr_async.monitor.hooks import options_of
 from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model

@@ -10,7 +10,7 @@ from attrs import evolve
 
 from rr_async.checks import check_int
 from rr_async.monitor.events import Change, ZoneCounted
-from rr_async.monitor.monitor import entry_of, listen, listen_to_zones
+from rr_async.monitor.hooks import entry_of, listen, listen_to_zones
 from rr_async.reader import Reader
 from rr_async.service.config.schema import JournalEntry
 from rr_async.service.config.site import (

@@ -14,7 +14,7 @@ from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted
 from tests.cli.shell import cli, posix_only, read_until, terminal
 
-pytestmark = posix_only
+pytestmark = [posix_only, pytest.mark.slow]
 
 TIMEOUT = 60
 SHOW_CURSOR, LEAVE_SCREEN = b"\x1b[?25h", b"\x1b[?1049l"

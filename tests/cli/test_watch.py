@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from rr_async.monitor.monitor import options_of
+from rr_async.monitor.hooks import options_of
 from rr_async.service import EVENT_FIELDS
 from rr_async.sim import ClassicCard, Iso15693Tag, SimLine
 from tests.cli.shell import cli

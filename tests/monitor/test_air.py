@@ -11,7 +11,7 @@ from benchmarks.air import ROWS, taps_beside_a_caller
 from benchmarks.report import percentile
 from benchmarks.views import Site, debounced_loop, monitor
 from benchmarks.workload import not_initial, score
-from rr_async.monitor.monitor import entry_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.sim import Air, ClassicCard, SimLine
 from tests.monitor.support import recording
 from tests.support import virtual_time

@@ -5,7 +5,7 @@ import pytest
 
 import rr_async as rr
 from benchmarks import cabinet
-from rr_async.monitor.monitor import late_looks
+from rr_async.monitor.hooks import late_looks
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SimLine, Timing
 from tests.monitor.support import recording
 from tests.support import MODELS, now, sent, virtual_time

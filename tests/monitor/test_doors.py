@@ -8,7 +8,7 @@ import pytest
 import rr_async as rr
 from benchmarks.scenarios import new_tags, staged
 from rr_async.commands import iso15693
-from rr_async.monitor.monitor import late_looks
+from rr_async.monitor.hooks import late_looks
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, UltralightCard
 from tests.monitor.support import arrived, left, recording
 from tests.support import now, virtual_time

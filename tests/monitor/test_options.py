@@ -5,7 +5,7 @@ import pytest
 import rr_async as rr
 from rr_async.contents import Contents
 from rr_async.contents.ndef import Uri
-from rr_async.monitor.monitor import options_of
+from rr_async.monitor.hooks import options_of
 from rr_async.sim import ClassicCard, Iso15693Tag, UltralightCard
 from tests.monitor.support import arrived, left, recording
 from tests.support import MODELS, now, virtual_time

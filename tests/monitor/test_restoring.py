@@ -7,13 +7,7 @@ import attrs
 import pytest
 
 import rr_async as rr
-from rr_async.monitor.monitor import (
-    amend_arrival,
-    entry_of,
-    has_looked,
-    listen,
-    restore,
-)
+from rr_async.monitor.hooks import amend_arrival, entry_of, has_looked, listen, restore
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone
 from tests.support import MODELS, virtual_time
 

@@ -5,7 +5,7 @@ import pytest
 
 import rr_async as rr
 from benchmarks import cabinet as benchmark
-from rr_async.monitor.monitor import listen, listen_to_zones, restore, restore_zone
+from rr_async.monitor.hooks import listen, listen_to_zones, restore, restore_zone
 from rr_async.monitor.rules import stock
 from rr_async.sim import Iso15693Tag
 from tests.support import virtual_time

@@ -9,7 +9,8 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from rr_async.bus import Bus, owns
-from rr_async.monitor.monitor import Monitor, zones_of
+from rr_async.monitor.hooks import zones_of
+from rr_async.monitor.monitor import Monitor
 from rr_async.monitor.zones import Zone
 from rr_async.reader import Reader
 from rr_async.service.config.schema import (

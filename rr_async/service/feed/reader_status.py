@@ -3,7 +3,7 @@
 from attrs import frozen
 
 from rr_async.monitor.events import ReaderOffline, ReaderOnline
-from rr_async.monitor.monitor import entry_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.service.config.site import Site
 
 

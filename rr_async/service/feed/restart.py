@@ -1,7 +1,7 @@
 """Continue from a journal's state, although the site and its tags may have changed since."""
 
 from rr_async.monitor.events import InputChanged, TagArrived
-from rr_async.monitor.monitor import entry_of, restore
+from rr_async.monitor.hooks import entry_of, restore
 from rr_async.reader import Reader
 from rr_async.service.config.site import Site
 from rr_async.service.events.encoder import arrival_of, input_of, location_of

@@ -11,7 +11,7 @@ from rr_async.commands import Command
 from rr_async.commands.iso15693 import LockAfi, LockBlock, LockDsfid, WriteAfi, WriteDsfid
 from rr_async.errors import RRError
 from rr_async.monitor.events import TagArrived
-from rr_async.monitor.monitor import amend_arrival, entry_of
+from rr_async.monitor.hooks import amend_arrival, entry_of
 from rr_async.monitor.polling.announcer import read_arrival
 from rr_async.reader import Reader
 from rr_async.service.config.site import Site

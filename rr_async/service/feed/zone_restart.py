@@ -7,7 +7,7 @@ from typing import Any
 from attrs import frozen
 
 from rr_async.monitor.events import ZoneCounted
-from rr_async.monitor.monitor import restore_zone
+from rr_async.monitor.hooks import restore_zone
 from rr_async.monitor.zones import Zone
 from rr_async.service.config.site import Site, zones_on
 from rr_async.service.events.ids import position_of

@@ -4,7 +4,7 @@ from typing import cast
 
 from rr_async.contents.formats import Formats
 from rr_async.contents.summary import change_from_json, to_json
-from rr_async.monitor.monitor import options_of
+from rr_async.monitor.hooks import options_of
 from rr_async.reader import Reader, tag_or_card
 from rr_async.service.operations import bodies
 from rr_async.service.operations.failures import refusing_bad_arguments

@@ -10,7 +10,7 @@ from prometheus_client.core import HistogramMetricFamily as Histogram
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from rr_async.monitor.monitor import late_looks
+from rr_async.monitor.hooks import late_looks
 from rr_async.reader import latencies_of
 from rr_async.service.event_types import ALL_TYPES
 from rr_async.service.feed.feed import Feed

@@ -10,7 +10,7 @@ import attrs
 import pytest
 
 import rr_async as rr
-from rr_async.monitor.monitor import options_of
+from rr_async.monitor.hooks import options_of
 from rr_async.monitor.options import Options
 from rr_async.service import Site, SiteError
 from rr_async.service.config.schema import JournalEntry, MonitorEntry, ReaderEntry

@@ -1,6 +1,6 @@
 import pytest
 
-from rr_async.monitor.monitor import options_of, zones_of
+from rr_async.monitor.hooks import options_of, zones_of
 from rr_async.service import Site, SiteError
 from rr_async.service.config.site import follow_only
 from tests.support import virtual_time

@@ -3,7 +3,7 @@
 import pytest
 
 import rr_async as rr
-from rr_async.monitor.monitor import entry_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.service import Site
 from rr_async.sim import Air, Fault, SimLine, Timing
 from tests.service.journal.support import story

@@ -10,7 +10,7 @@ import rr_async as rr
 from rr_async.commands import iso15693
 from rr_async.commands.reader import SetRelay
 from rr_async.contents.library import Item
-from rr_async.monitor.monitor import entry_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.service import Gateway, Site
 from rr_async.service.events.query import Query
 from rr_async.service.feed import owed_releases

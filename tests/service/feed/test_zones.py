@@ -2,7 +2,7 @@
 
 import pytest
 
-from rr_async.monitor.monitor import zones_of
+from rr_async.monitor.hooks import zones_of
 from rr_async.service.journal.writing import Writer
 from tests.service.cabinet import DRILL, FILE, SAW, brief, zone_table
 from tests.service.journal.support import copy_as_if_killed, drain

@@ -22,7 +22,7 @@ from rr_async.diagnostics.doctor.json_report import NOTICE, records, save_report
 from rr_async.diagnostics.doctor.write_test import WriteTest
 from rr_async.diagnostics.running import at_once
 from rr_async.errors import RRError
-from rr_async.monitor.monitor import options_of
+from rr_async.monitor.hooks import options_of
 from rr_async.service.config.site_file import read_site_file
 from rr_async.wire.uid import Uid
 

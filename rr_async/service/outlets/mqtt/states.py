@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 from urllib.parse import quote
 
-from rr_async.monitor.monitor import zones_of
+from rr_async.monitor.hooks import zones_of
 from rr_async.service.config.site import Site, zones_on
 from rr_async.service.feed.feed import Feed
 from rr_async.service.feed.reader_status import status_of

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
-from rr_async.monitor.monitor import entry_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.reader import Reader
 from rr_async.service.config.site import Site
 from rr_async.service.operations.failures import RequestError, parse_json
