@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import os
 import sys
 from pathlib import Path
@@ -21,6 +22,9 @@ settings.load_profile("seeded")
 
 # Many containers set this. Each process that a test starts would then compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+# Simulations make many short-lived objects, so collect less often.
+gc.set_threshold(20_000)
 
 # Else pytest-asyncio makes a default loop, which no one closes.
 asyncio.set_event_loop(None)

@@ -95,6 +95,7 @@ async def test_a_line_of_slow_readers_is_found_whole(line, bus, latency, treatme
     assert await found(bus, range(20)) == models
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("treatment", ["refuse", "ignore"])
 async def test_one_slow_reader_is_found_wherever_its_answer_falls(line, treatment):
     line.add_reader(2)

@@ -222,6 +222,7 @@ async def test_a_lost_port_fails_calls_fast_and_is_reopened(line, bus):
     assert (bus.stats.reconnects, line.readers[0].relay) == (1, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_called", [False, True])
 @pytest.mark.parametrize(("treatment", "away"), [("answer", 60), ("ignore", 60), ("ignore", 64.5)])
 async def test_a_swapped_reader_returns_in_10_seconds_among_busy_ones(

@@ -21,6 +21,7 @@ pytestmark = virtual_time
 full_models = pytest.mark.parametrize("model", ["rr9001", "rr3036"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "cards"), [("rr9001", False), ("rr3036", False), ("rr3036", True)]
 )
@@ -28,6 +29,7 @@ async def test_every_tap_at_a_door_is_one_visit_beside_busy_shelves(model, cards
     assert await scenarios.taps(model, model, 24, cards=cards) == (24, 0)
 
 
+@pytest.mark.slow
 @full_models
 async def test_short_stays_are_separate_visits(model):
     assert await scenarios.short_stays(model, 30) >= 29
@@ -82,6 +84,7 @@ async def assert_delays(layouts, seconds, sooner, sweeps, taken_early=0):
     assert max(departures) <= 1.2 * sweeps * sweep
 
 
+@pytest.mark.slow
 @full_models
 @pytest.mark.parametrize(
     ("delay", "sooner", "sweeps"), [(0, 10, 2.5), (0.016, 6, 3), (0.1, 2, 3.5)]
@@ -91,6 +94,7 @@ async def test_delays_against_the_loop_on_each_link(model, delay, sooner, sweeps
     await assert_delays(layouts, 50, sooner, sweeps)
 
 
+@pytest.mark.slow
 async def test_a_link_that_jitters_where_both_checks_cost_alike_delays_no_departure():
     random, layout = Random(1), Layout("rr9001", 16, 20, 0, 0.5)
     line = layout.build()

@@ -17,6 +17,7 @@ from tests.support import virtual_time
 pytestmark = virtual_time
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout",
     # `python -m benchmarks doctor` has more sites. At the Lites, a tag waits longer behind a

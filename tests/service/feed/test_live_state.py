@@ -107,6 +107,7 @@ async def test_a_reader_that_a_program_stopped_following_is_not_online(client):
     assert (door["online"], door["stale"], "removed" in door["reason"]) == (False, True, True)
 
 
+@pytest.mark.slow
 async def test_the_only_reader_of_a_line_keeps_its_true_address_and_its_tags(tmp_path):
     line = SimLine(timing=Timing.INSTANT)
     shelf = line.add_reader(3, "rr9001")

@@ -2,6 +2,8 @@ import asyncio
 import socket
 from datetime import UTC, datetime
 
+import pytest
+
 import rr_async as rr
 from benchmarks import sse_clients
 from rr_async.service.web import server, stream
@@ -77,6 +79,7 @@ async def test_subscribers_are_limited_and_a_leaver_frees_its_place(rig):
             assert types_and_subjects(await events.take(3)) == STATE
 
 
+@pytest.mark.slow
 async def test_a_stalled_client_holds_little_and_costs_the_others_nothing():
     lines = await sse_clients.measure(client_count=5, waves=25, history=300)
     assert lines[0].startswith("4 of 4 reading clients got all 2000 events")
