@@ -11,7 +11,7 @@ from attrs import asdict
 
 from rr_async.client.connection import Connection
 from rr_async.client.failures import NoAnswerError
-from rr_async.client.turns import Block, Hold, Turn, Turns, inside
+from rr_async.client.turns import ExclusiveBlock, RemoteHold, Turn, Turns, inside
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
 from rr_async.commands.reader import SetRelay, WriteAddress
@@ -77,10 +77,10 @@ class RemoteBackend:
         turn = await self._take_turn("exclusive")
         if turn.block is not None:
             hold = turn.block.hold
-            block = Block(self._turns, hold, turn.end)
+            block = ExclusiveBlock(self._turns, hold, turn.end)
         else:
-            hold = Hold(turn, stands_alone)
-            block = Block(self._turns, hold, partial(self._release, hold))
+            hold = RemoteHold(turn, stands_alone)
+            block = ExclusiveBlock(self._turns, hold, partial(self._release, hold))
         was_cancelled = False
         try:
             with inside(block):
@@ -183,7 +183,7 @@ class RemoteBackend:
 
     async def _open_hold(
         self,
-        hold: Hold,
+        hold: RemoteHold,
         body: dict[str, Any],
         on_answer: Callable[[Answer], Any],
         outcome: asyncio.Future[Answer | None],
@@ -206,7 +206,7 @@ class RemoteBackend:
         if not (is_answered or stream.cancelled()):
             stream.result()
 
-    def _release(self, hold: Hold) -> None:
+    def _release(self, hold: RemoteHold) -> None:
         if hold.stream is not None and not hold.is_lost:
             if not hold.was_cancelled:
                 self._left_in_order = hold.number
@@ -232,7 +232,7 @@ class RemoteBackend:
         finally:
             stream.cancel()
 
-    def _next_call(self, action: str, argument: Any, hold: Hold | None) -> dict[str, Any]:
+    def _next_call(self, action: str, argument: Any, hold: RemoteHold | None) -> dict[str, Any]:
         self._number += 1
         if hold is not None and hold.number is None:
             hold.number = self._number

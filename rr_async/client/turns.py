@@ -17,10 +17,10 @@ from rr_async.tags.antenna import StandsAlone
 MAX_WAITING = 1000
 
 # The blocks that the running task is inside, at any reader, outermost first. Tasks inherit them.
-_blocks: ContextVar[tuple["Block", ...]] = ContextVar("rr_async.client.blocks", default=())
+_blocks: ContextVar[tuple["ExclusiveBlock", ...]] = ContextVar("rr_async.client.blocks", default=())
 
 
-class Hold:
+class RemoteHold:
     """The gateway's hold for an outermost block, and for all blocks inside that."""
 
     def __init__(self, turn: "Turn", stands_alone: StandsAlone | None) -> None:
@@ -44,10 +44,10 @@ class Hold:
         self.turn.end()
 
 
-class Block:
+class ExclusiveBlock:
     """An `exclusive()` block. It is over once it is left, and all that began in it has ended."""
 
-    def __init__(self, turns: "Turns", hold: Hold, on_over: Callable[[], None]) -> None:
+    def __init__(self, turns: "Turns", hold: RemoteHold, on_over: Callable[[], None]) -> None:
         self.turns = turns
         self.hold = hold
         self.lock = asyncio.Lock()
@@ -67,7 +67,7 @@ class Block:
 class Turn:
     """`block` is the one that it was taken in, or None outside all."""
 
-    def __init__(self, block: Block | None) -> None:
+    def __init__(self, block: ExclusiveBlock | None) -> None:
         self.block = block
         self.undo: list[Callable[[], None]] = []
 
@@ -112,7 +112,7 @@ class Turns:
 
 
 @contextmanager
-def inside(block: Block) -> Iterator[None]:
+def inside(block: ExclusiveBlock) -> Iterator[None]:
     outer = _blocks.get()
     _blocks.set((*(other for other in outer if other.is_open), block))
     try:

@@ -59,7 +59,7 @@ class LogEntry:
 
 
 class TrafficLog:
-    """Becomes a transceiver's `Observer`, and passes everything on to the one that it had."""
+    """Becomes a transceiver's `TrafficListener`, and passes all on to the one that it had."""
 
     def __init__(self, transceiver: Transceiver) -> None:
         self.entries: list[LogEntry] = []

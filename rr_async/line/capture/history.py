@@ -12,8 +12,8 @@ from rr_async.line.capture.visits import (
     SELECT_CARD,
     TAG_UID_SIZE,
     TYPE_A,
-    Command,
     EvidenceReader,
+    RawCommand,
     Visit,
     add_evidence,
     tags_in,
@@ -35,7 +35,7 @@ class RecordedReply(NamedTuple):
     reply: Reply
 
 
-def is_query(command: Command) -> bool:
+def is_query(command: RawCommand) -> bool:
     """Return whether a command only reads a state, so that a monitor may repeat it at will."""
     is_tag_read = command.tag is not None and command.cmd in _TAG_READS
     return is_tag_read or command[:2] in (*_GET_INFO, _GET_INPUT)
@@ -59,7 +59,7 @@ class ReaderHistory:
         # The start and the end of each time in which the reader did not answer.
         self.outages: list[tuple[float, float]] = []
         self.port_losses: list[tuple[float, str]] = []
-        self._queries: defaultdict[Command, list[RecordedReply]] = defaultdict(list)
+        self._queries: defaultdict[RawCommand, list[RecordedReply]] = defaultdict(list)
         self._evidence = EvidenceReader()
         self._silent: list[float] = []
         self._atqa = b""
@@ -75,7 +75,7 @@ class ReaderHistory:
         self._note_outage(time, is_answered=bool(replies or any(it.hidden for it in chunks)))
         if not replies:
             return
-        command = Command.from_frame(frame)
+        command = RawCommand.from_frame(frame)
         if is_query(command):
             self._add_query(command, RecordedReply(time, chunks[-1].time - time, replies[-1]))
         evidence = self._evidence.read(command, replies)
@@ -87,7 +87,7 @@ class ReaderHistory:
         self._has_searched[command.is_inventory] |= evidence.was_empty
         self._note_traits(command, replies, evidence.heard)
 
-    def reply_at(self, query: Command, time: float, not_before: float) -> RecordedReply | None:
+    def reply_at(self, query: RawCommand, time: float, not_before: float) -> RecordedReply | None:
         """Return the latest reply to a query, or if that is too old, the first that is not."""
         if not (replies := self._queries.get(query)):
             return None
@@ -95,7 +95,7 @@ class ReaderHistory:
         first_valid = bisect_left(replies, not_before, key=lambda it: it.time)
         return replies[min(max(latest, first_valid), len(replies) - 1)]
 
-    def _add_query(self, command: Command, recorded: RecordedReply) -> None:
+    def _add_query(self, command: RawCommand, recorded: RecordedReply) -> None:
         _, status, data = reply = recorded.reply
         if command[:2] in _GET_INFO and status == SUCCESS:
             if not GetInfo().fits(data):
@@ -117,7 +117,7 @@ class ReaderHistory:
             self.outages[-1] = self._silent[0], (self._silent[-1] + time) / 2
         self._silent.clear()
 
-    def _note_traits(self, command: Command, replies: list[Reply], heard: list[bytes]) -> None:
+    def _note_traits(self, command: RawCommand, replies: list[Reply], heard: list[bytes]) -> None:
         _, status, data = replies[-1]
         if command.is_inventory:
             for uid, dsfid in tags_in(replies).items():

@@ -16,8 +16,8 @@ from rr_async.line.capture.visits import (
     SELECT_CARD,
     TAG_UID_SIZE,
     TYPE_A,
-    Command,
     EvidenceReader,
+    RawCommand,
     Visit,
 )
 from rr_async.sim import ClassicCard, Iso15693Tag, SimLine, UltralightCard, local
@@ -151,7 +151,7 @@ class Reenactment(asyncio.Protocol):
 
     def answer(self, frame: bytes, now: float, deliver: Callable[[bytes], None]) -> bool:
         """Have a poll answered. Return False for any other request, which needs its own reply."""
-        command = Command.from_frame(frame)
+        command = RawCommand.from_frame(frame)
         self._read_last_exchange()
         self._move_tags(now, cards_too=command.state != TYPE_A or command.is_request)
         if not (command.is_inventory or command[:2] in _SIMULATED or is_query(command)):
@@ -195,7 +195,9 @@ class Reenactment(asyncio.Protocol):
         request, received, self._request, self._received = self._request, self._received, b"", b""
         if not request:
             return
-        evidence = self._evidence.read(Command.from_frame(request), replies_to(request, received))
+        evidence = self._evidence.read(
+            RawCommand.from_frame(request), replies_to(request, received)
+        )
         for uid in evidence.heard:
             self._visitors[uid].note_heard(self._sent_at)
         for uid in evidence.missed:

@@ -24,13 +24,13 @@ _CASCADE_TAG = 0x88
 _MAX_MISSES = 64
 
 
-class Command(NamedTuple):
+class RawCommand(NamedTuple):
     cmd: int
     state: int
     data: bytes
 
     @classmethod
-    def from_frame(cls, frame: bytes) -> "Command":
+    def from_frame(cls, frame: bytes) -> "RawCommand":
         return cls(frame[2], frame[3], frame[4:-2])
 
     @property
@@ -63,7 +63,7 @@ class EvidenceReader:
         # Those that the field's last cycle should have woken, and that have not been heard since.
         self._awaited: dict[bytes, None] = {}
 
-    def read(self, command: Command, replies: list[Reply]) -> Evidence:
+    def read(self, command: RawCommand, replies: list[Reply]) -> Evidence:
         if not replies:
             return Evidence([], [])
         if bytes(command[:2]) in _CLOSE_RF or (command.is_inventory and command.state & _RENEWS):
@@ -84,7 +84,7 @@ class EvidenceReader:
                 del self._misses[uid]
         return evidence
 
-    def _read_inventory(self, command: Command, replies: list[Reply]) -> Evidence:
+    def _read_inventory(self, command: RawCommand, replies: list[Reply]) -> Evidence:
         heard = list(tags_in(replies))
         status, data = replies[-1][1:]
         is_whole_pack = command.state & _IS_SCAN and status == SUCCESS and len(replies) == 1
@@ -95,7 +95,7 @@ class EvidenceReader:
         missed = [uid for uid in self._awaited if len(uid) == TAG_UID_SIZE and uid not in heard]
         return Evidence(heard, missed, was_empty=not heard)
 
-    def _read_type_a(self, command: Command, reply: Reply) -> Evidence:
+    def _read_type_a(self, command: RawCommand, reply: Reply) -> Evidence:
         if command.is_request and reply[1:] == _NO_CARD:
             woken = self._misses if any(command.data) else self._awaited
             return Evidence([], [uid for uid in woken if len(uid) < TAG_UID_SIZE], was_empty=True)
@@ -106,7 +106,7 @@ class EvidenceReader:
             return Evidence([reply.data] if is_whole else [], [])
         return Evidence([], [])
 
-    def _read_addressed(self, command: Command, reply: Reply) -> Evidence:
+    def _read_addressed(self, command: RawCommand, reply: Reply) -> Evidence:
         if (uid := command.tag) is None or command.cmd == _STAY_QUIET:
             return Evidence([], [])
         if reply.status == SUCCESS or reply.status in TAG_SPOKE:

@@ -14,7 +14,7 @@ logger = logging.getLogger("rr_async.wire")
 _COMMAND_HEAD, _REPLY_HEAD = 4, 3
 
 
-class Observer(Protocol):
+class TrafficListener(Protocol):
     """Is notified of everything that a transceiver sends and receives."""
 
     def sent(self, exchange: Exchange) -> None: ...

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.exchange.trace import Observer
+from rr_async.line.exchange.trace import TrafficListener
 from rr_async.line.settings import Timing
 from rr_async.wire.frames import LONGEST_FRAME, Reply
 from rr_async.wire.parser import FrameParser, Noise
@@ -55,7 +55,9 @@ class TurnScheduler(Protocol):
 class Transceiver:
     """`on_stray` gets each intact frame that no exchange wanted."""
 
-    def __init__(self, timing: Timing, trace: Observer, on_stray: Callable[[Stray], None]) -> None:
+    def __init__(
+        self, timing: Timing, trace: TrafficListener, on_stray: Callable[[Stray], None]
+    ) -> None:
         self._timing = timing
         self.trace = trace
         self._on_stray = on_stray
