@@ -99,6 +99,11 @@ async def test_a_stalled_client_does_not_hold_up_stopping(rig, monkeypatch, capl
                     rr.ReaderOffline(desk, datetime.now(UTC), reason="x" * 8000)
                 )
             await until(lambda: len(stalled) < 2000)
-        assert len(stalled) > 0
+            # It has stalled once a turn of the loop takes nothing from it. After its connection
+            # is dropped, the rest may drain.
+            waiting = None
+            while waiting != (waiting := len(stalled)):  # noqa: ASYNC110
+                await asyncio.sleep(0.02)
+            assert waiting > 0
         assert not gateway._context.streams
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
