@@ -93,7 +93,8 @@ class _Client(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self in self._traffic.link.hosts:
-            self._traffic.from_host(data)
+            # The proactor loop of Python 3.11 passes a bytearray.
+            self._traffic.from_host(bytes(data))
 
     def eof_received(self) -> None:
         self._detach()

@@ -39,7 +39,8 @@ class _Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self.transport is not None:
-            self._receive(data)
+            # The proactor loop of Python 3.11 passes a bytearray.
+            self._receive(bytes(data))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost(
