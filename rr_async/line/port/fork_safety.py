@@ -10,6 +10,8 @@ import os
 import socket
 import sys
 
+from rr_async.acceptor import shut_and_close
+
 # With these, the system drops a connection whose peer is gone after about 10 s, idle or not.
 _TCP_OPTIONS = {
     "TCP_NODELAY": 1,
@@ -35,8 +37,7 @@ class DuplicateSocket:
                 self._socket.setsockopt(*option)
 
     def release(self) -> None:
-        with self._socket, contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
+        shut_and_close(self._socket)
 
 
 class DuplicateDescriptor:
