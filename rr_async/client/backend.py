@@ -14,7 +14,7 @@ from rr_async.client.failures import NoAnswerError
 from rr_async.client.turns import ExclusiveBlock, RemoteHold, Turn, Turns, inside
 from rr_async.commands.base import Command, Effect
 from rr_async.commands.inventory import Scan, Sighting
-from rr_async.commands.reader import SetRelay, WriteAddress
+from rr_async.commands.reader import CloseRf, OpenRf, SetRelay, WriteAddress
 from rr_async.errors import LinkError, OutcomeUnknownError, RRError, located
 from rr_async.line.observer import WriteObserver
 from rr_async.service.remote import codec, protocol
@@ -55,6 +55,8 @@ class RemoteBackend:
         return self._generation
 
     async def execute(self, command: Command[R]) -> R:
+        if isinstance(command, CloseRf | OpenRf) and (block := self._turns.innermost_block()):
+            block.hold.wants_field_on = isinstance(command, OpenRf)
         return cast("R", await self._call("execute", command))
 
     async def scan(self, command: Scan) -> AsyncGenerator[Sighting, None]:
@@ -208,7 +210,7 @@ class RemoteBackend:
 
     def _release(self, hold: RemoteHold) -> None:
         if hold.stream is not None and not hold.is_lost:
-            if not hold.was_cancelled:
+            if not (hold.was_cancelled or hold.wants_field_on):
                 self._left_in_order = hold.number
             hold.release_sent = sent = asyncio.Event()
             body = self._next_call("release", None, None)

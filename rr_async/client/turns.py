@@ -31,6 +31,8 @@ class RemoteHold:
         self.stream: asyncio.Task[None] | None = None
         self.is_lost = False
         self.was_cancelled = False
+        # Whether its last field command was OpenRf, which may never have reached the gateway.
+        self.wants_field_on = False
         self.release_sent: asyncio.Event | None = None
 
     def is_needed_for(self, command: Command[Any]) -> bool:
@@ -84,12 +86,15 @@ class Turns:
         self._lock = asyncio.Lock()
         self._waiting = 0
 
+    def innermost_block(self) -> ExclusiveBlock | None:
+        """Return the block at this reader that the running task is inside, if there is one."""
+        return next((it for it in reversed(_blocks.get()) if it.is_open and it.turns is self), None)
+
     async def take(self) -> Turn:
         if self._waiting >= MAX_WAITING:
             hint = "Await commands before sending more."
             raise BusOverloadedError(f"{self._waiting} commands are waiting already", hint=hint)
-        blocks = [block for block in _blocks.get() if block.is_open]
-        turn = Turn(next((block for block in reversed(blocks) if block.turns is self), None))
+        turn = Turn(self.innermost_block())
         needed: list[asyncio.Lock | asyncio.Semaphore]
         if turn.block is not None:
             turn.block.add_user()
@@ -97,7 +102,8 @@ class Turns:
             needed = [turn.block.lock]
         else:
             # A task that holds one reader must not wait for others that hold one.
-            needed = [self._lock] if blocks else [self._lock, self._busy_readers]
+            is_holding = any(block.is_open for block in _blocks.get())
+            needed = [self._lock] if is_holding else [self._lock, self._busy_readers]
         self._waiting += 1
         try:
             for each in needed:

@@ -14,6 +14,8 @@ class Network:
         self.is_down = self.is_silent = False
         self.exchanges = set()
         self.requests = []
+        # The status with which a proxy turns a request down, if it does.
+        self.refusal = lambda request: None
 
     def transport(self, ssl_context=None):
         return _Transport(self)
@@ -37,6 +39,8 @@ class _Transport(httpx.AsyncBaseTransport):
         if self.network.is_down:
             await asyncio.sleep(0)
             raise httpx.ConnectError("Connection refused")
+        if status := self.network.refusal(request):
+            return httpx.Response(status)
         self.network.requests.append(request)
         exchange = _Exchange(self, request)
         try:

@@ -56,6 +56,18 @@ async def test_a_field_that_is_switched_off_on_purpose_stays_off(rig, site):
     assert not rig.door.rf_on
 
 
+@pytest.mark.parametrize("status", [403, 429, 502])
+async def test_a_field_cycle_whose_second_half_is_refused_ends_with_the_field_on(rig, site, status):
+    rig.desk.add(sim.ClassicCard("DEADBEEF"))
+    rig.network.refusal = lambda request: b"OpenRf" in request.content and status
+    async with site.reader("desk").exclusive():
+        with pytest.raises(rr.RRError):
+            await site.reader("desk").cards()
+    tag = rig.desk.add(sim.Iso15693Tag(CRATE))
+    await asyncio.sleep(3)
+    assert rig.gateway.site.monitor.where(tag.uid) is rig.gateway.site.reader("desk")
+
+
 @pytest.mark.parametrize("network_vanishes", [False, True])
 async def test_an_idle_hold_ends_and_reaches_no_other_card(rig, site, network_vanishes):
     desk, first = site.reader("desk"), rig.desk.add(sim.ClassicCard("DEADBEEF"))

@@ -36,7 +36,7 @@ class Call:
         number: Counts the caller's calls. One that is repeated or overtaken is not run.
         hold: The number of the call that opened the hold, which may be this one. A call outside
             the caller's hold ends that hold, so `release` has nothing else to do.
-        left_in_order: The last hold whose block was not cancelled.
+        left_in_order: The last hold that was not cancelled, and did not end wanting its field on.
         argument: A command, the seconds of a pulse, or for `written` why the writes failed.
         tag: The UID of the tag that a command writes to, which a card's commands do not name.
     """
