@@ -37,21 +37,34 @@ class WriteCounts:
         self.confirmed += 1
 
     async def resolve(
-        self, write: Awaitable[None], is_stored: Callable[[], Awaitable[bool | None]]
+        self,
+        write: Callable[[], Awaitable[None]],
+        is_stored: Callable[[], Awaitable[bool | None]],
+        attempts: int,
     ) -> None:
-        """Await a write. If it gets no clear answer, `is_stored` decides, if it can tell."""
-        unanswered = self.unanswered
-        try:
-            await write
-        except RRError as error:
-            if isinstance(error, OutcomeUnknownError) or self.unanswered > unanswered:
-                with suppress(RRError):
-                    if (stored := await is_stored()) is not None:
-                        self.unanswered = unanswered
-                    if stored:
-                        self.confirmed += 1
-                        return
-            raise
+        """Make a write. If it gets no clear answer, `is_stored` decides, if it can tell.
+
+        Only a write that the tag is shown to have missed is made again, so a tag that has left
+        gets no second one.
+        """
+        for attempts_left in reversed(range(attempts)):
+            unanswered, stored = self.unanswered, None
+            try:
+                await write()
+                return
+            except RRError as error:
+                if isinstance(error, OutcomeUnknownError) or self.unanswered > unanswered:
+                    with suppress(RRError):
+                        stored = await is_stored()
+                if stored is None:
+                    raise
+                self.unanswered = unanswered
+                if stored:
+                    self.confirmed += 1
+                    return
+                # After a lost reply, the line has made its own repeats.
+                if not (attempts_left and isinstance(error, StatusError)):
+                    raise
 
     @contextmanager
     def reporting(self, change: str, *, in_steps: bool) -> Iterator[None]:

@@ -98,7 +98,7 @@ class Fallbacks:
         """Read all of `blocks`, or stop as soon as a limit of the tag or reader is found."""
         singles = [ReadBlock(self._uid, block, block_size) for block in blocks]
         if len(blocks) == 1:
-            return [await self._antenna.execute(singles[0])]
+            return [await self._antenna.execute_or_repeat(singles[0])]
         found: list[Block] = []
         for proof in (singles[:1], singles[1:]):
             try:
@@ -114,7 +114,7 @@ class Fallbacks:
                     return found
                 if error.name not in _INCONCLUSIVE:
                     raise
-            found += [await self._antenna.execute(single) for single in proof]
+            found += [await self._antenna.execute_or_repeat(single) for single in proof]
         self.capabilities.why_single_reads = why
         self.capabilities.reads_until_recheck = READS_UNTIL_RECHECK
         return found

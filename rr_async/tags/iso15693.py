@@ -10,7 +10,7 @@ from attrs import frozen
 from rr_async.checks import check_int
 from rr_async.commands import Command, iso15693
 from rr_async.errors import IncompleteWriteError, UnknownGeometryError, UnsupportedError
-from rr_async.tags.antenna import Antenna
+from rr_async.tags.antenna import ATTEMPTS, Antenna
 from rr_async.tags.chips import Chip, iso15693_chips, user_area
 from rr_async.tags.fallbacks import Fallbacks
 from rr_async.tags.items import ItemTag
@@ -55,6 +55,7 @@ class Tag(ItemTag):
     """
 
     _special_blocks_are_readable = True
+    _write_attempts = ATTEMPTS
 
     def __init__(
         self,
@@ -162,7 +163,7 @@ class Tag(ItemTag):
         self, make: _ForOptionFlag, is_stored: Callable[[], Awaitable[bool | None]]
     ) -> bool:
         """Write or lock. Return `False` if the tag confirms that, and then shows otherwise."""
-        await self._antenna.writes.resolve(self._change(make), is_stored)
+        await self._antenna.writes.resolve(partial(self._change, make), is_stored, ATTEMPTS)
         return await is_stored() is not False
 
     async def _write_field(self, make: _ForOptionFlag, name: str, value: int) -> None:

@@ -4,6 +4,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Container
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from functools import partial
 
 from attrs import frozen
 
@@ -65,6 +66,8 @@ class Memory(ABC):
 
     # Keys and passwords read as zeros, so filling up such a block from a read would wipe them.
     _special_blocks_are_readable = False
+    # A card's refusal looks like a missed write, so there a further attempt would be no remedy.
+    _write_attempts = 1
 
     @abstractmethod
     def _hold(self) -> AbstractAsyncContextManager[None]: ...
@@ -217,7 +220,8 @@ class Memory(ABC):
             is_readable = block in layout.user_blocks
             return bool(await self._count_stored(layout, block, [data])) if is_readable else None
 
-        await self._antenna.writes.resolve(self._write_block(layout, block, data), is_stored)
+        write = partial(self._write_block, layout, block, data)
+        await self._antenna.writes.resolve(write, is_stored, self._write_attempts)
 
     def _incomplete(
         self, written: int, total: int, block: int, failure: RRError | None

@@ -141,7 +141,7 @@ async def test_a_read_decides_a_write_that_got_no_answer(name):
     async with using(sim := type5(), option_flag=False) as (rig, tag):
         before = stored(sim)
         for cmd in (0x21, 0x22, 0x27):
-            rig.line.inject(Fault.MISSED_TAG, cmd=cmd)
+            rig.line.inject(Fault.MISSED_TAG, cmd=cmd, times=3)
         with pytest.raises(rr.NoTagError) as caught:
             await call(tag)
         assert (stored(sim), caught.value.may_have_changed) == (before, False)
@@ -149,6 +149,36 @@ async def test_a_read_decides_a_write_that_got_no_answer(name):
         rig.unacknowledged(STORING_COMMANDS, 0x0E)
         await call(tag)
         assert stored(sim) != before
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["write", "write_afi", "lock_block", "set_secured", "write_item", "a message as contents"],
+)
+async def test_an_iso15693_tag_may_miss_any_one_command_of_a_change(name):
+    async with open_rig() as rig:
+        results = []
+        for nth in count():
+            sim = rig.add(type5())
+            rig.before(Command, lambda: rig.line.inject(Fault.MISSED_TAG), nth)
+            await CALLS[name][1](rig.reader.tag(sim.uid))
+            results.append(stored(sim))
+            rig.sim.remove(sim)
+            del rig.reader.execute
+            if rig.line.injected[Fault.MISSED_TAG] < nth:
+                break
+    assert len(results) > 3
+    assert results == [results[0]] * len(results)
+
+
+@pytest.mark.parametrize("leaves_at", [1, 2])
+async def test_a_tag_that_has_left_gets_no_further_write(leaves_at):
+    async with using(sim := type5(), option_flag=False) as (rig, tag):
+        rig.line.inject(Fault.MISSED_TAG, cmd=0x21)
+        rig.before(iso15693.WriteBlock, lambda: rig.sim.remove(sim), leaves_at)
+        with pytest.raises(rr.NoTagError) as caught:
+            await tag.write_block(2, b"1234")
+        assert (rig.sent().count(0x21), caught.value.may_have_changed) == (leaves_at, True)
 
 
 async def test_a_refusal_changes_nothing_and_says_so():

@@ -170,7 +170,7 @@ class TestWriteTypes:
             rig.sent()
             with pytest.raises(rr.StatusError):
                 await rig.reader.tag(label.uid, option_flag=False).write(0, b"more")
-            assert (label.memory[:4], rig.sent().count(WRITE)) == (b"once", 1)
+            assert (label.memory[:4], rig.sent().count(WRITE)) == (b"once", 3 if silent else 1)
 
     async def test_a_lock_is_reported_rather_than_the_wrong_type(self, silent):
         async with open_rig() as rig:
