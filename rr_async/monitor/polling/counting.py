@@ -21,7 +21,8 @@ async def count_readers(
     """Return why each reader could not be counted. The others' states are then up to date."""
     problems: dict[Reader, str] = {}
     for _ in range(_MAX_ATTEMPTS):
-        counted = {reader: followers[reader] for reader in readers}
+        if not (counted := {reader: followers[reader] for reader in readers}):
+            break
         problems |= await _count_once(counted)
         # A change of options gives a reader a new follower.
         readers = [
@@ -32,7 +33,7 @@ async def count_readers(
 
 async def _count_once(followers: dict[Reader, Follower]) -> dict[Reader, str]:
     problems, pending, all_ended = dict.fromkeys(followers, ""), dict(followers), asyncio.Event()
-    seconds = _PATIENCE + max((it.leave_after for it in followers.values()), default=0)
+    seconds = _PATIENCE + max(it.leave_after for it in followers.values())
 
     def end(reader: Reader, problem: str) -> None:
         problems[reader] = problem
@@ -46,7 +47,7 @@ async def _count_once(followers: dict[Reader, Follower]) -> dict[Reader, str]:
     with ExitStack() as requests:
         for reader, follower in followers.items():
             requests.enter_context(follower.counting(partial(end, reader)))
-        for _ in range(_MAX_WAITS if pending else 0):
+        for _ in range(_MAX_WAITS):
             before = progress()
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
