@@ -2,12 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-from rr_async.monitor.events import (
-    Change,
-    InputChanged,
-    TagArrived,
-    ZoneCounted,
-)
+from rr_async.monitor.events import Change, InputChanged, TagArrived, ZoneCounted
 from rr_async.monitor.monitor import Monitor
 from rr_async.monitor.options import Options
 from rr_async.monitor.state import FollowedReader
@@ -16,23 +11,8 @@ from rr_async.reader import Reader
 
 
 def zones_of(monitor: Monitor) -> Mapping[str, Zone]:
-    """Return the zones by name, to read only."""
+    """Return the zones by name."""
     return monitor._zones
-
-
-def restore_zone(monitor: Monitor, stored: ZoneCounted, *, owes_event: bool = False) -> None:
-    """Start a zone from a stored count whose `added` is its whole stock. Call `restore` first.
-
-    With `owes_event`, its door had opened since, so its next count is posted even if it is empty.
-    """
-    state, zone = monitor._state, monitor._zones[stored.zone]
-    state.stocks[zone.name] = stored
-    zone.stock.tags = {
-        uid: next((it for it in state.places.get(uid, ()) if it in zone.readers), None)
-        for uid in stored.added
-    }
-    zone.stock.uncounted = set(stored.incomplete)
-    zone.stock.owes_event |= owes_event or bool(zone.is_open)
 
 
 def listen_to_zones(monitor: Monitor, on_zone: Callable[[ZoneCounted], None]) -> None:

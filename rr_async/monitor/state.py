@@ -23,6 +23,7 @@ from rr_async.monitor.events import (
 )
 from rr_async.monitor.options import Options
 from rr_async.monitor.rules.evidence import MissShare
+from rr_async.monitor.rules.stock import Stock
 from rr_async.reader import Reader
 from rr_async.wire.uid import Uid
 
@@ -58,8 +59,8 @@ class MonitorState:
         self.entries: dict[Reader, FollowedReader] = {}
         # The readers that each tag is at, in the order in which it came to them.
         self.places: dict[Uid, tuple[Reader, ...]] = {}
-        # Each zone's last count, with its whole stock as `added`.
-        self.stocks: dict[str, ZoneCounted] = {}
+        # Each zone's last event, and its stock.
+        self.counted_zones: dict[str, tuple[ZoneCounted, Stock[Reader]]] = {}
         self.closed = False
         self.on_zone: list[Callable[[ZoneCounted], None]] = []
         self.on_event: list[Callable[[Change], None]] = []
@@ -76,12 +77,8 @@ class MonitorState:
         for listener in self.on_event:
             listener(event)
 
-    def post_zone(self, event: ZoneCounted) -> None:
-        last = self.stocks.get(event.zone)
-        stock = (last.added - event.taken if last else frozenset()) | event.added
-        self.stocks[event.zone] = evolve(
-            event, taken=frozenset(), added=stock, opened=None, reason=""
-        )
+    def post_zone(self, event: ZoneCounted, stock: Stock[Reader]) -> None:
+        self.counted_zones[event.zone] = event, stock
         self._offer(event)
         for listener in self.on_zone:
             listener(event)
@@ -151,7 +148,9 @@ class MonitorState:
         for entry in self.entries.values():
             events.extend(filter(None, (entry.health, entry.input)))
             events.extend(entry.tags.values())
-        events.extend(self.stocks.values())
+        for last, stock in self.counted_zones.values():
+            tags = frozenset(stock.tags or ())
+            events.append(evolve(last, taken=frozenset(), added=tags, opened=None, reason=""))
         return events
 
 

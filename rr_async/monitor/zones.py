@@ -1,7 +1,6 @@
 """Zones: readers that are counted together, each time that their door closes."""
 
 import asyncio
-import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -23,6 +22,7 @@ from rr_async.monitor.rules.stock import Stock
 from rr_async.monitor.state import MonitorState
 from rr_async.reader import Reader
 from rr_async.wire.model import Model
+from rr_async.wire.uid import Uid
 
 # A change behind a closed door is counted after so many seconds, as others may follow.
 _SETTLING_TIME = 1.0
@@ -49,14 +49,22 @@ class Zone:
         self._state, self._followers, self._spawn = state, followers, spawn
         self._task: asyncio.Task[None] | None = None
         self._is_counting = False
-        # The door's last reading before it opened.
-        self._seen_closed_at = math.inf
 
     @property
     def is_open(self) -> bool | None:
         """The door's last known state. None without a door, or before its first reading."""
         level = None if self.door is None else self._state.entries[self.door].input
         return None if level is None else level.high != self._closed_is_high
+
+    def restore(self, stored: ZoneCounted, *, owes_event: bool) -> None:
+        """Start from a stored count whose `added` is the whole stock. Restore the readers first.
+
+        With `owes_event`, the door had opened since, so the next count is posted even if empty.
+        """
+        self._state.counted_zones[self.name] = stored, self.stock
+        self.stock.tags = {uid: self._place_of(uid) for uid in stored.added}
+        self.stock.uncounted = set(stored.incomplete)
+        self.stock.owes_event |= owes_event or bool(self.is_open)
 
     def start(self) -> None:
         self.stock.owes_event |= bool(self.is_open)
@@ -76,8 +84,7 @@ class Zone:
                 self.stock.note_unwatched_door()
                 self.stop()
         if isinstance(event, TagArrived | TagLeft) and event.reader in self.readers:
-            places = self._state.places.get(event.uid, ())
-            is_present = any(reader in self.readers for reader in places)
+            is_present = self._place_of(event.uid) is not None
             self.stock.note_presence(event.uid, _now(), is_present=is_present)
         elif not isinstance(event, ReaderOnline):
             return
@@ -90,20 +97,18 @@ class Zone:
         found = {reader: frozenset(entries[reader].tags) for reader in self.readers}
         problems = {reader: incomplete[reader] for reader in self.readers if reader in incomplete}
         for taken, added, opened, reason, initial in self.stock.book(found, problems.keys()):
-            self._state.post_zone(
-                ZoneCounted(
-                    self.name, taken, added, problems, opened, now, initial=initial, reason=reason
-                )
-            )
+            event = ZoneCounted(self.name, taken, added, problems, opened, now, initial, reason)
+            self._state.post_zone(event, self.stock)
+
+    def _place_of(self, uid: Uid) -> Reader | None:
+        return next((it for it in self._state.places.get(uid, ()) if it in self.readers), None)
 
     def _note_door(self, event: InputChanged) -> None:
         if event.initial or event.reason:
             self.stock.note_unwatched_door()
         if self.is_open:
             self.stop()
-            read_at = self._state.entries[event.reader].input_read_at
-            self._seen_closed_at = min(self._seen_closed_at, read_at)
-            self.stock.note_opening(event.time, read_at)
+            self.stock.note_opening(event.time, self._state.entries[event.reader].input_read_at)
         else:
             self._count_after(0)
 
@@ -124,10 +129,8 @@ class Zone:
             incomplete = await count_readers(self._followers, self.readers)
             is_still_closed = await self._door_is_read_again(self.door)
             self._is_counting = False
-            if entries[self.door].input_gap_ended_at > self._seen_closed_at:
-                self.stock.note_unwatched_door()
+            self.stock.note_door_gap(entries[self.door].input_gap_ended_at)
             if is_still_closed:
-                self._seen_closed_at = math.inf
                 self.book(incomplete)
                 if all(isinstance(entries[it].health, ReaderOffline) for it in incomplete):
                     break

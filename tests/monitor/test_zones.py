@@ -5,7 +5,7 @@ import pytest
 
 import rr_async as rr
 from benchmarks import cabinet as benchmark
-from rr_async.monitor.hooks import listen, listen_to_zones, restore, restore_zone
+from rr_async.monitor.hooks import listen, listen_to_zones, restore, zones_of
 from rr_async.monitor.rules import stock
 from rr_async.sim import Iso15693Tag
 from tests.support import virtual_time
@@ -178,7 +178,7 @@ async def test_a_restart_reports_what_changed_meanwhile(line, bus, has_changed, 
     taken = cabinet.take(cabinet.first[0]) if has_changed else NONE
     async with cabinet.monitor as monitor:
         restore(monitor, cabinet.readers, [rr.InputChanged(cabinet.readers[0], True, time)])
-        restore_zone(monitor, stored, owes_event=owes_event)
+        zones_of(monitor)["tools"].restore(stored, owes_event=owes_event)
         expected = [(taken, NONE, False, stock.NOT_WATCHED)]
         assert await cabinet.after(10) == (expected if has_changed or owes_event else [])
 

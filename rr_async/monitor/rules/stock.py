@@ -1,5 +1,6 @@
 """A zone's stock, and which of its changes an opening of the door may be charged with."""
 
+import math
 from collections.abc import Hashable, Mapping, Set
 from datetime import datetime
 from typing import Generic, NamedTuple, TypeVar
@@ -35,6 +36,8 @@ class Stock(Generic[R]):
         self.owes_event = False
         self._has_door = has_door
         self._opened: datetime | None = None
+        # The door's last reading before it opened.
+        self._seen_closed_at = math.inf
         self._was_reopened = False
         self._was_watched = False
         # When the monitor first differed from the stock on each tag, while the door was closed.
@@ -55,6 +58,7 @@ class Stock(Generic[R]):
             self._noticed.setdefault(uid, now)
 
     def note_opening(self, time: datetime, last_seen_closed: float) -> None:
+        self._seen_closed_at = min(self._seen_closed_at, last_seen_closed)
         if self.owes_event:
             self._was_reopened = True
         else:
@@ -65,6 +69,10 @@ class Stock(Generic[R]):
     def note_unwatched_door(self) -> None:
         self._was_watched = False
 
+    def note_door_gap(self, ended_at: float) -> None:
+        """The door went unread for long. Since it opened, that may hide further openings."""
+        self._was_watched &= ended_at <= self._seen_closed_at
+
     def book(self, found: Mapping[R, Set[Uid]], incomplete: Set[R]) -> list[Booking]:
         """Take a count for the stock, and return the events that it gives."""
         old, new = self.tags, self._after(found, incomplete)
@@ -73,7 +81,7 @@ class Stock(Generic[R]):
         else:
             bookings = self._differences(old, new, incomplete)
         self.tags, self.uncounted = new, set(incomplete)
-        self._opened, self._noticed = None, {}
+        self._opened, self._seen_closed_at, self._noticed = None, math.inf, {}
         self.owes_event, self._was_reopened, self._was_watched = False, False, True
         return bookings
 

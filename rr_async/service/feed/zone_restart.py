@@ -7,7 +7,6 @@ from typing import Any
 from attrs import frozen
 
 from rr_async.monitor.events import ZoneCounted
-from rr_async.monitor.hooks import restore_zone
 from rr_async.monitor.zones import Zone
 from rr_async.service.config.site import Site, zones_on
 from rr_async.service.events.ids import position_of
@@ -82,7 +81,7 @@ def restore_zones(site: Site, journal: Journal) -> None:
         }
         stock = frozenset(map(Uid, state.stock))
         stored = ZoneCounted(name, frozenset(), stock, incomplete, None, time)
-        restore_zone(site.monitor, stored, owes_event=notes[name]["owed_after"] is not None)
+        zone.restore(stored, owes_event=notes[name]["owed_after"] is not None)
 
 
 def _note_of(site: Site, zone: Zone, owed_after: str | None) -> dict[str, Any]:
