@@ -38,6 +38,7 @@ class FollowedReader:
     # On the loop's clock: when the input was last read, and last read after a long gap.
     input_read_at: float = -math.inf
     input_gap_ended_at: float = -math.inf
+    input_was_read: asyncio.Event = Factory(asyncio.Event)
     # The name of a zone whose door's contact is at this input.
     door_of: str | None = None
     tags: dict[Uid, TagArrived] = Factory(dict)

@@ -28,8 +28,8 @@ from rr_async.wire.uid import Uid
 _SETTLING_TIME = 1.0
 # A reader that is online and could not be counted is tried again after so many.
 _RETRY_TIME = 30.0
-# A count waits this long for a last reading of the door, and asks this often.
-_DOOR_TIMEOUT, _DOOR_POLL = 10.0, 0.01
+# A count waits this long for a last reading of the door.
+_DOOR_TIMEOUT = 10.0
 
 
 class Zone:
@@ -144,8 +144,9 @@ class Zone:
         entry, counted_at = self._state.entries[door], _now()
         with suppress(TimeoutError):
             async with asyncio.timeout(_DOOR_TIMEOUT):
-                while entry.input_read_at < counted_at:  # noqa: ASYNC110
-                    await asyncio.sleep(_DOOR_POLL)
+                while entry.input_read_at < counted_at:
+                    entry.input_was_read.clear()
+                    await entry.input_was_read.wait()
         return entry.input_read_at >= counted_at
 
 

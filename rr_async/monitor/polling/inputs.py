@@ -3,8 +3,6 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from attrs import evolve
-
 from rr_async.commands.reader import GetInput
 from rr_async.line.background import Poll
 from rr_async.monitor.events import NOTICED_LATE, InputChanged
@@ -52,10 +50,12 @@ class InputFollower(Duty):
                 self._entry.input_gap_ended_at = self._sent_at
             high, last = bool(poll.result), self._entry.input
             if last is None or last.high != high:
-                event = InputChanged(self._reader, high, datetime.now(UTC), initial=last is None)
-                is_late = last is not None and not self._is_current
-                self._context.state.post(evolve(event, reason=NOTICED_LATE) if is_late else event)
+                now, is_first = datetime.now(UTC), last is None
+                reason = "" if is_first or self._is_current else NOTICED_LATE
+                event = InputChanged(self._reader, high, now, initial=is_first, reason=reason)
+                self._context.state.post(event)
             # Only now, so that listeners can tell when the old level was last seen.
             self._entry.input_read_at = self._sent_at
+            self._entry.input_was_read.set()
             self._is_current = True
         self._end(poll.error)
