@@ -34,13 +34,14 @@ def line_after(checks, miss_every=0):
 
 
 class Player:
-    """Answers a `Presence`'s steps, for the tags that are `there`."""
+    """Answers the steps of a `Presence`'s planner, for the tags that are `there`."""
 
     def __init__(self, uids=(UID,), line=None, can_ping=True, **options):
         self.line = line or line_after(4000)
         self.presence = Presence(Options(**options), self.line, MissShare(512), 1, 0)
-        self.presence.meter.look = COST
-        self.presence.meter.note_scan(0.5, 20, renewed=True, ended=True)
+        self.planner = self.presence.planner
+        self.planner.meter.look = COST
+        self.planner.meter.note_scan(0.5, 20, renewed=True, ended=True)
         self.there, self.awake, self.gone, self.steps, self.now = set(uids), set(), [], [], 0.0
         self.presence.start_over(0, can_ping=can_ping)
         self.confirm()
@@ -50,7 +51,7 @@ class Player:
 
     def turn(self, lane):
         presence = self.presence
-        self.steps.append(step := presence.next_step(lane, self.now))
+        self.steps.append(step := presence.planner.next_step(lane, self.now))
         if step is ScanStep.RENEWAL:
             presence.begin_renewal(self.now)
             self.awake = set(UIDS)
@@ -72,7 +73,7 @@ class Player:
         presence = self.presence
         while presence.doubts or presence.scans.is_owed:
             if presence.scans.survey is None:
-                self.now = max(self.now, presence.confirm_due)
+                self.now = max(self.now, presence.planner.confirm_due)
             self.turn(Lane.CONFIRM)
 
     def take_away(self):
@@ -186,15 +187,15 @@ class TestDepartures:
         presence.begin_renewal(1)
         presence.scans.has_lost_tags = True
         presence.look_ended(1)
-        assert (presence.doubts, presence.next_step(Lane.LOOK, 1)) == ({}, ScanStep.WAKE)
+        assert (presence.doubts, presence.planner.next_step(Lane.LOOK, 1)) == ({}, ScanStep.WAKE)
 
     def test_a_miss_sets_off_no_other_check_but_a_departure_does(self):
         player = Player(UIDS[:20])
         player.there.clear()
         player.turn(Lane.ROUND)
         while not player.gone:
-            assert len(player.presence.checks.needed) == 1
-            player.now = player.presence.confirm_due
+            assert len(player.planner.checks.needed) == 1
+            player.now = player.planner.confirm_due
             player.turn(Lane.CONFIRM)
         player.turn(Lane.CONFIRM)
         player.confirm()
@@ -216,11 +217,11 @@ class TestSurveys:
         player.presence.start_over(player.now, can_ping=True)
         player.confirm()
         assert player.steps == [*[ScanStep.WAKE] * 3, ScanStep.RENEWAL, *[ScanStep.LOOK] * looks]
-        assert player.presence.is_caught_up
+        assert player.presence.scans.is_caught_up
 
     def test_a_slow_link_gets_one_wake(self):
         player = Player()
-        player.presence.meter.look = 0.1
+        player.planner.meter.look = 0.1
         player.presence.scans.request_renewal()
         player.confirm()
         assert player.steps == [ScanStep.WAKE, ScanStep.RENEWAL]
@@ -253,7 +254,7 @@ class TestSearches:
             player.presence.ping_answered(ReadBlock(UID, 255), player.now)
             assert player.presence.scans.needs_renewal
             player.confirm()
-        assert player.presence.checks.next_optional(0)[0] == player.presence.confirm_due == NEVER
+        assert player.planner.checks.next_optional(0)[0] == player.planner.confirm_due == NEVER
 
 
 def test_tags_that_came_together_stand_apart_in_the_round():

@@ -1,4 +1,4 @@
-"""The duties that find tags and cards. They carry out the steps that a `Presence` chooses."""
+"""The duties that find tags and cards. They carry out the steps that a `Planner` chooses."""
 
 from collections import Counter
 from functools import cache
@@ -18,9 +18,9 @@ from rr_async.line.background import MAX_TAGS, Poll
 from rr_async.monitor.polling.announcer import Announcer
 from rr_async.monitor.polling.duty import Duty, DutyContext
 from rr_async.monitor.rules.deadlines import Obstacle
-from rr_async.monitor.rules.pings import target
+from rr_async.monitor.rules.pings import Ping, target
 from rr_async.monitor.rules.policy import NOW, ROUND_RENEWAL_PRICE, Lane
-from rr_async.monitor.rules.presence import Presence, Step
+from rr_async.monitor.rules.presence import Presence
 from rr_async.monitor.rules.round import GOLDEN_RATIO
 from rr_async.monitor.rules.scans import ScanStep
 from rr_async.reader import antenna_of
@@ -50,38 +50,38 @@ class Finder(Duty):
         poller, misses = context.poller, context.entry.missed_checks
         phase = 1 - (poller.readers_ever - 1) * GOLDEN_RATIO % 1
         self.presence = Presence(self._options, poller.evidence, misses, phase, context.clock())
-        self._scans = self.presence.scans
+        self.planner, self.scans = self.presence.planner, self.presence.scans
 
     @property
     def is_caught_up(self) -> bool:
-        return self.presence.is_caught_up
+        return self.scans.is_caught_up
 
     def take_over(self, uid: Uid) -> None:
         self.presence.take_over(uid)
 
     def _claim(self) -> None:
-        presence, scans = self.presence, self._scans
-        presence.checks.is_changed = False
+        planner, scans = self.planner, self.scans
+        planner.checks.is_changed = False
         is_owed = scans.is_midway or scans.needs_renewal
         self._claim_look(scans.look_due, scans.not_before, at_once=is_owed)
         if scans.survey is not None and not (is_owed or self._options.max_interval):
             # Its few looks go first, since whatever comes before the end of a first one is initial.
             self._policy.claim(self, Lane.CONFIRM, max(scans.look_due, self._rest_until), NOW)
         else:
-            self._claim_confirmation(presence.confirm_due, is_awaited=bool(presence.doubts))
+            self._claim_confirmation(planner.confirm_due, is_awaited=bool(self.presence.doubts))
         self._claim_optional()
-        due, laps = presence.round_claim
+        due, laps = planner.round_claim
         self._policy.claim_round(self, max(due, self._rest_until), laps)
 
     def _claim_optional(self) -> None:
-        due, rank, _ = self.presence.checks.next_optional(self._clock())
+        due, rank, _ = self.planner.checks.next_optional(self._clock())
         self._policy.claim(self, Lane.OPTIONAL, max(due, self._rest_until), rank)
 
     def _hear(self, uid: Uid, dsfid: int | None) -> None:
         presence = self.presence
         has_room = len(presence.tags) < MAX_TAGS or uid in presence.tags
         if has_room and presence.hear(uid, self._clock()):
-            self._announcer.arrive(uid, dsfid, is_old=presence.in_first_look)
+            self._announcer.arrive(uid, dsfid, is_old=self.scans.in_first_look)
 
     def _look_failed(self, *, ran_out_of_time: bool = False) -> None:
         rest = self._seconds * min(self._poller.readers - 1, _REST_PER_SECOND_WASTED)
@@ -93,7 +93,7 @@ class TagFinder(Finder):
 
     def __init__(self, context: DutyContext, announcer: Announcer) -> None:
         super().__init__(context, announcer)
-        self._step: Step = ScanStep.LOOK
+        self._step: ScanStep | Ping = ScanStep.LOOK
         self._heard = self._heard_again = self._steps = 0
 
     def hear_tags(self, afi: int | None, tags: tuple[Sighting, ...]) -> None:
@@ -106,15 +106,15 @@ class TagFinder(Finder):
                 self._hear(tag.uid, tag.dsfid)
             else:
                 # It is Quiet now, and only a scan with our AFI can tell if it is ours.
-                self._scans.has_lost_tags = True
+                self.scans.has_lost_tags = True
 
     def _start(self, lane: Lane, now: float) -> None:
-        self._step = step = self.presence.next_step(lane, now)
+        self._step = step = self.planner.next_step(lane, now)
         self._is_routine = lane in _ROUTINE and not self._options.max_interval
         if not isinstance(step, ScanStep):
             self._send(step, self._pinged)
             return
-        self._is_routine &= step is ScanStep.LOOK and self._scans.survey is None
+        self._is_routine &= step is ScanStep.LOOK and self.scans.survey is None
         self._heard = self._heard_again = 0
         renew = step is ScanStep.RENEWAL
         if step is ScanStep.WAKE:
@@ -130,40 +130,40 @@ class TagFinder(Finder):
 
     def _goes_in_steps(self, now: float, *, renew: bool) -> bool:
         """Return whether to take one tag at a time. That costs more, but no one waits long."""
-        presence, must = self.presence, self._scans.is_midway or self._poller.deadlines.urgent
+        presence, must = self.presence, self.scans.is_midway or self._poller.deadlines.urgent
         if not (renew or must) or self._background.model is Model.LITE:
             return False
         if must:
             # An empty door is renewed sooner by one scan than by the three commands of the steps.
-            is_known_empty = not (presence.tags or presence.in_first_look)
+            is_known_empty = not (presence.tags or self.scans.in_first_look)
             return not (renew and self._options.max_interval and is_known_empty)
         # Where renewals are the cheapest check, each further exchange is too dear.
         is_wanted = now < self._poller.short_steps_until and len(presence.tags) > 1
-        return is_wanted and not (self._scans.is_awaited or presence.round_was_renewal)
+        return is_wanted and not (self.scans.is_awaited or self.planner.round_was_renewal)
 
     def _claim_again(self, lane: Lane) -> None:
         """Nearly every poll finds nothing, and so changes only the claim of its own lane.
 
         The poller need not be told, as the line asks it for a poll right after this one.
         """
-        presence = self.presence
-        if presence.checks.is_changed or self._scans.is_owed:
+        planner = self.planner
+        if planner.checks.is_changed or self.scans.is_owed:
             self._claim()
             self._context.on_change()
         elif lane is Lane.ROUND:
-            self._policy.claim_round(self, *presence.round_claim)
+            self._policy.claim_round(self, *planner.round_claim)
         else:
-            self._claim_look(self._scans.look_due)
-            if presence.checks.optional:
+            self._claim_look(self.scans.look_due)
+            if planner.checks.optional:
                 self._claim_optional()
 
     def _pinged(self, poll: Poll[Any]) -> None:
         ping, error, now = self._step, poll.error, self._clock()
         assert not isinstance(ping, ScanStep)
-        if self.lane is Lane.CONFIRM and self.presence.is_early_turn(target(ping)):
+        if self.lane is Lane.CONFIRM and self.planner.is_early_turn(target(ping)):
             self._policy.count_as_round(self, self._seconds, ends_lap=False)
         if error is None:
-            self.presence.meter.note_ping(self._seconds)
+            self.planner.meter.note_ping(self._seconds)
             self.presence.ping_answered(ping, now)
         elif isinstance(error, NoTagError):
             self._announcer.leave(self.presence.ping_missed(target(ping), now))
@@ -178,8 +178,8 @@ class TagFinder(Finder):
 
     def _woke(self, poll: Poll[Any]) -> None:
         # All tags answer at once, so the reader may make anything of it.
-        self._scans.note_wake()
-        meter = self.presence.meter
+        self.scans.note_wake()
+        meter = self.planner.meter
         meter.look = meter.look or self._seconds
         self._end(None if isinstance(poll.error, StatusError) else poll.error)
 
@@ -192,7 +192,7 @@ class TagFinder(Finder):
             await antenna_of(self._reader).cycle_field()
             self._steps = 0
             self.presence.begin_renewal(self._clock())
-            self._scans.note_step(self._clock())
+            self.scans.note_step(self._clock())
 
     def _took_one(self, poll: Poll[Any]) -> None:
         presence, error = self.presence, poll.error
@@ -206,8 +206,8 @@ class TagFinder(Finder):
         if self._steps == 1 or not self._heard_again:
             self._note_look(self._sent_at)
         self._poller.deadlines.note_step(self._seconds)
-        presence.meter.note_scan(self._seconds, 1, renewed=False, ended=False)
-        self._scans.note_step(self._clock())
+        self.planner.meter.note_scan(self._seconds, 1, renewed=False, ended=False)
+        self.scans.note_step(self._clock())
         self._end()
 
     def _end_look(self, error: BaseException | None, *, renewed: bool) -> None:
@@ -222,15 +222,15 @@ class TagFinder(Finder):
             return
         if self.lane is Lane.URGENT and not (self._heard or renewed):
             self._poller.deadlines.note_urgent_look(self._seconds)
-        presence.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
+        self.planner.meter.note_scan(self._seconds, self._heard, renewed=renewed, ended=True)
         if renewed and self.lane is Lane.ROUND:
             self._seconds *= ROUND_RENEWAL_PRICE
-        elif renewed and not presence.in_first_look:
+        elif renewed and not self.scans.in_first_look:
             until = self._clock() + _RENEWALS_APART
             self._poller.short_steps_until = max(self._poller.short_steps_until, until)
             # On a Lite, every confirmation is a renewal. The round could not pay for them all.
             seconds = 0.0 if self._background.model is Model.LITE else self._seconds
-            self._policy.count_as_round(self, seconds, ends_lap=presence.round_was_renewal)
+            self._policy.count_as_round(self, seconds, ends_lap=self.planner.round_was_renewal)
         if gone := presence.look_ended(self._clock(), renewed_whole=renewed):
             self._announcer.leave(gone)
         self._end()
@@ -265,7 +265,7 @@ class CardFinder(Finder):
             self._note_look(sent_at)
 
     def _start(self, lane: Lane, now: float) -> None:
-        renew = self.presence.next_step(lane, now) is ScanStep.RENEWAL
+        renew = self.planner.next_step(lane, now) is ScanStep.RENEWAL
         self._run(lambda: self._look(renew=renew))
 
     async def _look(self, *, renew: bool) -> None:
@@ -292,7 +292,7 @@ class CardFinder(Finder):
                 raise IncompleteScanError("cards keep answering, and do not stay halted")
             self._hear_card(uid)
         if not heard:
-            self.presence.meter.note_scan(self._seconds, 0, renewed=False, ended=True)
+            self.planner.meter.note_scan(self._seconds, 0, renewed=False, ended=True)
             if self.lane is Lane.URGENT:
                 self._poller.deadlines.note_urgent_look(self._seconds)
 

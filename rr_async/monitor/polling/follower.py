@@ -95,7 +95,7 @@ class Follower:
     def seek(self, uid: Uid, distance: int) -> None:
         """Check in spare time whether a tag that left another reader lies here, still Quiet."""
         if self._tags.is_active:
-            self._tags.presence.seek(uid, distance, self._clock())
+            self._tags.planner.seek(uid, distance, self._clock())
             self._tags.file_claims()
             self._poller.claims_changed()
 
@@ -107,7 +107,7 @@ class Follower:
             on_end(health.reason)
         else:
             finders = self._tags, self._cards
-            self._counts[on_end] = {finder: finder.presence.request_count() for finder in finders}
+            self._counts[on_end] = {finder: finder.scans.request_survey() for finder in finders}
             for finder in finders:
                 finder.file_claims()
             self._on_change()
@@ -118,7 +118,7 @@ class Follower:
 
     @property
     def count_progress(self) -> int:
-        return self._tags.presence.survey_steps + self._cards.presence.survey_steps
+        return self._tags.scans.survey_steps + self._cards.scans.survey_steps
 
     @property
     def leave_after(self) -> float:
@@ -131,7 +131,7 @@ class Follower:
             return "the reader has not answered"
         if self._background.held:
             return "another task holds the reader"
-        is_failing = self._tags.presence.scans.are_failing or self._cards.presence.scans.are_failing
+        is_failing = self._tags.scans.are_failing or self._cards.scans.are_failing
         return "its scans keep failing" if is_failing else "it got no turn on the line"
 
     # What the line tells us
@@ -157,7 +157,7 @@ class Follower:
             self._tags.file_claims()
 
     def on_unheard_tags(self) -> None:
-        self._tags.presence.scans.has_lost_tags = True
+        self._tags.scans.has_lost_tags = True
 
     def on_exchange(self, command: Command[Any], sent_at: float, ended_at: float) -> None:
         is_ours = False
@@ -232,7 +232,7 @@ class Follower:
     def _on_change(self) -> None:
         if self._cards.is_active:
             # A switch of mode would wake the tags that a scan in short steps has already heard.
-            self._cards.set_waiting(self._tags.presence.scans.is_midway)
+            self._cards.set_waiting(self._tags.scans.is_midway)
         is_first_look = not (self._entry.is_known and self._entry.has_looked)
         is_polled = self._generation is not None
         if is_first_look and is_polled and all(duty.is_caught_up for duty in self._active):
@@ -244,10 +244,10 @@ class Follower:
 
     def _end_finished_counts(self) -> None:
         for on_end, surveys in list(self._counts.items()):
-            active = [(it.presence, survey) for it, survey in surveys.items() if it.is_active]
-            if all(presence.surveys_ended >= survey for presence, survey in active):
+            active = [(it.scans, survey) for it, survey in surveys.items() if it.is_active]
+            if all(scans.surveys_ended >= survey for scans, survey in active):
                 del self._counts[on_end]
-                was_cut = any(presence.scans.survey_was_cut for presence, _ in active)
+                was_cut = any(scans.survey_was_cut for scans, _ in active)
                 on_end(_SCANS_CUT if was_cut else "")
 
     def _end_counts(self, problem: str) -> None:

@@ -9,6 +9,11 @@ from rr_async.monitor.options import Options
 from rr_async.monitor.rules.policy import NOW
 from rr_async.wire.uid import Uid
 
+# The chance that the first look misses a tag. More looks would mark more arrivals as `initial`.
+_FIRST_LOOK_RISK = 3e-4
+# The same for a count.
+_COUNT_RISK = 1e-4
+
 
 class ScanStep(Enum):
     LOOK = auto()
@@ -38,7 +43,12 @@ class ScanPlan:
         # Whether tags may have gone Quiet unheard, so that silence means nothing.
         self.has_lost_tags = False
         self.survey: Survey | None = None
-        self.surveys_begun = 0
+        # A survey has ended once every tag is heard or ruled out.
+        self.surveys_ended = self._surveys_begun = self._surveys_before_online = 0
+        # This rises whenever a survey gets further.
+        self.survey_steps = 0
+        # Until the scans of the first look since the reader came online have ended.
+        self.in_first_look = True
         # Whether the scans of the latest survey ran out of time.
         self.survey_was_cut = False
         # The tags that the latest survey has neither heard nor ruled out. The next waits for them.
@@ -69,18 +79,43 @@ class ScanPlan:
         is_awaited = self.survey is not None or self._next_survey_risk is not None
         return is_awaited or self.is_midway or self.has_lost_tags or self._is_renewal_requested
 
-    def start_over(self, risk: float) -> None:
+    @property
+    def is_caught_up(self) -> bool:
+        """Whether all that changed before the reader came online has been found."""
+        return self.surveys_ended > self._surveys_before_online
+
+    def start_over(self) -> None:
+        self.in_first_look, self._surveys_before_online = True, self.surveys_ended
+        risk = _FIRST_LOOK_RISK
         if not self.is_settled:
             # Those who wait for it get it again.
-            self.surveys_begun -= 1
+            self._surveys_begun -= 1
             risk = min(risk, self.survey.risk if self.survey else risk)
         self.survey, self.unsettled, self.is_midway, self._wakes = None, set(), False, 0
         self.request_survey(risk)
 
-    def request_survey(self, risk: float) -> None:
-        """Ask for a survey that begins after now. Requests that wait share one."""
+    def request_survey(self, risk: float = _COUNT_RISK) -> int:
+        """Ask for a survey that begins after now. Return what `surveys_ended` will be after it.
+
+        Requests that wait share one.
+        """
         self._next_survey_risk = min(risk, self._next_survey_risk or risk)
         self.look_due = self.not_before = NOW
+        return self._surveys_begun + 1
+
+    def end_survey(self, *, was_cut: bool) -> None:
+        """Its scans are over. Checks of its `unsettled` tags may go on."""
+        self.survey, self.survey_was_cut, self.in_first_look = None, was_cut, False
+        self.settle(None)
+
+    def settle(self, uid: Uid | None) -> None:
+        self.survey_steps += uid is None or uid in self.unsettled
+        self.unsettled.discard(uid)
+        if self.is_settled:
+            # A new set, as an emptied one keeps its memory.
+            self.surveys_ended, self.unsettled = self._surveys_begun, set()
+            if self.needs_renewal:
+                self.look_due = self.not_before
 
     def request_renewal(self) -> None:
         self._is_renewal_requested, self.look_due = True, self.not_before
@@ -103,7 +138,7 @@ class ScanPlan:
         if self._next_survey_risk is not None and self.is_settled:
             self.survey, self._next_survey_risk = Survey(self._next_survey_risk), None
             self.unsettled = set(tags)
-            self.surveys_begun += 1
+            self._surveys_begun += 1
         self.has_lost_tags = self._is_renewal_requested = False
         self._wakes = 0
 
