@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import rr_async as rr
 from benchmarks.sites import Layout, host_visitors
-from rr_async.monitor.hooks import has_looked, late_looks, listen
+from rr_async.monitor.hooks import entry_of, listen
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone, SimLine, SimReader, UltralightCard
 
 
@@ -47,7 +47,9 @@ class Stage:
                 await asyncio.sleep(0.05)
 
     async def until_looked(self) -> None:
-        await self.until(lambda: all(has_looked(self.monitor, r) for r in self.readers.values()))
+        await self.until(
+            lambda: all(entry_of(self.monitor, r).has_looked for r in self.readers.values())
+        )
 
     async def until_true(self) -> None:
         """Wait until the monitor's view is the truth."""
@@ -125,7 +127,7 @@ async def taps(door_model: str, shelf_model: str, count: int, *, cards: bool = F
             right += (len(came) - 1, len(went) - 1) == before
         await trays
         await stage.until_true()
-        return Taps(right, late_looks(stage.monitor, stage.readers[door]))
+        return Taps(right, entry_of(stage.monitor, stage.readers[door]).late_looks)
 
 
 async def short_stays(model: str, count: int) -> int:

@@ -13,7 +13,7 @@ import zlib
 from contextlib import AsyncExitStack
 from datetime import datetime
 
-from rr_async.monitor.hooks import has_looked
+from rr_async.monitor.hooks import entry_of
 from rr_async.service import Gateway, Site
 from rr_async.service.gateway import context_of
 from rr_async.service.web import server
@@ -98,7 +98,9 @@ async def measure(client_count: int, waves: int, history: int) -> list[str]:
         await stack.enter_async_context(
             server.serving(make_app(context_of(gateway), None), context_of(gateway), listener)
         )
-        await _until(lambda: all(has_looked(site.monitor, each) for each in site.readers.values()))
+        await _until(
+            lambda: all(entry_of(site.monitor, each).has_looked for each in site.readers.values())
+        )
         for client in clients:
             await client.connect(listener.getsockname())
         for client in others:

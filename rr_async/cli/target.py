@@ -19,7 +19,7 @@ from rr_async.contents.formats import Formats
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import listed
 from rr_async.errors import RRError
-from rr_async.monitor.hooks import options_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.reader import Reader
 from rr_async.wire.frames import BROADCAST
 from rr_async.wire.model import Model
@@ -147,7 +147,8 @@ class Target:
 
     def formats(self, reader: Reader) -> Formats:
         """Return the formats of contents that a site file names for a reader."""
-        return True if self.site_file is None else options_of(self.site.monitor, reader).contents
+        entry = None if self.site_file is None else entry_of(self.site.monitor, reader)
+        return True if entry is None else entry.options.contents
 
     @property
     def name_heading(self) -> tuple[str, ...]:

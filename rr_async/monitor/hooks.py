@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Mapping
 
 from rr_async.monitor.events import Change, InputChanged, TagArrived, ZoneCounted
 from rr_async.monitor.monitor import Monitor
-from rr_async.monitor.options import Options
 from rr_async.monitor.state import FollowedReader
 from rr_async.monitor.zones import Zone
 from rr_async.reader import Reader
@@ -42,7 +41,7 @@ def listen(
     on_look: Callable[[Reader], None],
     on_amend: Callable[[Reader], None] = lambda _: None,
 ) -> None:
-    """Be called with each event from now on, and with each reader once `has_looked` is true.
+    """Be called with each event from now on, and with each reader once its entry `has_looked`.
 
     `on_amend` gets a reader whose entry changed with no event: its outage has a new cause, its
     input is no longer followed, or `amend_arrival` was called. All run inside the line's
@@ -63,19 +62,3 @@ def amend_arrival(monitor: Monitor, arrival: TagArrived) -> None:
     entry = entry_of(monitor, arrival.reader)
     if entry is not None and arrival.uid in entry.tags:
         monitor._state.amend(arrival)
-
-
-def has_looked(monitor: Monitor, reader: Reader) -> bool:
-    """Return whether a reader's first complete look is over, and all its events are posted."""
-    entry = monitor._state.entries.get(reader)
-    return entry is not None and entry.has_looked
-
-
-def late_looks(monitor: Monitor, reader: Reader) -> int:
-    """Count the times that a reader's `max_interval` was not kept."""
-    entry = monitor._state.entries.get(reader)
-    return 0 if entry is None else entry.late_looks
-
-
-def options_of(monitor: Monitor, reader: Reader) -> Options:
-    return monitor._state.entries[reader].options

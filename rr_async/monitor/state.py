@@ -46,7 +46,9 @@ class FollowedReader:
     unread: dict[Uid, TagArrived] = Factory(dict)
     # Whether `tags` was once complete, in this run or a stored one. Until then, finds are initial.
     is_known: bool = False
+    # Whether its first complete look is over, with all its events posted.
     has_looked: bool = False
+    # The times that its `max_interval` was not kept.
     late_looks: int = 0
     is_warned_of_air: bool = False
     missed_checks: MissShare = Factory(lambda: MissShare(memory=512))

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from rr_async.monitor.hooks import options_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.service import EVENT_FIELDS
 from rr_async.sim import ClassicCard, Iso15693Tag, SimLine
 from tests.cli.shell import cli
@@ -149,7 +149,9 @@ def test_demo_as_json():
 def test_flags_win_over_the_site_file(tmp_path, monkeypatch):
     def options(*flags):
         assert cli("watch", path, *flags).status == 0
-        return [options_of(sites[-1].monitor, reader) for reader in sites[-1].readers.values()]
+        return [
+            entry_of(sites[-1].monitor, reader).options for reader in sites[-1].readers.values()
+        ]
 
     sites = []
     monkeypatch.setattr("rr_async.cli.follow.follow", lambda site, *_, **__: sites.append(site))

@@ -5,7 +5,7 @@ import pytest
 
 import rr_async as rr
 from benchmarks import cabinet
-from rr_async.monitor.hooks import late_looks
+from rr_async.monitor.hooks import entry_of
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SimLine, Timing
 from tests.monitor.support import recording
 from tests.support import MODELS, now, sent, virtual_time
@@ -164,7 +164,7 @@ async def test_a_door_keeps_its_interval_during_a_count(line, bus):
         for _ in range(3):
             sites[1].remove(sites[1].tags[0])
             assert list((await monitor.count()).tags.values()) == list(map(uids, sites))
-        assert late_looks(monitor, bus.reader(0)) == 0
+        assert entry_of(monitor, bus.reader(0)).late_looks == 0
 
 
 @pytest.mark.parametrize("end", ["close", "remove", "cancel"])

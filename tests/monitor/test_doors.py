@@ -8,7 +8,7 @@ import pytest
 import rr_async as rr
 from benchmarks.scenarios import new_tags, staged
 from rr_async.commands import iso15693
-from rr_async.monitor.hooks import late_looks
+from rr_async.monitor.hooks import entry_of
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, UltralightCard
 from tests.monitor.support import arrived, left, recording
 from tests.support import now, virtual_time
@@ -41,7 +41,9 @@ async def test_doors_are_looked_at_in_time_while_callers_fill_the_line(line, doo
             return count
 
         assert min(await asyncio.gather(*map(read, shelves, tags))) > 15
-        assert [late_looks(stage.monitor, stage.readers[door]) for door in own] == [0] * doors
+        assert [entry_of(stage.monitor, stage.readers[door]).late_looks for door in own] == [
+            0
+        ] * doors
     assert max(longest_gap(line, door.address) for door in own) <= limit
 
 
@@ -67,8 +69,8 @@ async def test_late_looks_are_counted_and_their_cause_is_logged_once(line, caplo
             if cause == "held":
                 async with stage.readers[door].exclusive():
                     await asyncio.sleep(0.5)
-        assert late_looks(stage.monitor, stage.readers[door]) > 1
-        assert late_looks(stage.monitor, stage.readers[other]) == 0
+        assert entry_of(stage.monitor, stage.readers[door]).late_looks > 1
+        assert entry_of(stage.monitor, stage.readers[other]).late_looks == 0
     (message,) = [text for text in caplog.messages if "max_interval" in text]
     assert words in message
 

@@ -5,7 +5,7 @@ import pytest
 import rr_async as rr
 from rr_async.contents import Contents
 from rr_async.contents.ndef import Uri
-from rr_async.monitor.hooks import options_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.sim import ClassicCard, Iso15693Tag, UltralightCard
 from tests.monitor.support import arrived, left, recording
 from tests.support import MODELS, now, virtual_time
@@ -60,7 +60,7 @@ async def test_options_change_while_it_runs_and_only_the_differences_are_events(
         assert record.events[-1].initial
         record.monitor.add(reader, iso15693=False)
         assert await record.after(3) == left(tag)
-        assert options_of(record.monitor, reader).leave_after == 1
+        assert entry_of(record.monitor, reader).options.leave_after == 1
 
 
 @pytest.mark.parametrize("change", [{"leave_after": 1}, {"cards": True}, {"max_interval": 0.2}])

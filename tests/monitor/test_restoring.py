@@ -7,7 +7,7 @@ import attrs
 import pytest
 
 import rr_async as rr
-from rr_async.monitor.hooks import amend_arrival, entry_of, has_looked, listen, restore
+from rr_async.monitor.hooks import amend_arrival, entry_of, listen, restore
 from rr_async.sim import ClassicCard, Iso15693Tag, Phone
 from tests.support import MODELS, virtual_time
 
@@ -80,10 +80,10 @@ async def test_an_offline_reader_keeps_its_tags_and_has_not_looked(line, bus):
     restore(monitor, [reader], [rr.TagArrived(reader, uid, datetime.now(UTC))] * 2)
     async with monitor:
         await asyncio.sleep(20)
-        assert (monitor.where(uid), has_looked(monitor, reader)) == (reader, False)
+        assert (monitor.where(uid), entry_of(monitor, reader).has_looked) == (reader, False)
         line.add_reader(1)
         await asyncio.sleep(10)
-        assert (monitor.where(uid), has_looked(monitor, reader)) == (None, True)
+        assert (monitor.where(uid), entry_of(monitor, reader).has_looked) == (None, True)
 
 
 @pytest.mark.parametrize("stored", [True, False])

@@ -9,7 +9,8 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from rr_async.bus import Bus, owns
-from rr_async.monitor.hooks import zones_of
+from rr_async.contents.formats import Formats
+from rr_async.monitor.hooks import entry_of, zones_of
 from rr_async.monitor.monitor import Monitor
 from rr_async.monitor.zones import Zone
 from rr_async.reader import Reader
@@ -191,6 +192,12 @@ def zones_on(site: Site) -> dict[str, Zone]:
         for name, zone in zones_of(site.monitor).items()
         if all(each is None or each in site._names for each in (*zone.readers, zone.door))
     }
+
+
+def formats_at(site: Site, reader: Reader) -> Formats:
+    """Return the formats of contents that a reader's options name."""
+    entry = entry_of(site.monitor, reader)
+    return True if entry is None else entry.options.contents
 
 
 def gateway_entry_of(site: Site) -> GatewayEntry:

@@ -17,6 +17,7 @@ class ReaderStatus:
     # Whether its input is high. None if that is not followed.
     input: bool | None = None
     missed_check_share: float = 0.0
+    late_looks: int = 0
 
 
 def status_of(site: Site, name: str) -> ReaderStatus:
@@ -30,4 +31,5 @@ def status_of(site: Site, name: str) -> ReaderStatus:
         is_decided=health is not None,
         input=None if entry.input is None else entry.input.high,
         missed_check_share=entry.missed_checks.value,
+        late_looks=entry.late_looks,
     )

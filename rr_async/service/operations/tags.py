@@ -2,10 +2,9 @@
 
 from typing import cast
 
-from rr_async.contents.formats import Formats
 from rr_async.contents.summary import change_from_json, to_json
-from rr_async.monitor.hooks import options_of
-from rr_async.reader import Reader, tag_or_card
+from rr_async.reader import tag_or_card
+from rr_async.service.config.site import formats_at
 from rr_async.service.operations import bodies
 from rr_async.service.operations.failures import refusing_bad_arguments
 from rr_async.service.operations.operation import Context
@@ -43,7 +42,7 @@ async def get_contents(
     found = context.reader(reader)
     with refusing_bad_arguments():
         async with tag_or_card(found, Uid(uid)) as tag:
-            contents = await read_contents(tag, _formats_at(context, found))
+            contents = await read_contents(tag, formats_at(context.site, found))
     return cast(bodies.Contents, to_json(contents))
 
 
@@ -61,7 +60,7 @@ async def put_contents(
             stored = await write_contents(
                 tag,
                 change,
-                _formats_at(context, found),
+                formats_at(context.site, found),
                 overwrite=body.overwrite,
                 allow_special=body.allow_special,
             )
@@ -85,8 +84,3 @@ async def write_security(
     with refusing_bad_arguments():
         tag = context.reader(reader).tag(uid)
         await tag.set_secured(body.secured, afis=(body.afis[0], body.afis[1]))
-
-
-def _formats_at(context: Context, reader: Reader) -> Formats:
-    monitor = context.site.monitor
-    return options_of(monitor, reader).contents if reader in monitor.readers else True

@@ -10,7 +10,6 @@ from prometheus_client.core import HistogramMetricFamily as Histogram
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from rr_async.monitor.hooks import late_looks
 from rr_async.reader import latencies_of
 from rr_async.service.event_types import ALL_TYPES
 from rr_async.service.feed.feed import Feed
@@ -104,7 +103,7 @@ class GatewayCollector(Collector):
             online.add_metric([bus, name], status.online)
             missed.add_metric([bus, name], status.missed_check_share)
             tags.add_metric([bus, name], len(state.tags))
-            late.add_metric([bus, name], late_looks(self._site.monitor, reader))
+            late.add_metric([bus, name], status.late_looks)
             buckets, seconds = latencies_of(reader)
             counts = [("+Inf" if bound == inf else str(bound), count) for bound, count in buckets]
             latency.add_metric([bus, name], counts, seconds)

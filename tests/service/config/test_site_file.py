@@ -10,7 +10,7 @@ import attrs
 import pytest
 
 import rr_async as rr
-from rr_async.monitor.hooks import options_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.monitor.options import Options
 from rr_async.service import Site, SiteError
 from rr_async.service.config.schema import JournalEntry, MonitorEntry, ReaderEntry
@@ -80,7 +80,7 @@ contents = true
 
 
 def options(site, name):
-    return options_of(site.monitor, site.reader(name))
+    return entry_of(site.monitor, site.reader(name)).options
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 import pytest
 
-from rr_async.monitor.hooks import options_of, zones_of
+from rr_async.monitor.hooks import entry_of, zones_of
 from rr_async.service import Site, SiteError
 from rr_async.service.config.site import follow_only
 from tests.support import virtual_time
@@ -34,7 +34,7 @@ async def test_every_key_holds_each_time_that_the_site_is_opened(load, closed, i
         async with site:
             zone = zones_of(site.monitor)["tools"]
             assert [site.name_of(reader) for reader in zone.readers] == ["shelf-1", "shelf-2"]
-            assert options_of(site.monitor, site.reader("shelf-5")).input
+            assert entry_of(site.monitor, site.reader("shelf-5")).options.input
             async for event in site.monitor.events():
                 if hasattr(event, "high"):
                     break

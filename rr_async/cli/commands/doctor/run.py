@@ -22,7 +22,7 @@ from rr_async.diagnostics.doctor.json_report import NOTICE, records, save_report
 from rr_async.diagnostics.doctor.write_test import WriteTest
 from rr_async.diagnostics.running import at_once
 from rr_async.errors import RRError
-from rr_async.monitor.hooks import options_of
+from rr_async.monitor.hooks import entry_of
 from rr_async.service.config.site_file import read_site_file
 from rr_async.wire.uid import Uid
 
@@ -94,9 +94,9 @@ def _plans(
     chosen = target.choose(site, addresses)
     for bus in entry.bus:
         readers = [
-            ExpectedReader(it.address, it.name, it.model, options_of(site.monitor, chosen[it.name]))
+            ExpectedReader(it.address, it.name, it.model, followed.options)
             for it in bus.readers
-            if it.name in chosen
+            if it.name in chosen and (followed := entry_of(site.monitor, chosen[it.name]))
         ]
         if readers:
             yield ExaminationPlan(

@@ -9,9 +9,8 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
-from rr_async.monitor.hooks import entry_of
 from rr_async.reader import Reader
-from rr_async.service.config.site import Site
+from rr_async.service.config.site import Site, formats_at
 from rr_async.service.operations.failures import RequestError, parse_json
 from rr_async.service.remote import protocol
 from rr_async.service.remote.calls import RemoteCalls, RunningCall, state_of
@@ -51,8 +50,7 @@ def add_routes(router: APIRouter, gateway: GatewayContext) -> None:
 
 
 def _describe(site: Site, reader: Reader) -> dict[str, Any]:
-    entry = entry_of(site.monitor, reader)
-    contents = True if entry is None else entry.options.contents
+    contents = formats_at(site, reader)
     formats = contents if isinstance(contents, bool) else list(contents)
     return state_of(reader) | {"bus": site.bus_name_of(reader), "contents": formats}
 
