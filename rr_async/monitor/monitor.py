@@ -6,18 +6,12 @@ from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
 import anyio
+from attrs import fields_dict
 
 from rr_async.checks import check_int
 from rr_async.contents.formats import Formats
 from rr_async.line.background import SpareTime
-from rr_async.monitor.events import (
-    Change,
-    Count,
-    Event,
-    ReaderOffline,
-    TagArrived,
-    TagLeft,
-)
+from rr_async.monitor.events import Change, Count, Event, ReaderOffline, TagArrived, TagLeft
 from rr_async.monitor.options import Options
 from rr_async.monitor.polling.counting import count_readers
 from rr_async.monitor.polling.follower import Follower
@@ -60,7 +54,8 @@ class Monitor:
         input: bool = False,
         contents: Formats = False,
     ) -> None:
-        self._defaults = Options.from_arguments(locals())
+        arguments = locals()
+        self._defaults = Options(**{name: arguments[name] for name in fields_dict(Options)})
         self._state = MonitorState(check_int("buffer_size", buffer_size, 1, 10_000_000))
         self._state.on_event += self._ask_other_readers, self._tell_zones
         self._pollers: dict[SpareTime, Poller] = {}
@@ -105,12 +100,9 @@ class Monitor:
         """
         state = self._state
         wanted = self.readers if readers is None else _reader_tuple(readers)
-        for reader in wanted:
-            if reader not in state.entries:
-                raise ValueError(f"{reader!r} is not followed by this monitor")
+        entries = {reader: self._entry_of(reader) for reader in wanted}
         if state.closed or not self._started:
             raise RuntimeError("the monitor is not running: count inside its `async with`")
-        entries = {reader: state.entries[reader] for reader in wanted}
         zones = [zone for zone in self._zones.values() if entries.keys() >= set(zone.readers)]
         incomplete = await count_readers(self._followers, wanted)
         for zone in zones:
@@ -178,9 +170,7 @@ class Monitor:
 
     def remove(self, reader: Reader) -> None:
         """Stop following a reader. Its tags get their `TagLeft`, and it gets `ReaderOffline`."""
-        state, now = self._state, datetime.now(UTC)
-        if (entry := state.entries.get(reader)) is None:
-            raise ValueError(f"{reader!r} is not followed by this monitor")
+        state, entry, now = self._state, self._entry_of(reader), datetime.now(UTC)
         for zone in self._zones.values():
             if reader is zone.door or reader in zone.readers:
                 raise ValueError(f"{reader!r} belongs to zone {zone.name!r}, and cannot be removed")
@@ -219,6 +209,11 @@ class Monitor:
 
     async def __aexit__(self, *exc_info: object) -> None:
         await self.aclose()
+
+    def _entry_of(self, reader: Reader) -> FollowedReader:
+        if reader not in self._state.entries:
+            raise ValueError(f"{reader!r} is not followed by this monitor")
+        return self._state.entries[reader]
 
     def _follow(self, reader: Reader) -> None:
         line = background_of(reader).spare_time

@@ -3,7 +3,6 @@
 A site file's keys and the flags of `rr-async watch` are made from the fields of `Options`.
 """
 
-from collections.abc import Mapping
 from types import NoneType
 from typing import Any, get_args
 
@@ -76,11 +75,6 @@ class Options:
     renew_interval: float = _seconds(
         "The time between scans that hear every tag again.", 200.0, 0.1
     )
-
-    @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any]) -> "Options":
-        """Pick the options out of a function's arguments."""
-        return cls(**{name: arguments[name] for name in fields_dict(cls)})
 
     @property
     def follows_cards(self) -> bool:

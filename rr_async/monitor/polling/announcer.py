@@ -8,7 +8,7 @@ from rr_async.contents import Contents
 from rr_async.errors import RRError, located
 from rr_async.monitor.events import NOTICED_LATE, TagArrived
 from rr_async.monitor.options import Options
-from rr_async.monitor.polling.duty import Duty, DutyContext
+from rr_async.monitor.polling.duty import Duty
 from rr_async.monitor.rules.policy import NEVER, Lane
 from rr_async.monitor.rules.presence import Departure
 from rr_async.reader import is_card, tag_or_card
@@ -19,13 +19,9 @@ from rr_async.wire.uid import Uid
 class Announcer(Duty):
     looks = False
 
-    def __init__(self, context: DutyContext) -> None:
-        super().__init__(context)
-        self._unread = context.entry.unread
-
     @property
     def is_caught_up(self) -> bool:
-        return not self._unread
+        return not self._entry.unread
 
     def arrive(self, uid: Uid, dsfid: int | None, *, is_old: bool) -> None:
         """With `is_old`, the tag may have come long ago, before the reader was online."""
@@ -39,7 +35,7 @@ class Announcer(Duty):
             reason=NOTICED_LATE if is_old and is_known else "",
         )
         if self._options.contents or _wants_bytes(uid, self._options):
-            self._unread[uid] = event
+            self._entry.unread[uid] = event
             self.file_claims()
         else:
             self._context.state.post(event)
@@ -50,12 +46,12 @@ class Announcer(Duty):
             self._context.state.post_departure(self._reader, uid, NOTICED_LATE if is_old else "")
 
     def give_up_all(self, cause: str) -> None:
-        for uid in list(self._unread):
+        for uid in list(self._entry.unread):
             self._give_up(uid, f"the tag could not be read: {cause}")
 
     def _give_up(self, uid: Uid, problem: str) -> None:
-        if uid in self._unread:
-            self._context.state.post(self._failed(self._unread.pop(uid), problem))
+        if uid in self._entry.unread:
+            self._context.state.post(self._failed(self._entry.unread.pop(uid), problem))
             self.file_claims()
 
     def _failed(self, event: TagArrived, problem: str) -> TagArrived:
@@ -66,7 +62,7 @@ class Announcer(Duty):
         )
 
     def _claim(self) -> None:
-        due = self._rest_until if self._unread else NEVER
+        due = self._rest_until if self._entry.unread else NEVER
         self._claim_confirmation(due)
         if self._options.max_interval:
             # A tap is over soon.
@@ -76,9 +72,9 @@ class Announcer(Duty):
         self._run(self._read_oldest)
 
     async def _read_oldest(self) -> None:
-        if not self._unread:
+        if not self._entry.unread:
             return
-        event = waiting = next(iter(self._unread.values()))
+        event = waiting = next(iter(self._entry.unread.values()))
         try:
             event = await read_arrival(event, self._options)
         except Exception as error:
@@ -86,8 +82,8 @@ class Announcer(Duty):
             raise
         finally:
             # Meanwhile the reader may have gone offline, or the monitor have let go of it.
-            if self.is_active and self._unread.get(event.uid) is waiting:
-                del self._unread[event.uid]
+            if self.is_active and self._entry.unread.get(event.uid) is waiting:
+                del self._entry.unread[event.uid]
                 self._context.state.post(event)
 
 

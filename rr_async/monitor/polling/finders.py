@@ -172,9 +172,7 @@ class TagFinder(Finder):
             is_odd = isinstance(error, StatusError | ReaderTimeoutError | ValueError)
             is_odd &= self._background.online and not isinstance(error, FieldOffError)
             self.presence.ping_failed(target(ping), now, may_be_the_tag=is_odd)
-            self._end(error)
-            return
-        self._end()
+        self._end(None if isinstance(error, NoTagError) else error)
 
     def _woke(self, poll: Poll[Any]) -> None:
         # All tags answer at once, so the reader may make anything of it.

@@ -63,10 +63,8 @@ class Follower:
         poller.join()
         self._announcer, self._greeter = Announcer(context), _Greeter(context)
         self._input = InputFollower(context)
-        self._tags, self._cards = (
-            TagFinder(context, self._announcer),
-            CardFinder(context, self._announcer),
-        )
+        self._tags = TagFinder(context, self._announcer)
+        self._cards = CardFinder(context, self._announcer)
         self._duties = self._tags, self._cards, self._input, self._announcer, self._greeter
         self._active: list[Duty] = []
         # The reader's generation while it is polled.
@@ -192,10 +190,8 @@ class Follower:
         options, model = self._entry.options, self._background.model
         if options.iso15693 and options.afi is not None and model is Model.LITE:
             return "a Lite cannot scan by AFI"
-        if self._entry.door_of and model not in (None, Model.RR9001):
-            return (
-                f"it is the door of zone {self._entry.door_of!r}, but only an RR9001 has an input"
-            )
+        if (zone := self._entry.door_of) and model not in (None, Model.RR9001):
+            return f"it is the door of zone {zone!r}, but only an RR9001 has an input"
         if model is not None and not self._duties_for(model):
             return "iso15693 is off, and only an RR3036 can follow cards"
         if self._background.online and self._background.field_switched_off:

@@ -76,8 +76,7 @@ class ScanPlan:
     @property
     def is_owed(self) -> bool:
         """Whether the next scan goes before routine polls."""
-        is_awaited = self.survey is not None or self._next_survey_risk is not None
-        return is_awaited or self.is_midway or self.has_lost_tags or self._is_renewal_requested
+        return self.is_awaited or self.is_midway or self.has_lost_tags or self._is_renewal_requested
 
     @property
     def is_caught_up(self) -> bool:
