@@ -9,7 +9,7 @@ import attrs
 import rr_async as rr
 from benchmarks.views import Site, View, Watcher, monitor, watching
 from rr_async.sim import ClassicCard, Iso15693Tag, SimReader
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 
 VISITORS_A_SECOND = TAKEN_A_SECOND = 0.1
 # Seconds before the traffic starts, and after it ends, for the last reports.
@@ -90,7 +90,7 @@ class Truth(View):
                 await asyncio.sleep(1)
         return self._final_score()
 
-    def _put(self, reader: SimReader, seconds: float | None, *, is_tap: bool = False) -> Tag:
+    def _put(self, reader: SimReader, seconds: float | None, *, is_tap: bool = False) -> SimTag:
         number = len(self._stays)
         is_card = is_tap and self.site.cards
         tag = ClassicCard(f"A1{number:06X}") if is_card else Iso15693Tag(f"E00401FF{number:08X}")

@@ -3,7 +3,7 @@
 from enum import Enum, StrEnum, auto
 from typing import Generic, TypeVar, cast
 
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.model import Model
 
 R_co = TypeVar("R_co", covariant=True)
@@ -71,7 +71,7 @@ class Command(Generic[R_co]):
         """Seconds for which the reader may hear nothing after it has answered."""
         return 0.0
 
-    def request(self, model: Model) -> Request:
+    def request(self, model: Model) -> RequestFrame:
         raise NotImplementedError
 
     def fits(self, data: bytes) -> bool:

@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from rr_async.commands.base import ONLY_RR3036, Command, R_co
-from rr_async.wire.frames import Request
+from rr_async.wire.frames import RequestFrame
 from rr_async.wire.model import Model
 
 
@@ -19,5 +19,5 @@ class FamilyCommand(Command[R_co]):
     def _data(self) -> bytes:
         return b""
 
-    def request(self, model: Model) -> Request:
-        return Request(self._cmd, self._state, self._data())
+    def request(self, model: Model) -> RequestFrame:
+        return RequestFrame(self._cmd, self._state, self._data())

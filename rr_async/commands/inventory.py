@@ -6,7 +6,7 @@ from attrs.validators import optional
 from rr_async.checks import byte, flag
 from rr_async.commands.base import ALL_BUT_LITE, ALL_MODELS, Command, Effect, Mode
 from rr_async.commands.status import NO_TAG, SUCCESS
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
@@ -42,8 +42,8 @@ def sightings(data: bytes) -> tuple[Sighting, ...]:
     )
 
 
-def _inventory_request(state: int, afi: int | None) -> Request:
-    return Request(0x01, state) if afi is None else Request(0x01, state | 1, bytes([afi]))
+def _inventory_request(state: int, afi: int | None) -> RequestFrame:
+    return RequestFrame(0x01, state) if afi is None else RequestFrame(0x01, state | 1, bytes([afi]))
 
 
 @frozen
@@ -58,7 +58,7 @@ class Inventory(Command[Sighting]):
     takes_scan_time = True
     silences_tags = True
 
-    def request(self, model: Model) -> Request:
+    def request(self, model: Model) -> RequestFrame:
         return _inventory_request(0x00, self.afi)
 
     def decode(self, reply: Reply) -> Sighting:
@@ -86,7 +86,7 @@ class Scan(Command[ScanRound]):
         # Tags heard in a lost round are Quiet, so a continued repeat would miss them.
         return Effect.READS if self.renew else Effect.ACTS
 
-    def request(self, model: Model) -> Request:
+    def request(self, model: Model) -> RequestFrame:
         return _inventory_request(0x06 if self.renew else 0x02, self.afi)
 
     def fits(self, data: bytes) -> bool:

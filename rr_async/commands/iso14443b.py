@@ -72,10 +72,12 @@ class _Wake(_TypeBCommand[CardInfo]):
 
     reply_size = 11
 
-    def request(self, model: Model) -> frames.Request:
+    def request(self, model: Model) -> frames.RequestFrame:
         if self.afi is None:
-            return frames.Request(self._cmd, self._state, bytes([self.include_halted]))
-        return frames.Request(self._cmd + 1, self._state, bytes([self.include_halted, self.afi]))
+            return frames.RequestFrame(self._cmd, self._state, bytes([self.include_halted]))
+        return frames.RequestFrame(
+            self._cmd + 1, self._state, bytes([self.include_halted, self.afi])
+        )
 
     def decode(self, reply: frames.Reply) -> CardInfo:
         return CardInfo(reply.data[:4], reply.data[4:8], reply.data[8:])

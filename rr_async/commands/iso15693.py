@@ -14,7 +14,7 @@ from rr_async.checks import as_bytes, byte, check_int, flag
 from rr_async.commands.base import ALL_BUT_LITE, Command, Effect, Mode, R_co
 from rr_async.commands.inventory import Inventory, Scan, ScanRound, Sighting
 from rr_async.commands.status import meaning_of
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid, iso15693_uid, low_byte_first
 
@@ -130,10 +130,10 @@ class _TagCommand(Command[R_co]):
     def _data(self) -> bytes:
         return b""
 
-    def request(self, model: Model) -> Request:
+    def request(self, model: Model) -> RequestFrame:
         if isinstance(self.uid, Uid):
-            return Request(self._cmd, self._state(), low_byte_first(self.uid) + self._data())
-        return Request(self._cmd, self._state() | _NO_UID, self._data())
+            return RequestFrame(self._cmd, self._state(), low_byte_first(self.uid) + self._data())
+        return RequestFrame(self._cmd, self._state() | _NO_UID, self._data())
 
 
 class _Write(_TagCommand[None]):

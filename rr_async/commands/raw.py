@@ -4,7 +4,7 @@ from attrs import field, frozen
 
 from rr_async.checks import as_bytes, byte, size_in, size_only
 from rr_async.commands.base import Command
-from rr_async.wire.frames import MAX_LEN, Reply, Request
+from rr_async.wire.frames import MAX_LEN, Reply, RequestFrame
 from rr_async.wire.model import Model
 
 
@@ -29,8 +29,8 @@ class Raw(Command[RawReply]):
     secret = True
     silences_tags = True
 
-    def request(self, model: Model) -> Request:
-        return Request(self.cmd, self.state, self.data)
+    def request(self, model: Model) -> RequestFrame:
+        return RequestFrame(self.cmd, self.state, self.data)
 
     def fits(self, data: bytes) -> bool:
         return True

@@ -14,7 +14,7 @@ from rr_async.commands.base import (
     Mode,
     R_co,
 )
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.model import Model
 
 __all__ = [
@@ -65,10 +65,10 @@ class _ReaderCommand(Command[R_co]):
     def _data(self) -> bytes:
         return b""
 
-    def request(self, model: Model) -> Request:
+    def request(self, model: Model) -> RequestFrame:
         if model is Model.RR3036:
-            return Request(0x00, self._number, self._data())
-        return Request(self._number, 0xF0, self._data())
+            return RequestFrame(0x00, self._number, self._data())
+        return RequestFrame(self._number, 0xF0, self._data())
 
 
 @frozen
@@ -194,8 +194,8 @@ class SetMode(Command[None]):
     models = ONLY_RR3036
     effect = Effect.SETS
 
-    def request(self, model: Model) -> Request:
-        return Request(0x00, _MODE_NUMBERS[self.mode])
+    def request(self, model: Model) -> RequestFrame:
+        return RequestFrame(0x00, _MODE_NUMBERS[self.mode])
 
 
 @frozen

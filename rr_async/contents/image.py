@@ -29,7 +29,7 @@ class Image:
 
 
 @frozen
-class Change:
+class ImageChange:
     """New bytes by offset, and the stop marks that protect an interrupted write.
 
     A stop mark is a temporary byte at which decoders stop, so that they never see a mix of old and

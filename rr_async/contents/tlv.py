@@ -6,7 +6,7 @@ from itertools import islice
 
 from attrs import frozen
 
-from rr_async.contents.image import Change, Image
+from rr_async.contents.image import Image, ImageChange
 from rr_async.errors import BadContentError, NoContentError
 
 _PADDING, _LOCK_CONTROL, _MEMORY_CONTROL, _MESSAGE, _END = 0x00, 0x01, 0x02, 0x03, 0xFE
@@ -177,10 +177,10 @@ def read_room(image: Image, message: bytes, offsets: list[int]) -> list[int]:
     return offsets
 
 
-def place_message(message: bytes, offsets: list[int]) -> Change:
+def place_message(message: bytes, offsets: list[int]) -> ImageChange:
     check_fit(message, len(offsets))
     size = len(message)
     length = bytes([size]) if size < _LONG else bytes([_LONG]) + size.to_bytes(2)
     tlvs = bytes([_MESSAGE]) + length + message + bytes([_END])
     # The end mark is left out if the message fills the area.
-    return Change(dict(zip(offsets, tlvs, strict=False)), stop_marks={offsets[1]: 0})
+    return ImageChange(dict(zip(offsets, tlvs, strict=False)), stop_marks={offsets[1]: 0})

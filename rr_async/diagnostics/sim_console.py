@@ -8,7 +8,7 @@ from random import Random
 from rr_async.diagnostics.wording import as_ranges, counted
 from rr_async.reader import is_card
 from rr_async.sim import ClassicCard, Iso15693Tag, SimLine, SimReader, SriTag, UltralightCard
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.addresses import parse_number
 from rr_async.wire.model import Model
 from rr_async.wire.text import quote_start, strip_invisible
@@ -35,7 +35,7 @@ class SimConsole:
         self._line = line
         self._random = Random(f"console {seed}")
         # A tag that comes back has the memory that it left with.
-        self._remembered: dict[Uid, Tag] = {}
+        self._remembered: dict[Uid, SimTag] = {}
 
     async def obey(self, typed: str) -> str:
         """Do what one line says, and return what was done. Raise `ValueError` for a wrong one."""
@@ -114,7 +114,7 @@ class SimConsole:
                 f"no reader has the address {quote_start(text)}: use {addresses}"
             ) from None
 
-    def _place(self, reader: SimReader, what: str, seconds: float | None) -> Tag:
+    def _place(self, reader: SimReader, what: str, seconds: float | None) -> SimTag:
         """Bring a tag to `reader`, from any reader at which it lies."""
         uid = self._new_uid(what) if what in ("tag", "card") else _uid(what)
         places = [(it, tag) for it in self._line.readers for tag in it.tags if tag.uid == uid]
@@ -136,7 +136,7 @@ class SimConsole:
         # A first byte of 08 marks a random UID, and 88 a longer one.
         return Uid(b"\xc0" + self._random.randbytes(3))
 
-    def _remember(self, tag: Tag) -> None:
+    def _remember(self, tag: SimTag) -> None:
         self._remembered.pop(tag.uid, None)
         self._remembered[tag.uid] = tag
         if len(self._remembered) > _MAX_REMEMBERED:
@@ -148,7 +148,7 @@ def _uid(text: str) -> Uid:
     return uid if is_card(uid) or bytes(uid)[0] == _SRI_PREFIX else iso15693_uid(uid)
 
 
-def _new_tag(uid: Uid) -> Tag:
+def _new_tag(uid: Uid) -> SimTag:
     match len(bytes(uid)):
         case 4:
             return ClassicCard(uid)

@@ -8,7 +8,7 @@ from itertools import count
 from random import Random
 
 from rr_async.sim.air import Air
-from rr_async.sim.firmware.antenna import Antenna
+from rr_async.sim.firmware.antenna import SimAntenna
 from rr_async.sim.firmware.placement import Placement
 from rr_async.sim.timeline import Timeline
 
@@ -30,21 +30,21 @@ class Disturbances:
         self._timeline = timeline
         self._seeds = Random(f"air {seed}")
         # For each antenna: the random numbers for its tags, and those for its fades.
-        self._randoms: dict[Antenna, tuple[Random, Random]] = {}
+        self._randoms: dict[SimAntenna, tuple[Random, Random]] = {}
         self._events: list[tuple[float, int, Callable[[float], None]]] = []
         self._order = count()
 
-    def add_antenna(self, antenna: Antenna) -> None:
+    def add_antenna(self, antenna: SimAntenna) -> None:
         self._randoms[antenna] = self._new_random(), self._new_random()
         antenna.miss_random = self._new_random()
         self._find_neighbours()
         self._plan_fade(antenna, self._timeline.now)
 
-    def remove_antenna(self, antenna: Antenna) -> None:
+    def remove_antenna(self, antenna: SimAntenna) -> None:
         del self._randoms[antenna]
         self._find_neighbours()
 
-    def place(self, antenna: Antenna, placement: Placement, miss_rate: float | None) -> None:
+    def place(self, antenna: SimAntenna, placement: Placement, miss_rate: float | None) -> None:
         """Decide how well a tag that was just added is heard."""
         air = self._air
         placement.answer_rate = 1 - (air.miss_rate if miss_rate is None else miss_rate)
@@ -86,13 +86,13 @@ class Disturbances:
     def _plan(self, when: float, event: Callable[[float], None]) -> None:
         heappush(self._events, (when, next(self._order), event))
 
-    def _plan_fade(self, antenna: Antenna, after: float) -> None:
+    def _plan_fade(self, antenna: SimAntenna, after: float) -> None:
         if rate := self._air.fades_per_hour / 3600:
             _, random = self._randoms[antenna]
             after = max(after, self._timeline.now - _MAX_OVERDUE_FADES / rate)
             self._plan(after + random.expovariate(rate), partial(self._fade, antenna))
 
-    def _fade(self, antenna: Antenna, when: float) -> None:
+    def _fade(self, antenna: SimAntenna, when: float) -> None:
         if antenna not in self._randoms:
             return
         _, random = self._randoms[antenna]
@@ -105,7 +105,7 @@ class Disturbances:
                     antenna.cut_power(placement, when)
         self._plan_fade(antenna, when)
 
-    def _start_power_losses(self, antenna: Antenna, placement: Placement) -> None:
+    def _start_power_losses(self, antenna: SimAntenna, placement: Placement) -> None:
         rate = self._air.power_losses_per_second
         if placement.power_loss_seed is None or not rate:
             return

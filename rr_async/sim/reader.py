@@ -9,11 +9,11 @@ from typing import TypeVar, Unpack
 from rr_async.checks import check_bytes, check_int, check_seconds
 from rr_async.sim.air import check_number
 from rr_async.sim.damage import POWER_ON_BYTES
-from rr_async.sim.firmware.antenna import Antenna
+from rr_async.sim.firmware.antenna import SimAntenna
 from rr_async.sim.firmware.dispatch import Firmware
 from rr_async.sim.firmware.placement import Placement
-from rr_async.sim.firmware.state import ReaderOptions, ReaderState
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.firmware.state import FirmwareState, ReaderOptions
+from rr_async.sim.tags.base import SimTag
 from rr_async.sim.tags.iso15693 import Iso15693Tag
 from rr_async.sim.tags.phone import Phone
 from rr_async.sim.timing import Timing
@@ -21,10 +21,10 @@ from rr_async.sim.traffic import Traffic
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
-AnyTag = TypeVar("AnyTag", bound=Tag)
+AnyTag = TypeVar("AnyTag", bound=SimTag)
 
 
-class SimReader(ReaderState):
+class SimReader(FirmwareState):
     """A reader on a `SimLine`, made by its `add_reader`. Attributes may be set while it runs."""
 
     def __init__(
@@ -40,8 +40,8 @@ class SimReader(ReaderState):
         super().__init__(address, model, traffic.index_readers, **options)
         self._traffic = traffic
         self._new_uid = new_uid
-        self._tags: dict[object, Tag] = {}
-        self._antenna = Antenna(self, traffic.air, traffic.timeline, random)
+        self._tags: dict[object, SimTag] = {}
+        self._antenna = SimAntenna(self, traffic.air, traffic.timeline, random)
         self._firmware = Firmware(self, self._antenna, timing, traffic.wire.byte_time, traffic.air)
         self._reset()
 
@@ -54,7 +54,7 @@ class SimReader(ReaderState):
         return self._firmware.powered
 
     @property
-    def tags(self) -> list[Tag]:
+    def tags(self) -> list[SimTag]:
         """A new list of the tags and cards in the field, oldest first."""
         if self._traffic.visits:
             self._catch_up()
@@ -94,12 +94,12 @@ class SimReader(ReaderState):
         check_int("count", count, 0, 100_000)
         return [self.add(Iso15693Tag(self._new_uid())) for _ in range(count)]
 
-    def remove(self, tag: Tag) -> None:
+    def remove(self, tag: SimTag) -> None:
         """Take a tag or card out. It keeps its memory and locks, and forgets its state."""
         self._expect_present(tag)
         self._take_out(tag)
 
-    def fade(self, tag: Tag, seconds: float) -> None:
+    def fade(self, tag: SimTag, seconds: float) -> None:
         """Let a tag keep its power, but neither hear nor be heard, for that long from now.
 
         A Quiet tag is still Quiet afterwards, unless the field was cycled meanwhile. Any other
@@ -111,7 +111,7 @@ class SimReader(ReaderState):
         self._expect_present(tag)
         self._antenna.fade(tag, now + seconds)
 
-    def state_of(self, tag: Tag) -> str:
+    def state_of(self, tag: SimTag) -> str:
         """Return the state that a tag is in, as its standard does: "ready", "quiet" and so on."""
         self._expect_present(tag)
         return self._antenna.state_of(tag)
@@ -145,12 +145,12 @@ class SimReader(ReaderState):
         firmware.iso15693.endless = False
         self._antenna.cycle()
 
-    def _take_out(self, tag: Tag) -> None:
+    def _take_out(self, tag: SimTag) -> None:
         self._traffic.visits.pop(self._antenna.placements[tag], None)
         del self._tags[_identity(tag)]
         self._antenna.remove(tag)
 
-    def _expect_present(self, tag: Tag) -> None:
+    def _expect_present(self, tag: SimTag) -> None:
         self._antenna.field_for(tag)
         self._catch_up()
         if self._tags.get(_identity(tag)) is not tag:
@@ -164,5 +164,5 @@ class SimReader(ReaderState):
         self._traffic.disturbances.catch_up()
 
 
-def _identity(tag: Tag) -> object:
+def _identity(tag: SimTag) -> object:
     return tag if isinstance(tag, Phone) else tag.uid

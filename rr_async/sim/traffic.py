@@ -14,7 +14,7 @@ from rr_async.sim.disturbances import Disturbances
 from rr_async.sim.faults import FRAME_FAULTS, Fault, FaultPlan, Injection
 from rr_async.sim.firmware.dispatch import Firmware
 from rr_async.sim.firmware.placement import Placement
-from rr_async.sim.firmware.replies import REFUSALS, Miss, Step, reply_frame
+from rr_async.sim.firmware.replies import REFUSALS, Miss, ReplyStep, reply_frame
 from rr_async.sim.link import BATCH_TIME, Link
 from rr_async.sim.log import CommandRecord
 from rr_async.sim.timeline import Timeline
@@ -37,7 +37,7 @@ class _Job:
 
     firmware: Firmware
     address: int
-    steps: Iterator[Step]
+    steps: Iterator[ReplyStep]
     injection: Injection | None
     frames_sent: int = 0
 
@@ -191,10 +191,10 @@ class Traffic:
             return False
         if reader.answers_from_new_address:
             address = reader.address
-        steps = iter((result,)) if isinstance(result, Step) else result
+        steps = iter((result,)) if isinstance(result, ReplyStep) else result
         job = self._jobs[firmware] = _Job(firmware, address, steps, injection)
         self._advance(when + reader.latency, job)
-        return not (isinstance(result, Step) and result.status in REFUSALS)
+        return not (isinstance(result, ReplyStep) and result.status in REFUSALS)
 
     def _advance(self, when: float, job: _Job) -> None:
         if self._jobs.get(job.firmware) is not job:

@@ -58,7 +58,7 @@ def _check_size(name: str, value: int) -> None:
         raise ValueError(f"{name} must not be negative, but is {value}")
 
 
-class Memory(ABC):
+class BlockMemory(ABC):
     """Offsets count bytes from the start of block 0. Each call holds the reader."""
 
     _antenna: Antenna

@@ -6,7 +6,7 @@ from rr_async.contents import ndef, tlv
 from rr_async.contents.image import is_blank
 from rr_async.contents.ndef import AnyRecord
 from rr_async.errors import BadContentError, NoContentError, UnsupportedError
-from rr_async.tags.memory import Memory, check_opt_in
+from rr_async.tags.memory import BlockMemory, check_opt_in
 from rr_async.tags.window import Steps, Window, read_only
 
 _AFTER_CUT_WRITE = "The tag holds the old message, an empty one or the new one."
@@ -23,7 +23,7 @@ def check_blank(data: bytes, overwrite: bool) -> None:
         raise ValueError("the tag is not blank: pass overwrite=True to lose what it holds")
 
 
-class NdefMemory(Memory):
+class NdefMemory(BlockMemory):
     """Memory of no known family has no NDEF, and so is never asked to check or to format."""
 
     async def _ndef_area(self, *, to_write: bool) -> tuple[Window, tlv.Area]:

@@ -7,7 +7,7 @@ from rr_async.commands.mifare import blocks_of, sector_of
 from rr_async.contents import tlv
 from rr_async.errors import AuthenticationError
 from rr_async.tags.keys import AnyKey, Key, SectorKeys
-from rr_async.tags.memory import Layout, Memory
+from rr_async.tags.memory import BlockMemory, Layout
 from rr_async.tags.window import Window
 
 NDEF_KEY = Key("D3F7D3F7D3F7")
@@ -30,7 +30,7 @@ def is_read_only_mark(mark: int) -> bool:
     return is_ndef_mark(mark) and mark & 0x0F == _READ_ONLY
 
 
-class SectorMemory(Memory):
+class SectorMemory(BlockMemory):
     @abstractmethod
     async def authenticate(self, sector: int, keys: SectorKeys | None = None) -> AnyKey: ...
 

@@ -6,7 +6,7 @@ from rr_async.commands import Command, sri
 from rr_async.errors import IncompleteWriteError, RRError
 from rr_async.tags import chips, search_sri
 from rr_async.tags.antenna import Antenna
-from rr_async.tags.memory import Layout, Memory, check_opt_in, outside_user_area
+from rr_async.tags.memory import BlockMemory, Layout, check_opt_in, outside_user_area
 from rr_async.tags.selected import Selected, using, wanted_uid
 from rr_async.wire.uid import Uid
 
@@ -16,7 +16,7 @@ _SYSTEM_BLOCK = 255
 _SRI512, _SRI2K, _SRI4K = (Layout(chip.blocks, _BLOCK, chip.user_blocks) for chip in chips.SRI)
 
 
-class SriTag(Selected, Memory):
+class SriTag(Selected, BlockMemory):
     """A selected SRI tag. Get one from `Reader.sri`.
 
     The user area starts at block 7. The system block, 255, is for `read_block` and `write_block`.

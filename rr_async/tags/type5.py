@@ -4,7 +4,7 @@ import sys
 from abc import abstractmethod
 
 from rr_async.contents import tlv
-from rr_async.contents.image import EMPTY_MESSAGE, Change, Image, NotReadYet
+from rr_async.contents.image import EMPTY_MESSAGE, Image, ImageChange, NotReadYet
 from rr_async.contents.ndef import AnyRecord
 from rr_async.errors import BadContentError
 from rr_async.tags.fallbacks import Fallbacks
@@ -67,6 +67,6 @@ class Type5Tag(NdefMemory):
             reads_many_blocks=not self._fallbacks.capabilities.why_single_reads,
             needs_option_flag=self._writes_with_option_flag(),
         )
-        steps = await window.plan(Change(dict(enumerate(container + EMPTY_MESSAGE)), {0: 0}))
+        steps = await window.plan(ImageChange(dict(enumerate(container + EMPTY_MESSAGE)), {0: 0}))
         await self._check_writable(window, steps)
         await window.store(steps, NOT_FORMATTED_YET)

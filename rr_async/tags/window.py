@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import TypeVar
 
-from rr_async.contents.image import Change, Image, NotReadYet
+from rr_async.contents.image import Image, ImageChange, NotReadYet
 from rr_async.errors import (
     BadContentError,
     IncompleteWriteError,
@@ -12,7 +12,7 @@ from rr_async.errors import (
     NoContentError,
     RRError,
 )
-from rr_async.tags.memory import Layout, Memory
+from rr_async.tags.memory import BlockMemory, Layout
 
 R = TypeVar("R")
 Steps = list[dict[int, bytes]]  # Of blocks to write, by their numbers on the tag.
@@ -39,7 +39,7 @@ def read_only(why: str) -> LockedError:
 class Window:
     """A cache of blocks for one call, during which the reader is held."""
 
-    def __init__(self, memory: Memory, layout: Layout, blocks: Sequence[int]) -> None:
+    def __init__(self, memory: BlockMemory, layout: Layout, blocks: Sequence[int]) -> None:
         self._memory = memory
         self.layout = layout
         self.blocks = blocks
@@ -71,7 +71,7 @@ class Window:
                 raise
             await self.load(stop)
 
-    async def plan(self, change: Change) -> Steps:
+    async def plan(self, change: ImageChange) -> Steps:
         await self.load(max(change.new) + 1)
         steps = change.steps(self.image.data, self.layout.block_size)
         return [{self.blocks[index]: data for index, data in step.items()} for step in steps]

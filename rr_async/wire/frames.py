@@ -17,7 +17,7 @@ LONGEST_FRAME: Final = MAX_LEN + 1
 BITS_PER_BYTE: Final = 10
 
 
-class Request(NamedTuple):
+class RequestFrame(NamedTuple):
     """A command frame without its address."""
 
     cmd: int

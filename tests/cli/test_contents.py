@@ -5,7 +5,7 @@ import pytest
 
 from rr_async.contents.ndef import Record, Text, Uri, encode
 from rr_async.sim import Iso15693Tag, UltralightCard
-from rr_async.sim.firmware.antenna import Antenna
+from rr_async.sim.firmware.antenna import SimAntenna
 from tests.cli.shell import cli, site_file
 from tests.contents.images import basic, extension
 
@@ -150,8 +150,8 @@ def test_a_tag_that_is_pulled_after_a_change_is_not_called_unchanged(line, monke
     def pull_once_changed(antenna, tag):
         return not (tag.afi or any(tag.memory)) and hears(antenna, tag)
 
-    hears = Antenna.hears
-    monkeypatch.setattr(Antenna, "hears", pull_once_changed)
+    hears = SimAntenna.hears
+    monkeypatch.setattr(SimAntenna, "hears", pull_once_changed)
     line.add_reader(2).add(Iso15693Tag(UID))
     error = refusal(cli("write", line.url, "-a", 2, *flags, "-y"), 1)
     assert re.search("may |was written|are written|confirmed", error), error

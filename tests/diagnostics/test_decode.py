@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from rr_async.diagnostics.decode.frames import explain
 from rr_async.diagnostics.decode.recognise import recognise
-from rr_async.wire.frames import Request
+from rr_async.wire.frames import RequestFrame
 from tests.commands.literal import KEY, LISTED, NXP_WIRE, ONE_TAG, TRAILER, H
 from tests.support import frame
 
@@ -23,7 +23,7 @@ def all_output(found):
 @pytest.mark.parametrize("case", LISTED, ids=str)
 def test_every_command_and_its_reply_are_known(case):
     body = H(case.request)
-    known = recognise(Request(body[2], body[3], body[4:]))
+    known = recognise(RequestFrame(body[2], body[3], body[4:]))
     assert known.command.request(case.model) == case.command.request(case.model)
 
     command, reply = found = explained(case.request, case.reply)

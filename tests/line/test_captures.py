@@ -13,7 +13,7 @@ from rr_async.commands import iso15693, reader
 from rr_async.diagnostics.decode.recognise import recognise
 from rr_async.line.capture.file import CaptureEntry, read_captures
 from rr_async.sim import SimLine
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.parser import FrameParser
 from tests.support import MODELS, bitwise_crc, frame, virtual_time
 
@@ -132,7 +132,7 @@ async def check_capture(path, scratch):
             request = turn.request.data
             if turn.request.hidden or len(request) < 6 or request[1] == rr.BROADCAST:
                 continue
-            known = recognise(Request(request[2], request[3], request[4:-2]))
+            known = recognise(RequestFrame(request[2], request[3], request[4:-2]))
             command, key = known and known.command, (request, is_clean, *replies)
             if not command or key in checked:
                 continue

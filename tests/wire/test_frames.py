@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rr_async.wire.crc import crc16, is_intact, with_crc
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.parser import FrameParser
 from tests.support import bitwise_crc
 
@@ -43,7 +43,7 @@ def test_streaming_crc_matches_the_bitwise_one(head, tail):
 
 
 def test_request_bytes():
-    assert Request(0x01, 0x00).to_frame(255).hex(" ") == "05 ff 01 00 5d b2"
+    assert RequestFrame(0x01, 0x00).to_frame(255).hex(" ") == "05 ff 01 00 5d b2"
 
 
 def test_reply_fields():

@@ -5,7 +5,7 @@ from typing import Any
 
 from attrs import evolve, frozen
 
-from rr_async.contents.image import Change, Image
+from rr_async.contents.image import Image, ImageChange
 from rr_async.contents.library.compaction import (
     BY_FIELD,
     DIGITS,
@@ -328,7 +328,7 @@ def _locked_fields_after_cut(item: Item, image: Image, start: int) -> list[Store
     return locked_fields_after_cut(image, start, field_at)
 
 
-def write(item: Item, image: Image, old: DataSetReading | None) -> Change:
+def write(item: Item, image: Image, old: DataSetReading | None) -> ImageChange:
     """Return the change that stores `item`, and keeps the other data sets of `old`."""
     check_room_for(item, DATA_SETS, {name for names in _NAMES.values() for name in names})
     before = old.entries if old else FieldList([], 0)
@@ -359,6 +359,6 @@ def write(item: Item, image: Image, old: DataSetReading | None) -> Change:
     # Zeros at the end show the format where there is no DSFID and no index to do so.
     zeros = 0 if old and _INDEX in wanted else max(len(data) + _ZEROS, _SMALLEST_TAG)
     data = with_end_mark(data, max(before.stop, zeros), image.size)
-    return Change(
+    return ImageChange(
         dict(enumerate(data)), stop_mark_at_first_difference(image, data, starts, _STOP_MARK)
     )

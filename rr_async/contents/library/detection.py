@@ -4,7 +4,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
-from rr_async.contents.image import Change, Image
+from rr_async.contents.image import Image, ImageChange
 from rr_async.contents.library import data_sets, fixed, three_m
 from rr_async.contents.library.data_sets import DataSetReading
 from rr_async.contents.library.fixed import FixedReading
@@ -13,7 +13,7 @@ from rr_async.errors import BadContentError, NoContentError
 
 
 class Plan(NamedTuple):
-    change: Change
+    change: ImageChange
     dsfid: int
     keeps_format: bool
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from attrs import evolve, frozen
 
-from rr_async.contents.image import Change, Image, NotReadYet
+from rr_async.contents.image import Image, ImageChange, NotReadYet
 from rr_async.contents.library.field_list import (
     CUT_WRITE,
     FieldList,
@@ -344,7 +344,7 @@ def _extensions(item: Item, old: list[StoredField], slots: dict[str, bytes]) -> 
     return [entry for entry in entries if entry]
 
 
-def write(item: Item, image: Image, old: FixedReading | None) -> Change:
+def write(item: Item, image: Image, old: FixedReading | None) -> ImageChange:
     """Return the change that stores `item`, and keeps the other blocks and byte order of `old`."""
     names = {name for names in _SLOTS.values() for name in names}
     check_room_for(item, FIXED, names | {"id", "owner", "part", "parts", "usage"})
@@ -365,10 +365,10 @@ def write(item: Item, image: Image, old: FixedReading | None) -> Change:
     if not old.is_reversed:
         return _rewrite(item, image, old)
     change = _rewrite(item, _Reversed(image), old)
-    return Change(_mirrored(change.new), _mirrored(change.stop_marks))
+    return ImageChange(_mirrored(change.new), _mirrored(change.stop_marks))
 
 
-def _rewrite(item: Item, image: Image, old: FixedReading) -> Change:
+def _rewrite(item: Item, image: Image, old: FixedReading) -> ImageChange:
     before = old.extensions
     kept = before.valid + (
         _locked_fields_after_cut(item, image, before.stop) if before.is_cut else []
@@ -385,4 +385,4 @@ def _rewrite(item: Item, image: Image, old: FixedReading) -> Change:
     starts = [_FULL, *(entry.start or 0 for entry in before.valid), before.stop]
     if len(basic) == _FULL:
         stop_marks |= stop_mark_at_first_difference(image, data, starts, _STOP_MARK)
-    return Change(dict(enumerate(data)), stop_marks)
+    return ImageChange(dict(enumerate(data)), stop_marks)

@@ -18,7 +18,7 @@ from rr_async.diagnostics.decode.frames import (
 )
 from rr_async.diagnostics.decode.recognise import recognise
 from rr_async.line.capture.file import Capture, CaptureEntry
-from rr_async.wire.frames import MIN_LEN, Request
+from rr_async.wire.frames import MIN_LEN, RequestFrame
 
 # The number of visible bytes at the start of a hidden reply, and of a hidden command.
 _SHOWN_SIZES = (3, 4)
@@ -57,7 +57,7 @@ def explain_capture(capture: Capture) -> Iterator[ExplainedEntry]:
         elif len(frame := entry.data) <= MIN_LEN + 1:
             yield ExplainedEntry(entry.time, "sent", Explanation("leftover", 0, len(frame)))
         else:
-            sent = SentCommand(frame, recognise(Request(frame[2], frame[3], frame[4:-2])))
+            sent = SentCommand(frame, recognise(RequestFrame(frame[2], frame[3], frame[4:-2])))
             found = explain_command(0, frame, sent.known)
             yield ExplainedEntry(
                 entry.time, "sent", _with_crc_or_hidden(found, frame, entry.text.split())

@@ -10,7 +10,7 @@ from rr_async.commands import iso15693, reader, status
 from rr_async.commands.inventory import TAG_SIZE, sightings
 from rr_async.diagnostics.decode.recognise import AnyCommand, Recognised, recognise
 from rr_async.wire.crc import is_intact, with_crc
-from rr_async.wire.frames import BROADCAST, MAX_LEN, MIN_LEN, Reply, Request
+from rr_async.wire.frames import BROADCAST, MAX_LEN, MIN_LEN, Reply, RequestFrame
 from rr_async.wire.hexadecimal import spaced_hex
 from rr_async.wire.uid import Uid
 
@@ -81,7 +81,9 @@ def explain(data: bytes) -> list[Explanation]:
         if not is_frame:
             explained.append(Explanation("leftover", offset, len(piece)))
             continue
-        known = recognise(Request(piece[2], piece[3], piece[4:-2])) if piece[0] > MIN_LEN else None
+        known = (
+            recognise(RequestFrame(piece[2], piece[3], piece[4:-2])) if piece[0] > MIN_LEN else None
+        )
         reply = Reply.from_frame(piece)
         if _is_heartbeat(reply):
             explained.append(with_crc_check(explain_reply(offset, piece, None), piece))

@@ -9,7 +9,7 @@ from rr_async.commands import iso14443b as b
 from rr_async.commands import iso15693 as v
 from rr_async.commands import reader, sri
 from rr_async.commands.base import Command
-from rr_async.wire.frames import Request
+from rr_async.wire.frames import RequestFrame
 from rr_async.wire.model import Model
 
 AnyCommand = Command[Any]
@@ -165,7 +165,7 @@ _BY_STATE_AND_CMD = {
 }
 
 
-def recognise(request: Request) -> Recognised | None:
+def recognise(request: RequestFrame) -> Recognised | None:
     """Return `None` if no manual lists this Cmd and State."""
     layout = _layout_of(request.cmd, request.state)
     if layout is None:

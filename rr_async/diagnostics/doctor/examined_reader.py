@@ -18,7 +18,7 @@ from rr_async.diagnostics.doctor.traffic_log import LogEntry, TrafficLog
 from rr_async.errors import NoTagError, OutcomeUnknownError, RRError, StatusError
 from rr_async.monitor.options import Options
 from rr_async.reader import Reader
-from rr_async.wire.frames import Reply, Request
+from rr_async.wire.frames import Reply, RequestFrame
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
 
@@ -63,7 +63,7 @@ class _SentOnce(Command[None]):
     def reply_size(self) -> int:
         return self.command.reply_size
 
-    def request(self, model: Model) -> Request:
+    def request(self, model: Model) -> RequestFrame:
         return self.command.request(self.dialect)
 
     def fits(self, data: bytes) -> bool:

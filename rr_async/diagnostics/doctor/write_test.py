@@ -14,7 +14,7 @@ from rr_async.diagnostics.doctor.examined_reader import (
 from rr_async.diagnostics.doctor.findings import Finding, LineReport
 from rr_async.diagnostics.doctor.traffic_log import now
 from rr_async.errors import LockedError, RRError
-from rr_async.tags.memory import Memory
+from rr_async.tags.memory import BlockMemory
 from rr_async.tags.sri import SriTag
 from rr_async.wire.model import Model
 from rr_async.wire.uid import Uid
@@ -44,7 +44,7 @@ class WriteTest:
     async def _test_at(
         self,
         device: ExaminedReader,
-        opening: AbstractAsyncContextManager[Memory],
+        opening: AbstractAsyncContextManager[BlockMemory],
         report: LineReport,
     ) -> None:
         try:
@@ -58,7 +58,7 @@ class WriteTest:
                 report.findings.append(Finding("write_test", text, device.address))
 
     async def _change_a_block(
-        self, device: ExaminedReader, memory: Memory, report: LineReport
+        self, device: ExaminedReader, memory: BlockMemory, report: LineReport
     ) -> int:
         for block in _BLOCKS:
             try:
@@ -88,7 +88,7 @@ class WriteTest:
         return Finding("not_restored", text, device.address, f"Write them back with `{command}`.")
 
 
-def _open(device: ExaminedReader, uid: Uid) -> AbstractAsyncContextManager[Memory] | None:
+def _open(device: ExaminedReader, uid: Uid) -> AbstractAsyncContextManager[BlockMemory] | None:
     if uid in device.tags:
         return None if device.model is Model.LITE else nullcontext(device.reader.tag(uid))
     if device.model is not Model.RR3036:
@@ -110,7 +110,7 @@ async def _try_a_read_right_after_a_write(
         device.waits_for_sri_writes = is_heard
 
 
-async def _restore(memory: Memory, block: int, stored: bytes) -> None:
+async def _restore(memory: BlockMemory, block: int, stored: bytes) -> None:
     async def attempt() -> None:
         # A write that was cut short may leave a block that cannot be read.
         with suppress(RRError):

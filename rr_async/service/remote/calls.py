@@ -15,7 +15,7 @@ from rr_async.commands import iso14443a
 from rr_async.errors import BusOverloadedError, OutcomeUnknownError, RRError, located
 from rr_async.reader import Reader, antenna_of, handle_of
 from rr_async.service.remote import codec
-from rr_async.service.remote.hold import RemoteHold, hold_ended_error
+from rr_async.service.remote.hold import ClientHold, hold_ended_error
 from rr_async.service.remote.protocol import Call
 from rr_async.wire.uid import Uid
 
@@ -45,7 +45,7 @@ def state_of(reader: Reader) -> dict[str, Any]:
 class _Caller:
     number: int = -1
     open_calls: int = 0
-    hold: RemoteHold | None = None
+    hold: ClientHold | None = None
 
 
 class RunningCall:
@@ -56,12 +56,12 @@ class RunningCall:
         self.answers: asyncio.Queue[Answer | None] = asyncio.Queue()
         self._task: asyncio.Task[None] | None = None
         self._call = call
-        self._own_hold: RemoteHold | None = None
+        self._own_hold: ClientHold | None = None
 
-    def start(self, hold: RemoteHold | None) -> asyncio.Task[None]:
+    def start(self, hold: ClientHold | None) -> asyncio.Task[None]:
         return self._last_as_long_as(self._spawn(hold))
 
-    def start_hold(self, hold: RemoteHold) -> asyncio.Task[None]:
+    def start_hold(self, hold: ClientHold) -> asyncio.Task[None]:
         self._own_hold = hold
         keeping = self._reporting_errors(partial(hold.keep, partial(self._spawn, hold)))
         task = asyncio.create_task(keeping, name="rr_async hold", context=Context())
@@ -83,7 +83,7 @@ class RunningCall:
         task.add_done_callback(lambda _: self.answers.put_nowait(None))
         return task
 
-    def _spawn(self, hold: RemoteHold | None) -> asyncio.Task[None]:
+    def _spawn(self, hold: ClientHold | None) -> asyncio.Task[None]:
         context = hold.context.copy() if hold and hold.context else Context()
         answering = self._reporting_errors(partial(self._answer, hold))
         task = asyncio.create_task(answering, name="rr_async remote call", context=context)
@@ -105,7 +105,7 @@ class RunningCall:
         answer = {"error": codec.encode_error(error), "state": state_of(self.reader)}
         self.answers.put_nowait(answer)
 
-    async def _answer(self, hold: RemoteHold | None) -> None:
+    async def _answer(self, hold: ClientHold | None) -> None:
         reader, argument, result = self.reader, self._call.argument, None
         match self._call.action:
             case "execute":
@@ -143,7 +143,7 @@ class RemoteCalls:
             running.refuse(error)
             return running
         if call.hold == call.number:
-            caller.hold = RemoteHold(reader, call.number)
+            caller.hold = ClientHold(reader, call.number)
             task = running.start_hold(caller.hold)
         else:
             task = running.start(hold)
@@ -164,7 +164,7 @@ class RemoteCalls:
         if self._open:
             await asyncio.wait(self._open, timeout=_CLOSING_SECONDS)
 
-    def _admit(self, reader: Reader, caller: _Caller, call: Call) -> RemoteHold | None:
+    def _admit(self, reader: Reader, caller: _Caller, call: Call) -> ClientHold | None:
         """Return the hold that the call runs in, unless it is outside or opens one."""
         if call.number <= caller.number:
             problem = "the call came twice, or after a later one, and was not run this time"

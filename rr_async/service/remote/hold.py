@@ -26,7 +26,7 @@ def hold_ended_error() -> LinkError:
     )
 
 
-class RemoteHold:
+class ClientHold:
     def __init__(self, reader: Reader, number: int) -> None:
         self.number = number
         # Tasks that run in a copy of this are inside the hold. None unless the reader is held.

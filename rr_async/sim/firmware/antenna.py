@@ -10,8 +10,8 @@ from rr_async.sim.firmware.iso14443b import TypeBField
 from rr_async.sim.firmware.iso15693 import Iso15693Field
 from rr_async.sim.firmware.placement import Placement
 from rr_async.sim.firmware.sri import SriField
-from rr_async.sim.firmware.state import ReaderState
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.firmware.state import FirmwareState
+from rr_async.sim.tags.base import SimTag
 from rr_async.sim.tags.classic import ClassicCard
 from rr_async.sim.tags.iso15693 import Iso15693Tag
 from rr_async.sim.tags.phone import Phone
@@ -36,10 +36,10 @@ class Field(Protocol):
 
 
 # The antennas at which each tag lies, on all lines that have an `Air`.
-_ANTENNAS_BY_TAG: "WeakKeyDictionary[Tag, WeakSet[Antenna]]" = WeakKeyDictionary()
+_ANTENNAS_BY_TAG: "WeakKeyDictionary[SimTag, WeakSet[SimAntenna]]" = WeakKeyDictionary()
 
 
-class Antenna:
+class SimAntenna:
     """Decides which tags hear a command, and which have power.
 
     With an `Air`, an ISO15693 tag has one Quiet state for all the antennas at which it lies.
@@ -47,10 +47,10 @@ class Antenna:
     """
 
     def __init__(
-        self, reader: ReaderState, air: Air | None, timeline: Timeline, random: Random
+        self, reader: FirmwareState, air: Air | None, timeline: Timeline, random: Random
     ) -> None:
-        self.placements: dict[Tag, Placement] = {}
-        self.neighbours: list[Antenna] = []
+        self.placements: dict[SimTag, Placement] = {}
+        self.neighbours: list[SimAntenna] = []
         self.miss_random = random
         self.iso15693 = Iso15693Field(reader._block_limits, self.hears)
         self.type_a, self.type_b = TypeAField(self.hears), TypeBField(self.hears)
@@ -62,9 +62,9 @@ class Antenna:
         self._random = random
         self._phones: list[Phone] = []
         # The tags that also lie at other antennas, and those antennas.
-        self._shared: dict[Iso15693Tag, list[Antenna]] = {}
-        self._hears_this_command: dict[Tag, bool] = {}
-        self._fields: dict[type[Tag], Field] = {
+        self._shared: dict[Iso15693Tag, list[SimAntenna]] = {}
+        self._hears_this_command: dict[SimTag, bool] = {}
+        self._fields: dict[type[SimTag], Field] = {
             Iso15693Tag: self.iso15693,
             ClassicCard: self.type_a,
             UltralightCard: self.type_a,
@@ -73,7 +73,7 @@ class Antenna:
             SriTag: self.sri,
         }
 
-    def field_for(self, tag: Tag) -> Field:
+    def field_for(self, tag: SimTag) -> Field:
         for kind, field in self._fields.items():
             if isinstance(tag, kind):
                 return field
@@ -94,7 +94,7 @@ class Antenna:
             antennas.add(self)
             self._link(tag)
 
-    def remove(self, tag: Tag) -> None:
+    def remove(self, tag: SimTag) -> None:
         if isinstance(tag, Iso15693Tag):
             self._stop_sharing(tag)
         elif isinstance(tag, Phone):
@@ -108,13 +108,13 @@ class Antenna:
         for tag in self.iso15693.tags.values():
             self._stop_sharing(tag)
 
-    def state_of(self, tag: Tag) -> str:
+    def state_of(self, tag: SimTag) -> str:
         return self.field_for(tag).state_of(tag)
 
     def begin_command(self) -> None:
         self._hears_this_command.clear()
 
-    def hears(self, tag: Tag) -> bool:
+    def hears(self, tag: SimTag) -> bool:
         """Return whether a tag hears the present command. A whole scan is one command."""
         placement, now = self.placements[tag], self._timeline.now
         if now < placement.hidden_until:
@@ -127,7 +127,7 @@ class Antenna:
             self._hears_this_command[tag] = hears
         return hears
 
-    def fade(self, tag: Tag, until: float) -> None:
+    def fade(self, tag: SimTag, until: float) -> None:
         """Hide a tag that keeps its power. It forgets every state but Quiet."""
         self.placements[tag].hidden_until = until
         if self.state_of(tag) != "quiet":
@@ -158,7 +158,7 @@ class Antenna:
         for phone in self._phones:
             phone._power_up(self._random)
 
-    def _restart(self, tag: Tag) -> None:
+    def _restart(self, tag: SimTag) -> None:
         if isinstance(tag, Iso15693Tag):
             self.iso15693.make_ready(tag._wire_uid)
         else:

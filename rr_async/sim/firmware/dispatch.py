@@ -6,10 +6,10 @@ from functools import partial
 
 from rr_async.checks import check_choice
 from rr_async.sim.air import Air
-from rr_async.sim.firmware.antenna import Antenna, Field
-from rr_async.sim.firmware.inventory import Inventory
+from rr_async.sim.firmware.antenna import Field, SimAntenna
+from rr_async.sim.firmware.inventory import InventoryRun
 from rr_async.sim.firmware.iso15693 import air_time
-from rr_async.sim.firmware.quirks import QUIRKS, Call, Outcome
+from rr_async.sim.firmware.quirks import QUIRKS, Outcome, PendingCommand
 from rr_async.sim.firmware.replies import (
     FIELD_OFF,
     OK,
@@ -18,10 +18,10 @@ from rr_async.sim.firmware.replies import (
     WRONG_MODE,
     CommandError,
     Miss,
-    Step,
+    ReplyStep,
     expect_length,
 )
-from rr_async.sim.firmware.state import ReaderState
+from rr_async.sim.firmware.state import FirmwareState
 from rr_async.sim.timing import Timing
 from rr_async.wire.model import Model
 
@@ -43,8 +43,8 @@ class Firmware:
 
     def __init__(
         self,
-        reader: ReaderState,
-        antenna: Antenna,
+        reader: FirmwareState,
+        antenna: SimAntenna,
         timing: Timing,
         byte_time: float,
         air: Air | None,
@@ -84,7 +84,7 @@ class Firmware:
         if self._quirk is None:
             return self._execute(cmd, state, data, miss)
         do = partial(self._execute, cmd, state, miss=miss)
-        return self._quirk(Call(self.reader, self.antenna, (cmd, state), data, do))
+        return self._quirk(PendingCommand(self.reader, self.antenna, (cmd, state), data, do))
 
     def _execute(self, cmd: int, state: int, data: bytes, miss: Miss | None) -> Outcome:
         timing = self._timing
@@ -94,7 +94,7 @@ class Firmware:
             if own := self._own_commands.get((cmd, state)):
                 size, run = own
                 expect_length(data, size)
-                return Step(timing.reader_command, OK, run(self, data) or b"")
+                return ReplyStep(timing.reader_command, OK, run(self, data) or b"")
             if cmd == 0x00 and state in (0x00, 0xF0):
                 return self._other_dialect_get_info(data)
             if cmd == 0x00 or state not in self._families:
@@ -104,12 +104,12 @@ class Firmware:
             status, answer, wait = OK, field.execute(cmd, state, data, miss is not None), 0.0
         except CommandError as error:
             if error.status in REFUSALS:
-                return Step(timing.reader_command, error.status, error.data)
+                return ReplyStep(timing.reader_command, error.status, error.data)
             status, answer, wait = error.status, error.data, error.wait * timing.waits
         work = timing.tag_command
         if self._takes_air_time and self.reader.mode == "iso15693":
             work = max(work, air_time(data, status, answer))
-        return Step(work + wait, status, answer)
+        return ReplyStep(work + wait, status, answer)
 
     def _expect_field(self, mode: str) -> None:
         if self.reader.mode != mode:
@@ -118,11 +118,13 @@ class Firmware:
         if not self.reader.rf_on:
             raise CommandError(FIELD_OFF)
 
-    def _inventory(self, state: int, data: bytes, miss: Miss | None) -> Step | Iterator[Step]:
+    def _inventory(
+        self, state: int, data: bytes, miss: Miss | None
+    ) -> ReplyStep | Iterator[ReplyStep]:
         self._expect_field("iso15693")
         expect_length(data, state & _WITH_AFI)
         afi = data[0] if data else 0
-        inventory = Inventory(self.iso15693, self._timing, self.reader.scan_time, afi, miss)
+        inventory = InventoryRun(self.iso15693, self._timing, self.reader.scan_time, afi, miss)
         if not state & _SCAN:
             return inventory.single()
         if state & _RENEW:
@@ -132,13 +134,13 @@ class Firmware:
             return inventory.packed(self.reader.overflow_status)
         return inventory.stream(self._byte_time)
 
-    def _other_dialect_get_info(self, data: bytes) -> Step | None:
+    def _other_dialect_get_info(self, data: bytes) -> ReplyStep | None:
         if self.reader.foreign_get_info == "ignore":
             return None
         if self.reader.foreign_get_info == "refuse":
             raise CommandError(UNSUPPORTED)
         expect_length(data, 0)
-        return Step(self._timing.reader_command, OK, self._get_info(data))
+        return ReplyStep(self._timing.reader_command, OK, self._get_info(data))
 
     def _get_info(self, data: bytes) -> bytes:
         reader = self.reader

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import count
 
 from rr_async.sim.firmware.iso15693 import Iso15693Field
-from rr_async.sim.firmware.replies import NO_TAG, NONE_DECODED, OK, UNFINISHED, Miss, Step
+from rr_async.sim.firmware.replies import NO_TAG, NONE_DECODED, OK, UNFINISHED, Miss, ReplyStep
 from rr_async.sim.tags.base import afi_matches
 from rr_async.sim.timing import Timing
 
@@ -14,7 +14,7 @@ _TAG_FRAME_SIZE = 14
 _ENDLESS_FRAME_TIME = 0.015
 
 
-class Inventory:
+class InventoryRun:
     """One inventory command. Each step looks at the field as it is when that step begins."""
 
     def __init__(
@@ -35,11 +35,11 @@ class Inventory:
     def renew(self) -> None:
         self._add_work(self._timing.renew)
 
-    def single(self) -> Step:
+    def single(self) -> ReplyStep:
         tag_record = self._hear_next()
         return self._step(OK, tag_record) if tag_record else self._step(self._end_status())
 
-    def stream(self, byte_time: float) -> Iterator[Step]:
+    def stream(self, byte_time: float) -> Iterator[ReplyStep]:
         """A frame for each tag, and then a terminator."""
         while tag_record := self._hear_next():
             yield self._step(OK, tag_record, is_last=False)
@@ -50,7 +50,7 @@ class Inventory:
         else:
             yield self._step(self._end_status())
 
-    def packed(self, overflow_status: int) -> Iterator[Step]:
+    def packed(self, overflow_status: int) -> Iterator[ReplyStep]:
         """One frame with up to 16 tags."""
         tag_records = b""
         while self._heard < _PACKED_LIMIT and (tag_record := self._hear_next()):
@@ -64,7 +64,7 @@ class Inventory:
             status = self._end_status()
         yield self._step(OK if tag_records and status == NO_TAG else status, tag_records)
 
-    def _repeat_endlessly(self) -> Iterator[Step]:
+    def _repeat_endlessly(self) -> Iterator[ReplyStep]:
         """Report the same tags over and over, or made-up ones if there are none."""
         for number in count():
             if not self._field.endless:
@@ -115,6 +115,6 @@ class Inventory:
         self._elapsed += seconds
         self._work += seconds
 
-    def _step(self, status: int | None, data: bytes = b"", *, is_last: bool = True) -> Step:
+    def _step(self, status: int | None, data: bytes = b"", *, is_last: bool = True) -> ReplyStep:
         work, self._work = self._work, 0.0
-        return Step(work, status, data, is_last)
+        return ReplyStep(work, status, data, is_last)

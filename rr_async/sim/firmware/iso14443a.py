@@ -255,7 +255,7 @@ def _eeprom_span(data: bytes, lowest: int, highest: int) -> slice:
     return slice(offset, offset + length)
 
 
-class _Command(NamedTuple):
+class _TypeAHandler(NamedTuple):
     size: int | None
     # The error code when the card refuses or is silent. None if no card takes part.
     failure: int | None
@@ -263,27 +263,27 @@ class _Command(NamedTuple):
 
 
 _COMMANDS = {
-    _REQUEST: _Command(1, 0x20, TypeAField._request),
-    0x42: _Command(1, 0x30, TypeAField._anticoll),
-    0x71: _Command(2, 0x30, TypeAField._anticoll2),
-    0x7A: _Command(1, 0x33, TypeAField._long_anticoll),
-    0x43: _Command(4, 0x21, TypeAField._select),
-    0x44: _Command(2, 0x22, TypeAField._authenticate),
-    0x72: _Command(3, 0x22, TypeAField._authenticate2),
-    0x73: _Command(8, 0x22, TypeAField._authenticate_key),
-    _HALT: _Command(0, 0x10, TypeAField._halt),
-    0x46: _Command(1, 0x23, TypeAField._read),
-    0x47: _Command(17, 0x24, TypeAField._write),
-    0x7B: _Command(5, 0x2E, TypeAField._write_page),
-    0x78: _Command(5, 0x25, TypeAField._init_value),
-    0x79: _Command(1, 0x26, TypeAField._read_value),
-    0x48: _Command(5, 0x27, lambda field, data: field._compute(_INCREMENT, data)),
-    0x49: _Command(5, 0x27, lambda field, data: field._compute(_DECREMENT, data)),
-    0x4A: _Command(1, 0x27, lambda field, data: field._compute(_RESTORE, data)),
-    0x4B: _Command(1, 0x28, TypeAField._transfer),
-    0x70: _Command(7, 0x2D, TypeAField._value),
-    _CHECK_WRITE: _Command(22, 0x2B, TypeAField._check_write),
-    0x4C: _Command(8, None, TypeAField._load_key),
-    0x61: _Command(2, None, TypeAField._read_eeprom),
-    0x62: _Command(None, None, TypeAField._write_eeprom),
+    _REQUEST: _TypeAHandler(1, 0x20, TypeAField._request),
+    0x42: _TypeAHandler(1, 0x30, TypeAField._anticoll),
+    0x71: _TypeAHandler(2, 0x30, TypeAField._anticoll2),
+    0x7A: _TypeAHandler(1, 0x33, TypeAField._long_anticoll),
+    0x43: _TypeAHandler(4, 0x21, TypeAField._select),
+    0x44: _TypeAHandler(2, 0x22, TypeAField._authenticate),
+    0x72: _TypeAHandler(3, 0x22, TypeAField._authenticate2),
+    0x73: _TypeAHandler(8, 0x22, TypeAField._authenticate_key),
+    _HALT: _TypeAHandler(0, 0x10, TypeAField._halt),
+    0x46: _TypeAHandler(1, 0x23, TypeAField._read),
+    0x47: _TypeAHandler(17, 0x24, TypeAField._write),
+    0x7B: _TypeAHandler(5, 0x2E, TypeAField._write_page),
+    0x78: _TypeAHandler(5, 0x25, TypeAField._init_value),
+    0x79: _TypeAHandler(1, 0x26, TypeAField._read_value),
+    0x48: _TypeAHandler(5, 0x27, lambda field, data: field._compute(_INCREMENT, data)),
+    0x49: _TypeAHandler(5, 0x27, lambda field, data: field._compute(_DECREMENT, data)),
+    0x4A: _TypeAHandler(1, 0x27, lambda field, data: field._compute(_RESTORE, data)),
+    0x4B: _TypeAHandler(1, 0x28, TypeAField._transfer),
+    0x70: _TypeAHandler(7, 0x2D, TypeAField._value),
+    _CHECK_WRITE: _TypeAHandler(22, 0x2B, TypeAField._check_write),
+    0x4C: _TypeAHandler(8, None, TypeAField._load_key),
+    0x61: _TypeAHandler(2, None, TypeAField._read_eeprom),
+    0x62: _TypeAHandler(None, None, TypeAField._write_eeprom),
 }

@@ -216,7 +216,7 @@ def _refuse_if(is_refused: bool, code: int) -> None:
         raise CommandError(TAG_ERROR, code)
 
 
-class _Command(NamedTuple):
+class _Iso15693Handler(NamedTuple):
     state_bits: int
     # Bytes after the UID, not counting a block's data.
     size: int
@@ -225,16 +225,16 @@ class _Command(NamedTuple):
 
 
 _COMMANDS = {
-    _STAY_QUIET: _Command(0, 0, None),
-    0x20: _Command(_NO_UID | _WIDE, 1, _read_block),
-    _WRITE_BLOCK: _Command(_NO_UID | _WIDE | _TYPE_B, 1, _write_block),
-    0x22: _Command(_NO_UID | _TYPE_B, 1, _lock_block),
-    _READ_BLOCKS: _Command(_NO_UID | _WIDE, 2, _read_blocks),
-    _SELECT: _Command(0, 0, None),
-    _RESET_TO_READY: _Command(_NO_UID, 0, None),
-    0x27: _Command(_NO_UID | _TYPE_B, 1, _write_afi),
-    0x28: _Command(_NO_UID | _TYPE_B, 0, _lock_afi),
-    0x29: _Command(_NO_UID | _TYPE_B, 1, _write_dsfid),
-    0x2A: _Command(_NO_UID | _TYPE_B, 0, _lock_dsfid),
-    0x2B: _Command(_NO_UID, 0, _system_info),
+    _STAY_QUIET: _Iso15693Handler(0, 0, None),
+    0x20: _Iso15693Handler(_NO_UID | _WIDE, 1, _read_block),
+    _WRITE_BLOCK: _Iso15693Handler(_NO_UID | _WIDE | _TYPE_B, 1, _write_block),
+    0x22: _Iso15693Handler(_NO_UID | _TYPE_B, 1, _lock_block),
+    _READ_BLOCKS: _Iso15693Handler(_NO_UID | _WIDE, 2, _read_blocks),
+    _SELECT: _Iso15693Handler(0, 0, None),
+    _RESET_TO_READY: _Iso15693Handler(_NO_UID, 0, None),
+    0x27: _Iso15693Handler(_NO_UID | _TYPE_B, 1, _write_afi),
+    0x28: _Iso15693Handler(_NO_UID | _TYPE_B, 0, _lock_afi),
+    0x29: _Iso15693Handler(_NO_UID | _TYPE_B, 1, _write_dsfid),
+    0x2A: _Iso15693Handler(_NO_UID | _TYPE_B, 0, _lock_dsfid),
+    0x2B: _Iso15693Handler(_NO_UID, 0, _system_info),
 }

@@ -4,14 +4,14 @@ import math
 
 import attrs
 
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 
 
 @attrs.define(eq=False)
 class Placement:
     """How well a tag is heard at a reader. Times are those of the event loop."""
 
-    tag: Tag
+    tag: SimTag
     arrived_at: float = -math.inf
     leaves_at: float = math.inf
     hidden_until: float = -math.inf

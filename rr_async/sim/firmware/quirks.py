@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from rr_async.sim.firmware.antenna import Antenna
-from rr_async.sim.firmware.replies import BAD_LENGTH, NO_TAG, OK, TAG_ERROR, CommandError, Step
-from rr_async.sim.firmware.state import ReaderState
+from rr_async.sim.firmware.antenna import SimAntenna
+from rr_async.sim.firmware.replies import BAD_LENGTH, NO_TAG, OK, TAG_ERROR, CommandError, ReplyStep
+from rr_async.sim.firmware.state import FirmwareState
 from rr_async.wire.model import Model
 
-Outcome = Step | Iterator[Step] | None
+Outcome = ReplyStep | Iterator[ReplyStep] | None
 
 # Cmd and State.
 _SET_ISO15693_MODE = (0x00, 0x06)
@@ -29,11 +29,11 @@ _FULL_PACK = 16 * 9
 _UNLISTED = 0xFB
 
 
-class Call(NamedTuple):
+class PendingCommand(NamedTuple):
     """A command, and `do`, which executes it with the given data as a normal reader would."""
 
-    reader: ReaderState
-    antenna: Antenna
+    reader: FirmwareState
+    antenna: SimAntenna
     code: tuple[int, int]
     data: bytes
     do: Callable[[bytes], Outcome]
@@ -45,32 +45,32 @@ class Call(NamedTuple):
         )
 
 
-def _harmed_by_foreign_get_info(call: Call) -> Outcome:
+def _harmed_by_foreign_get_info(call: PendingCommand) -> Outcome:
     if call.code in ((0x00, 0x00), (0x00, 0xF0)) and not call.is_own(0x00):
         call.reader.rf_on = False
         call.antenna.cycle()
     return call.do(call.data)
 
 
-def _takes_foreign_set_mode(call: Call) -> Outcome:
+def _takes_foreign_set_mode(call: PendingCommand) -> Outcome:
     is_foreign = call.code == _SET_ISO15693_MODE and call.reader.model is not Model.RR3036
-    return Step(0.0, OK) if is_foreign else call.do(call.data)
+    return ReplyStep(0.0, OK) if is_foreign else call.do(call.data)
 
 
-def _mute_write_address(call: Call) -> Outcome:
+def _mute_write_address(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
     return None if call.is_own(0x03) else outcome
 
 
-def _unlisted_no_tag(call: Call) -> Outcome:
+def _unlisted_no_tag(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
-    if call.code in _READS and isinstance(outcome, Step) and outcome.status == NO_TAG:
+    if call.code in _READS and isinstance(outcome, ReplyStep) and outcome.status == NO_TAG:
         return outcome._replace(status=_UNLISTED)
     return outcome
 
 
-def _drops_overflow(call: Call) -> Outcome:
-    def silence_the_rest(step: Step) -> Step:
+def _drops_overflow(call: PendingCommand) -> Outcome:
+    def silence_the_rest(step: ReplyStep) -> ReplyStep:
         if len(step.data) < _FULL_PACK:
             return step
         call.antenna.iso15693.awake.clear()
@@ -79,27 +79,27 @@ def _drops_overflow(call: Call) -> Outcome:
     return _with_each_scan_step(call, silence_the_rest)
 
 
-def _odd_long_read_refusal(call: Call) -> Outcome:
+def _odd_long_read_refusal(call: PendingCommand) -> Outcome:
     if call.code == (0x23, 0x00) and call.data[9:] > bytes((12,)):
-        return Step(0.0, BAD_LENGTH)
+        return ReplyStep(0.0, BAD_LENGTH)
     return call.do(call.data)
 
 
-def _reversed_card_uids(call: Call) -> Outcome:
+def _reversed_card_uids(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data[::-1] if call.code == _SELECT_A else call.data)
-    if call.code in (*_ANTICOLLS, _LONG_ANTICOLL) and isinstance(outcome, Step):
+    if call.code in (*_ANTICOLLS, _LONG_ANTICOLL) and isinstance(outcome, ReplyStep):
         return outcome._replace(data=outcome.data[::-1])
     return outcome
 
 
-def _no_cascade_tag(call: Call) -> Outcome:
+def _no_cascade_tag(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
-    if call.code in _ANTICOLLS and isinstance(outcome, Step) and outcome.data[:1] == b"\x88":
+    if call.code in _ANTICOLLS and isinstance(outcome, ReplyStep) and outcome.data[:1] == b"\x88":
         return outcome._replace(data=outcome.data[1:] + b"\x00")
     return outcome
 
 
-def _long_anticoll_does_not_select(call: Call) -> Outcome:
+def _long_anticoll_does_not_select(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
     if call.code == _LONG_ANTICOLL:
         # A card falls back when another is selected.
@@ -108,51 +108,51 @@ def _long_anticoll_does_not_select(call: Call) -> Outcome:
     return outcome
 
 
-def _tags_outlast_close_rf(call: Call) -> Outcome:
+def _tags_outlast_close_rf(call: PendingCommand) -> Outcome:
     if call.is_own(0x01):
         call.reader.rf_on = False
-        return Step(0.0, OK)
+        return ReplyStep(0.0, OK)
     return call.do(call.data)
 
 
-def _hasty_sri_writes(call: Call) -> Outcome:
+def _hasty_sri_writes(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
     if call.code == _SRI_WRITE:
         call.antenna.sri.execute(*_SRI_RESET, b"", False)
     return outcome
 
 
-def _strict_response_length(call: Call) -> Outcome:
+def _strict_response_length(call: PendingCommand) -> Outcome:
     if call.code != _TRANSPARENT or len(call.data) < 4:
         return call.do(call.data)
     outcome = call.do(call.data[:3] + bytes((100,)) + call.data[4:])
-    if isinstance(outcome, Step) and outcome.status == OK and len(outcome.data) > call.data[3]:
+    if isinstance(outcome, ReplyStep) and outcome.status == OK and len(outcome.data) > call.data[3]:
         return outcome._replace(status=0x1B, data=b"\x37")
     return outcome
 
 
-def _scans_wake_tags(call: Call) -> Outcome:
+def _scans_wake_tags(call: PendingCommand) -> Outcome:
     if call.code in _SCANS:
         call.antenna.iso15693.reset()
     return call.do(call.data)
 
 
-def _quiet_tags_are_deaf(call: Call) -> Outcome:
+def _quiet_tags_are_deaf(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
     is_unheard = call.code in _READS and call.data[:8] not in call.antenna.iso15693.awake
-    if is_unheard and isinstance(outcome, Step) and outcome.status == OK:
-        return Step(outcome.work, NO_TAG)
+    if is_unheard and isinstance(outcome, ReplyStep) and outcome.status == OK:
+        return ReplyStep(outcome.work, NO_TAG)
     return outcome
 
 
-def _slow_empty_scans(call: Call) -> Outcome:
+def _slow_empty_scans(call: PendingCommand) -> Outcome:
     wait = 0.0 if call.antenna.iso15693.awake else call.reader.scan_time
     return _with_each_scan_step(
         call, lambda step: step._replace(work=wait) if wait and step.status == NO_TAG else step
     )
 
 
-def _inventory_leaves_tag_ready(call: Call) -> Outcome:
+def _inventory_leaves_tag_ready(call: PendingCommand) -> Outcome:
     field = call.antenna.iso15693
     awake, outcome = field.awake.copy(), call.do(call.data)
     if call.code in _INVENTORIES:
@@ -160,27 +160,27 @@ def _inventory_leaves_tag_ready(call: Call) -> Outcome:
     return outcome
 
 
-def _requests_wake_halted_cards(call: Call) -> Outcome:
+def _requests_wake_halted_cards(call: PendingCommand) -> Outcome:
     return call.do(b"\x01" if call.code == _REQUEST_A else call.data)
 
 
-def _tag_errors_as_no_tag(call: Call) -> Outcome:
+def _tag_errors_as_no_tag(call: PendingCommand) -> Outcome:
     outcome = call.do(call.data)
-    if call.code in _READS and isinstance(outcome, Step) and outcome.status == TAG_ERROR:
-        return Step(outcome.work, NO_TAG)
+    if call.code in _READS and isinstance(outcome, ReplyStep) and outcome.status == TAG_ERROR:
+        return ReplyStep(outcome.work, NO_TAG)
     return outcome
 
 
-def _ignores_reset_to_all(call: Call) -> Outcome:
-    return Step(0.0, OK) if call.code == _RESET_ALL else call.do(call.data)
+def _ignores_reset_to_all(call: PendingCommand) -> Outcome:
+    return ReplyStep(0.0, OK) if call.code == _RESET_ALL else call.do(call.data)
 
 
-def _with_each_scan_step(call: Call, change: Callable[[Step], Step]) -> Outcome:
+def _with_each_scan_step(call: PendingCommand, change: Callable[[ReplyStep], ReplyStep]) -> Outcome:
     outcome = call.do(call.data)
     return map(change, outcome) if isinstance(outcome, Iterator) else outcome
 
 
-QUIRKS: dict[str, Callable[[Call], Outcome]] = {
+QUIRKS: dict[str, Callable[[PendingCommand], Outcome]] = {
     quirk.__name__.lstrip("_"): quirk
     for quirk in (
         _harmed_by_foreign_get_info,

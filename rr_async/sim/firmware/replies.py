@@ -21,7 +21,7 @@ WRONG_MODE = 0x1F
 REFUSALS = frozenset((BAD_LENGTH, UNSUPPORTED, OUT_OF_RANGE, FIELD_OFF, WRONG_MODE))
 
 
-class Step(NamedTuple):
+class ReplyStep(NamedTuple):
     """Some seconds of work, and then a frame unless `status` is None."""
 
     work: float

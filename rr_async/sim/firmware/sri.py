@@ -121,9 +121,11 @@ def _single_answer(answers: Iterable[bytes | None], silence: int) -> bytes:
 
 
 # The length of the data, the states in which a tag listens, and what to do.
-_Command = tuple[int, tuple[str, ...], Callable[[SriField, list[_TagState], bytes], bytes | None]]
+_SriHandler = tuple[
+    int, tuple[str, ...], Callable[[SriField, list[_TagState], bytes], bytes | None]
+]
 
-_COMMANDS: dict[int, _Command] = {
+_COMMANDS: dict[int, _SriHandler] = {
     0x01: (0, ("ready", "inventory"), SriField._initiate),
     0x02: (1, ("inventory", "selected", "deselected"), SriField._select),
     0x03: (0, ("selected",), SriField._complete),

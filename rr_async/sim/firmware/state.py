@@ -29,7 +29,7 @@ class ReaderOptions(TypedDict, total=False):
     quirk: str | None
 
 
-class ReaderState:
+class FirmwareState:
     mode: str
     """The family that it listens for: "iso15693", or on an RR3036 "iso14443a" or "iso14443b"."""
     rf_on: bool

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from rr_async.wire.uid import Uid
 
 
-class Tag:
+class SimTag:
     """Anything that can be put in a reader's field."""
 
     def __init__(self, uid: str | bytes | Uid, uid_size: int, memory_size: int) -> None:
@@ -32,7 +32,7 @@ class Tag:
 
 
 # Returns whether a tag hears the command that its reader is sending.
-Hears = Callable[[Tag], bool]
+Hears = Callable[[SimTag], bool]
 
 
 def afi_matches(asked: int, own: int) -> bool:

@@ -5,7 +5,7 @@ from operator import xor
 from typing import Literal, NamedTuple
 
 from rr_async.checks import check_bytes, check_choice, check_int
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.uid import Uid
 
 FACTORY_KEY = b"\xff" * 6
@@ -62,7 +62,7 @@ _TRAILER_RIGHTS = {
 }
 
 
-class ClassicCard(Tag):
+class ClassicCard(SimTag):
     """A Mifare Classic or compatible card, with a UID of 4 or 7 bytes, and factory keys."""
 
     def __init__(

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from rr_async.checks import check_bytes, check_choice, check_int
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.uid import Uid, iso15693_uid
 
 
-class _Chip(NamedTuple):
+class _Iso15693Chip(NamedTuple):
     maker: int
     blocks: int
     block_size: int
@@ -23,28 +23,34 @@ class _Chip(NamedTuple):
 
 _CHIPS = {
     # The manuals count 32 blocks, but four hold the UID and settings, and have no address.
-    "icode-sli": _Chip(0x04, 28, 4, range(28), "B"),
-    "tag-it": _Chip(0x07, 64, 4, range(64), "A"),
-    "lri512": _Chip(0x02, 16, 4, range(16), "B"),
-    "mb89r116": _Chip(0x08, 256, 8, range(250), "AB"),
-    "infineon-256": _Chip(0x05, 256, 4, range(250), "B"),
-    "infineon-64": _Chip(0x05, 64, 4, range(58), "B"),
-    "em-50": _Chip(0x16, 50, 8, range(13, 49), "A"),
-    "em-14": _Chip(0x16, 14, 4, range(3, 12), "A"),
-    "icode-slix2": _Chip(0x04, 80, 4, range(79), "B", locks_other_blocks=False),
-    "icode-dna": _Chip(0x04, 64, 4, range(63), "B", locks_other_blocks=False),
-    "icode-3": _Chip(0x04, 76, 4, range(75), "B", locks_other_blocks=False),
-    "icode-sli-l": _Chip(0x04, 8, 4, range(8), "B", multi_read=False, reported_blocks=48),
-    "my-d-light": _Chip(0x05, 18, 4, range(13), "B", system_info=False, locks_other_blocks=False),
-    "tag-it-standard": _Chip(0x07, 8, 4, range(8), "A", system_info=False, multi_read=False),
+    "icode-sli": _Iso15693Chip(0x04, 28, 4, range(28), "B"),
+    "tag-it": _Iso15693Chip(0x07, 64, 4, range(64), "A"),
+    "lri512": _Iso15693Chip(0x02, 16, 4, range(16), "B"),
+    "mb89r116": _Iso15693Chip(0x08, 256, 8, range(250), "AB"),
+    "infineon-256": _Iso15693Chip(0x05, 256, 4, range(250), "B"),
+    "infineon-64": _Iso15693Chip(0x05, 64, 4, range(58), "B"),
+    "em-50": _Iso15693Chip(0x16, 50, 8, range(13, 49), "A"),
+    "em-14": _Iso15693Chip(0x16, 14, 4, range(3, 12), "A"),
+    "icode-slix2": _Iso15693Chip(0x04, 80, 4, range(79), "B", locks_other_blocks=False),
+    "icode-dna": _Iso15693Chip(0x04, 64, 4, range(63), "B", locks_other_blocks=False),
+    "icode-3": _Iso15693Chip(0x04, 76, 4, range(75), "B", locks_other_blocks=False),
+    "icode-sli-l": _Iso15693Chip(0x04, 8, 4, range(8), "B", multi_read=False, reported_blocks=48),
+    "my-d-light": _Iso15693Chip(
+        0x05, 18, 4, range(13), "B", system_info=False, locks_other_blocks=False
+    ),
+    "tag-it-standard": _Iso15693Chip(
+        0x07, 8, 4, range(8), "A", system_info=False, multi_read=False
+    ),
     # Both have 2048 blocks, too many for system information to count or a reader to number.
-    "st25dv64kc": _Chip(0x02, 256, 4, range(256), "B", system_info=0x0B, ic_reference=0x51),
-    "m24lr64": _Chip(0x02, 256, 4, range(256), "B", 0x0B, ic_reference=0x2C, needs_extension=True),
+    "st25dv64kc": _Iso15693Chip(0x02, 256, 4, range(256), "B", system_info=0x0B, ic_reference=0x51),
+    "m24lr64": _Iso15693Chip(
+        0x02, 256, 4, range(256), "B", 0x0B, ic_reference=0x2C, needs_extension=True
+    ),
 }
 _FIRST_OF_MAKER = {chip.maker: name for name, chip in reversed(_CHIPS.items())}
 
 
-class Iso15693Tag(Tag):
+class Iso15693Tag(SimTag):
     """An ISO15693 tag. Without `chip`, the maker byte of its UID picks one.
 
     `blocks`, `block_size`, `user_blocks` and `write_types` override the chip's. `data` goes at the

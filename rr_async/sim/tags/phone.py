@@ -2,13 +2,13 @@
 
 from random import Random
 
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.uid import Uid
 
 _RANDOM_MARK = b"\x08"
 
 
-class Phone(Tag):
+class Phone(SimTag):
     """An ISO14443A device that draws a new UID, 08 and three bytes, each time it gets power.
 
     That is when it enters a field, and when the field is cycled. It has no memory to read.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from rr_async.checks import check_bytes, check_choice, check_int
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.uid import Uid
 
 _BLOCK = 4
@@ -18,7 +18,7 @@ _SYSTEM = 255
 _RELOAD_BITS = 0xFFE00000
 
 
-class SriTag(Tag):
+class SriTag(SimTag):
     """An "sri512" or "sri4k"; without `chip`, the UID's third byte picks. `data` goes at block 7.
 
     `system` is block 255. The tag draws its chip ids from `chip_ids`, and then at random.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from rr_async.checks import check_bytes, check_int
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.uid import Uid
 
 
@@ -11,7 +11,7 @@ def _always_succeed(command: bytes) -> bytes:
     return b"\x90\x00"
 
 
-class TypeBCard(Tag):
+class TypeBCard(SimTag):
     """An ISO14443B card, whose `uid` is its PUPI in wire order.
 
     While it is selected, `responder` gets the data of each Transparent command, and returns the

@@ -5,7 +5,7 @@ from operator import xor
 from typing import NamedTuple
 
 from rr_async.checks import check_bytes, check_choice
-from rr_async.sim.tags.base import Tag
+from rr_async.sim.tags.base import SimTag
 from rr_async.wire.uid import Uid
 
 CASCADE_TAG = b"\x88"
@@ -25,7 +25,7 @@ _PROTECTS_READS = 0x80
 _LOCKS_CONFIG = 0x40
 
 
-class _Chip(NamedTuple):
+class _UltralightChip(NamedTuple):
     user_end: int
     # Only an NTAG21x has this. The tail of any other chip just stores bytes, and locks nothing.
     pages_per_lock_bit: int = 0
@@ -33,24 +33,24 @@ class _Chip(NamedTuple):
     tail: bytes = b""
 
 
-def _st25tn(user_end: int, ndef_size: int, product: str) -> _Chip:
+def _st25tn(user_end: int, ndef_size: int, product: str) -> _UltralightChip:
     tail = bytes((45 - user_end) * _PAGE) + bytes.fromhex(product).ljust(19 * _PAGE, b"\0")
-    return _Chip(user_end, 0, ndef_size, tail)
+    return _UltralightChip(user_end, 0, ndef_size, tail)
 
 
 _CHIPS = {
-    "ultralight-nano": _Chip(14),
-    "ultralight": _Chip(16),
-    "ntag213": _Chip(40, 2, 0x12, _FACTORY_CONFIG),
-    "ntag215": _Chip(130, 16, 0x3E, _FACTORY_CONFIG),
-    "ntag216": _Chip(226, 16, 0x6D, _FACTORY_CONFIG),
-    "ntag224": _Chip(56, 0, 0x1A, bytes(20 * _PAGE)),
+    "ultralight-nano": _UltralightChip(14),
+    "ultralight": _UltralightChip(16),
+    "ntag213": _UltralightChip(40, 2, 0x12, _FACTORY_CONFIG),
+    "ntag215": _UltralightChip(130, 16, 0x3E, _FACTORY_CONFIG),
+    "ntag216": _UltralightChip(226, 16, 0x6D, _FACTORY_CONFIG),
+    "ntag224": _UltralightChip(56, 0, 0x1A, bytes(20 * _PAGE)),
     "st25tn512": _st25tn(20, 0x08, "91 90"),
     "st25tn01k": _st25tn(44, 0x14, "90 90"),
 }
 
 
-class UltralightCard(Tag):
+class UltralightCard(SimTag):
     """An Ultralight, NTAG or ST25TN, with a UID of 7 bytes. `data` goes at page 4."""
 
     atqa = 0x0044
