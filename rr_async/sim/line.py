@@ -121,9 +121,28 @@ class SimLine:
         """
         return terminal.serve(self._traffic, link, self._baudrate if strict_baudrate else None)
 
-    def serve_tcp(self, port: int = 0) -> AbstractAsyncContextManager[str]:
-        """Serve up to `max_hosts` clients on loopback, and yield the `socket://` URL."""
-        return tcp.serve(self._traffic, check_int("port", port, 0, 65535))
+    def serve_tcp(
+        self, port: int = 0, *, id: str | bytes = "", prefix: bool = False
+    ) -> AbstractAsyncContextManager[str]:
+        """Serve up to `max_hosts` clients on loopback, and yield the `socket://` URL.
+
+        An `id` is sent first on each connection, and with `prefix` before every packet too.
+        """
+        check_int("port", port, 0, 65535)
+        registration = tcp.Registration.of(id, prefix)
+        return tcp.ListeningConverter(self._traffic, port, registration).running()
+
+    def dial_in(
+        self, port: int, *, id: str | bytes = "", prefix: bool = False, redial: float = 1.0
+    ) -> AbstractAsyncContextManager[str]:
+        """Connect to a port on loopback, and yield the `listen://` URL of a bus that takes it.
+
+        It dials again `redial` seconds after each failure. `id` and `prefix` are as in `serve_tcp`.
+        """
+        check_int("port", port, 1, 65535)
+        check_seconds("redial", redial, 0.001)
+        registration = tcp.Registration.of(id, prefix)
+        return tcp.DiallingConverter(self._traffic, port, registration, redial).running()
 
     def unplug(self) -> None:
         """Drop the host's connection, and refuse new ones until `plug`."""

@@ -19,6 +19,7 @@ from rr_async.cli.questions import can_ask
 from rr_async.cli.typed_lines import typed_lines
 from rr_async.diagnostics.running import at_once
 from rr_async.diagnostics.wording import counted
+from rr_async.wire.converter_id import id_from_text
 from rr_async.wire.model import Model
 
 if TYPE_CHECKING:
@@ -37,6 +38,13 @@ _PLUGGING_PAUSE = 0.5
 @click.option(
     "--port", type=values.number(0, 65535), help="Serve on this TCP port. [default: a free one]"
 )
+@click.option(
+    "--dial-in",
+    type=values.number(1, 65535),
+    help="Connect to this TCP port on loopback, as a converter that a listen:// bus takes.",
+)
+@click.option("--id", "name", metavar="ID", help="Send this on connecting. Percent-encode it.")
+@click.option("--prefix", is_flag=True, help="Send the id before every packet too.")
 @click.option("--link", metavar="PATH", help="The path to give the pseudo-terminal.")
 @options.address_list_option(
     "Simulate readers at these addresses, with resting tags, in place of the demo site."
@@ -88,6 +96,9 @@ _PLUGGING_PAUSE = 0.5
 def sim(
     tcp: bool,
     port: int | None,
+    dial_in: int | None,
+    name: str | None,
+    prefix: bool,
     link: str | None,
     addresses: tuple[int, ...],
     twins: tuple[tuple[int, ...], ...],
@@ -112,7 +123,14 @@ def sim(
     from rr_async.sim import SimLine, Timing, demo_site
     from rr_async.sim.demo import add_visitors
 
-    tcp = tcp or port is not None or max_hosts is not None or os.name != "posix"
+    if dial_in is not None and port is not None:
+        raise click.UsageError("give --port or --dial-in, not both")
+    if prefix and name is None:
+        raise click.UsageError("--prefix needs --id")
+    converter_id = b"" if name is None else id_from_text(name)
+    tcp = (
+        tcp or any(it is not None for it in (port, dial_in, name, max_hosts)) or os.name != "posix"
+    )
     if tcp and (link is not None or strict_baudrate):
         flag = "--strict-baudrate" if link is None else "--link"
         raise click.UsageError(f"{flag} is for a pseudo-terminal, so it does not go with TCP")
@@ -131,8 +149,11 @@ def sim(
     for address, model in zip(addresses, cycle(models or Model)):
         line.add_reader(address, model).add_tags(next(counts))
     box = zip(islice(cycle(models or _NEW_MODELS), new or 0), counts, strict=False)
-    if tcp:
-        server, place, flag = line.serve_tcp(port or 0), f"port {port or 0}", "--port"
+    place, flag = f"port {port or 0}", "--port"
+    if dial_in is not None:
+        server = line.dial_in(dial_in, id=converter_id, prefix=prefix)
+    elif tcp:
+        server = line.serve_tcp(port or 0, id=converter_id, prefix=prefix)
     else:
         server = line.serve_pty(link, strict_baudrate=strict_baudrate)
         place, flag = link or "a pseudo-terminal", "--link"

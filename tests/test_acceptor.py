@@ -1,0 +1,40 @@
+import asyncio
+import errno
+import socket
+
+import pytest
+
+from rr_async.acceptor import Acceptor
+from tests.support import until
+
+
+class FailingListener(socket.socket):
+    """Raises each of `errors` once, when a connection is waiting."""
+
+    errors = ()
+
+    def accept(self):
+        for error in self.errors:
+            raise error
+        return super().accept()
+
+
+def refuse(*args):
+    raise NotImplementedError
+
+
+@pytest.mark.parametrize("has_add_reader", [True, False])
+@pytest.mark.parametrize("error", [ConnectionAbortedError(), OSError(errno.EMFILE, "too many")])
+async def test_it_goes_on_after_an_error_and_frees_its_port(error, has_add_reader, monkeypatch):
+    monkeypatch.setattr("rr_async.acceptor._PAUSE_AFTER_ERROR", 0.01)
+    if not has_add_reader:
+        monkeypatch.setattr(asyncio.get_running_loop(), "add_reader", refuse)
+    listener, peers = FailingListener(fileno=socket.create_server(("127.0.0.1", 0)).detach()), []
+    listener.errors, address = iter([error]), listener.getsockname()
+    acceptor = Acceptor(listener, lambda sock, peer: (peers.append(peer), sock.close()))
+    for count in (1, 2):
+        with socket.create_connection(address) as client:
+            await until(lambda count=count: len(peers) == count)
+            assert peers[-1] == "{}:{}".format(*client.getsockname())
+    acceptor.close()
+    socket.create_server(address).close()
