@@ -1,6 +1,7 @@
 """Helpers shared by tests."""
 
 import asyncio
+import socket
 
 import pytest
 
@@ -37,6 +38,11 @@ MODELS = ["rr9001", "lite", "rr3036"]
 
 def now():
     return asyncio.get_running_loop().time()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
 
 
 def uids(tags):

@@ -58,7 +58,7 @@ __all__ = ["main"]
 def main() -> None:
     """Work with RR9001, RR9201, RR9001Lite and RR3036 RFID readers.
 
-    A URL is a serial port (/dev/ttyUSB0, COM3), socket://HOST:PORT, rfc2217://HOST:PORT, or sim://
-    for a simulated site with readers at addresses 1 to 5. A site file, which `init` writes, can
-    stand in its place. With no hardware, try `rr-async demo`.
+    A URL is a serial port (/dev/ttyUSB0, COM3), socket://HOST:PORT, listen://HOST:PORT,
+    rfc2217://HOST:PORT, or sim:// for a simulated site with readers at addresses 1 to 5. A site
+    file, which `init` writes, can stand in its place. With no hardware, try `rr-async demo`.
     """

@@ -15,7 +15,7 @@ from rr_async.wire.frames import BROADCAST
 # The factory setting comes first.
 _BAUDRATES = (19200, 9600, 38400, 57600, 115200)
 # With these URLs the converter or the capture sets the baud rate, and we cannot change it.
-_FIXED_SPEED = ("socket://", "replay://")
+_FIXED_SPEED = ("socket://", "listen://", "replay://")
 _SECONDS_PER_BAUDRATE = 3.0
 
 

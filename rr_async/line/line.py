@@ -28,6 +28,8 @@ from rr_async.line.stats import BusStats, ExchangeCounters
 from rr_async.line.turns.broadcaster import Broadcaster
 from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import LineContext, Station
+from rr_async.wire.parser import FrameParser
+from rr_async.wire.prefixed import PrefixedFrameParser
 
 logger = logging.getLogger("rr_async")
 
@@ -45,7 +47,9 @@ class Line:
         self.timing = Timing(settings, networked=self._connector.networked)
         self.admission = AdmissionControl(url, settings.max_pending)
         self._trace = Trace(url)
-        self.transceiver = Transceiver(self.timing, self._trace, self._on_stray)
+        prefix = self._connector.converter_id
+        parser = PrefixedFrameParser(prefix, self._trace.dropped) if prefix else FrameParser()
+        self.transceiver = Transceiver(self.timing, parser, self._trace, self._on_stray)
         self.scheduler = Scheduler(self.transceiver, self._check_connection)
         self.health = LineHealth(
             self.transceiver, lambda: (station.health for station in self._stations.values())
@@ -212,8 +216,9 @@ class Line:
             self._supervisor = None
             self.port_lost(CLOSED)
             # The port is still open only if that loop's tasks were never cancelled.
-            with contextlib.suppress(RuntimeError):
-                await self._connector.release()
+            for free in (self._connector.release, self._connector.close):
+                with contextlib.suppress(RuntimeError):
+                    await free()
             await self._finish_closing()
         self.admission.check_loop()
 
@@ -233,7 +238,7 @@ class Line:
         for station in self._stations.values():
             station.queue.fail_all(self.admission.outage_error, holds_too=True)
 
-    def port_opened(self, transport: asyncio.Transport, took: float) -> None:
+    def port_opened(self, transport: asyncio.Transport, took: float | None) -> None:
         if self._supervisor is None:
             return
         self._reconnects += self._was_connected

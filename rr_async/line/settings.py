@@ -1,5 +1,7 @@
 """A bus's options, and the durations that follow from them."""
 
+from collections import deque
+
 from attrs import field, frozen
 from attrs.validators import optional
 
@@ -13,6 +15,7 @@ _SERIAL_SILENCE, _NETWORK_SILENCE = 0.05, 0.25
 _SERIAL_PROBE, _NETWORK_PROBE = 0.035, 0.045
 _MAX_BACKOFF = 0.2
 _SHORTEST_COMMAND = 6
+_ROUND_TRIPS_KEPT = 5
 
 
 @frozen(kw_only=True)
@@ -42,15 +45,30 @@ class Timing:
         self.timeout = settings.timeout
         self.retries = settings.retries
         self.turnaround = settings.turnaround
+        self._round_trips: deque[float] = deque(maxlen=_ROUND_TRIPS_KEPT)
         self.adapt_to_port(0.0, 0.0, networked=networked)
 
-    def adapt_to_port(self, now: float, round_trip: float, *, networked: bool) -> None:
-        """Set the short deadlines, given the kind of port and how long it took to open."""
-        self.opened_at = now
+    def adapt_to_port(self, now: float, took: float | None, *, networked: bool) -> None:
+        """Set the short deadlines, given the kind of port and how long it took to open.
+
+        If the other side connected, `took` is None, and replies show the link's round trip.
+        """
+        self.opened_at, self.networked = now, networked
         silence = _NETWORK_SILENCE if networked else _SERIAL_SILENCE
-        probe = _NETWORK_PROBE + 2 * round_trip if networked else _SERIAL_PROBE
         self.silence = self._settings.silence or max(silence, 4 * self.byte)
-        self.probe = self._settings.probe_timeout or min(probe, self.timeout)
+        self._learns_round_trip = took is None
+        if took is not None:
+            self._set_probe(_NETWORK_PROBE + 2 * took if networked else _SERIAL_PROBE)
+
+    def note_info_reply(self, reply: Reply, latency: float) -> None:
+        """A GetInfo was answered. The median ignores a stall, and an earlier one's late reply."""
+        if self._learns_round_trip:
+            self._round_trips.append(max(latency - self.shortest_exchange(reply), 0))
+            median = sorted(self._round_trips)[len(self._round_trips) // 2]
+            self._set_probe(_NETWORK_PROBE + 2 * median)
+
+    def _set_probe(self, seconds: float) -> None:
+        self.probe = self._settings.probe_timeout or min(seconds, self.timeout)
 
     def shortest_exchange(self, reply: Reply) -> float:
         """Return the least seconds of wire time that a command and this reply to it take."""

@@ -12,6 +12,7 @@ import pytest
 from rr_async.cli.typed_lines import typed_lines
 from rr_async.diagnostics.sim_console import SimConsole
 from tests.cli.shell import SHORT_TIMEOUT, cli, posix_only, read_until, terminal
+from tests.support import free_port
 
 
 def first_line(process):
@@ -36,6 +37,30 @@ def test_a_shared_address_and_a_host_at_the_wrong_baud_rate(start):
     assert cli("info", url, "-a", 1, "--baudrate", 57600).status == 0
     assert cli("info", url, "-a", 2, "--baudrate", 57600, "--timeout", 0.2).status == 1
     assert "does not go with TCP" in cli("sim", "--tcp", "--strict-baudrate").err
+
+
+def test_it_dials_in_with_its_id(start):
+    port = free_port()
+    url = first_line(
+        start("sim", "--dial-in", port, "--id", "%9c-7", "--prefix", "-a", 1, "--instant")
+    )
+    assert url == f"listen://127.0.0.1:{port}?id=%9C-7"
+    assert len(cli("scan", f"{url}&wait=60", "-a", 1, "--json").records) == 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "problem"),
+    [
+        (("--dial-in", 7000, "--port", 7000), "not both"),
+        (("--dial-in", 7000, "--link", "x"), "does not go with TCP"),
+        (("--prefix",), "needs --id"),
+        (("--id", "5%"), "write %25"),
+    ],
+)
+def test_converter_flags_that_do_not_fit(flags, problem):
+    outcome = cli("sim", *flags)
+    assert outcome.status == 2
+    assert problem in outcome.err
 
 
 def test_the_next_new_reader_waits_while_address_0_is_taken():

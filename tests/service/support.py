@@ -5,7 +5,6 @@ import json
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -24,6 +23,7 @@ from rr_async.service.web import server
 from rr_async.service.web.access import Token
 from rr_async.service.web.app import make_app
 from rr_async.sim import Fault, Iso15693Tag, SimLine, Timing
+from tests.support import free_port as free_port
 from tests.support import until
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
@@ -41,11 +41,6 @@ def find_program(*names):
     if os.environ.get("RR_ASYNC_REQUIRE_SERVICES") == "1":
         pytest.fail(f"{names[0]} is not installed, and RR_ASYNC_REQUIRE_SERVICES=1")
     pytest.skip(f"{names[0]} is not installed")
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 class Rig:

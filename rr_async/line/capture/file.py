@@ -21,6 +21,9 @@ VERSION = 1
 # What stands for a byte that may be part of a key: in a command or its reply, or elsewhere.
 HIDDEN, HIDDEN_STRAY = "**", "??"
 
+# What `opened` says in place of a duration, if the other side connected.
+DIALLED_IN = "by the converter"
+
 _CHUNKS = ("sent", "received")
 _KINDS = (*_CHUNKS, "opened", "refused", "lost", "stopped")
 _BYTES = re.compile(r"(?:(?:[0-9A-F]{2}|\*\*|\?\?) )+")

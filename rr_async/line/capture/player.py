@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from rr_async.errors import LinkError
 from rr_async.line.capture.file import (
+    DIALLED_IN,
     HIDDEN,
     Capture,
     CaptureEntry,
@@ -242,6 +243,7 @@ class ReplayConnector(Connector):
         opening = playlist.openings.popleft()
         if opening.request.kind == "refused":
             raise LinkError(opening.request.text, hint=_AS_RECORDED)
+        self.is_dialled_in = opening.request.text == DIALLED_IN
         # Over a network, short deadlines allow for the time that connecting took.
         if took := re.fullmatch(r"in (\d\.\d+) s", opening.request.text):
             await asyncio.sleep(float(took[1]))

@@ -11,6 +11,7 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from rr_async.line.capture.file import (
+    DIALLED_IN,
     HIDDEN,
     HIDDEN_STRAY,
     CaptureEntry,
@@ -73,8 +74,8 @@ class Recorder:
 
         return record_and_receive
 
-    def port_opened(self, took: float) -> None:
-        self._add(self._loop.time(), "opened", f"in {took:.6f} s")
+    def port_opened(self, took: float | None) -> None:
+        self._add(self._loop.time(), "opened", DIALLED_IN if took is None else f"in {took:.6f} s")
 
     def port_failed(self, problem: str, *, was_open: bool) -> None:
         self._flush_unclassified()
@@ -92,10 +93,16 @@ class Recorder:
         self._classified += _masked(piece, shown, HIDDEN_STRAY if is_stray else HIDDEN)
         self._release_chunks()
 
+    def leave_out(self, count: int) -> None:
+        """So many of the bytes that were received never crossed the line."""
+        self._classified += [""] * count
+        self._release_chunks()
+
     def _release_chunks(self) -> None:
         while self._chunks and len(self._classified) >= self._chunks[0][1]:
             time, size = self._chunks.popleft()
-            self._add(time, "received", " ".join([self._classified.popleft() for _ in range(size)]))
+            if text := " ".join(filter(None, [self._classified.popleft() for _ in range(size)])):
+                self._add(time, "received", text)
 
     def _flush_unclassified(self) -> None:
         unclassified = sum(size for _, size in self._chunks) - len(self._classified)

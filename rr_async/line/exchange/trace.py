@@ -66,6 +66,11 @@ class Trace:
         if logger.isEnabledFor(logging.DEBUG):
             self._log("<", _text(data, shown), why)
 
+    def dropped(self, count: int) -> None:
+        """So many of the bytes that were received are a converter's id."""
+        if self.recorder:
+            self.recorder.leave_out(count)
+
     def unanswered(self, exchange: Exchange) -> None:
         if logger.isEnabledFor(logging.DEBUG):
             self._log("!", "", f"reader {exchange.address}: {exchange.failure_reason}")

@@ -56,12 +56,16 @@ class Transceiver:
     """`on_stray` gets each intact frame that no exchange wanted."""
 
     def __init__(
-        self, timing: Timing, trace: TrafficListener, on_stray: Callable[[Stray], None]
+        self,
+        timing: Timing,
+        parser: FrameParser,
+        trace: TrafficListener,
+        on_stray: Callable[[Stray], None],
     ) -> None:
         self._timing = timing
         self.trace = trace
         self._on_stray = on_stray
-        self._parser = FrameParser()
+        self._parser = parser
         # The longest wait for a frame that is still arriving. It bounds continuous noise.
         self._longest_wait = LONGEST_FRAME * timing.byte + 2 * timing.silence
         self._transport: asyncio.Transport | None = None

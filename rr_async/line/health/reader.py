@@ -245,6 +245,7 @@ class ReaderHealth:
         if not self.online or identity != self._identity:
             self.generation += 1
         self._identity, self._latency = identity, latency
+        self._timing.note_info_reply(reply, latency)
         suggested = dialect_of(info.model)
         if self.named_model:
             self._detection.decide(dialect_of(self.named_model))

@@ -29,6 +29,7 @@ R = TypeVar("R")
 _RR3036 = Model.RR3036  # Looking it up is slow in Python 3.11.
 _DIALECTS = 2
 _MAX_WRONG_MODES = 2
+_PREFIX_HINT = "If the converter sends its id with each packet, add ?id= to the URL."
 _LINE_HINT = "Check the wiring and the termination. A slow reader needs `timeout` or `turnaround`."
 
 
@@ -228,6 +229,8 @@ class ExchangeJob(Job[R]):
                 f"{SHARED_ADDRESS_HINT} If not, check the wiring and the termination, "
                 "and for a second host."
             )
+            if device.timing.networked:
+                hint = f"{_PREFIX_HINT} {hint}"
             self.fail(CollisionError(f"all {self._losses} replies were garbled", hint=hint))
         else:
             tries = f", in {self._losses} tries" if self._losses > 1 else ""

@@ -42,6 +42,12 @@ class Connector(ABC):
     """Opens one port, again and again if need be."""
 
     networked = False
+    # Whether the other side connects. The time that this takes then says nothing about the link.
+    is_dialled_in = False
+    # What a converter may put before each packet.
+    converter_id = b""
+    # Whether the caller of `Bus.open` waits for this attempt.
+    caller_waits = False
 
     @abstractmethod
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
@@ -52,6 +58,9 @@ class Connector(ABC):
 
     async def release(self) -> None:  # noqa: B027
         """Free what is left after `connect`, however that or its transport ended."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Free what was kept between attempts. The next `connect` starts afresh."""
 
 
 def port_error(error: BaseException) -> LinkError:

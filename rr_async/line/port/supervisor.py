@@ -16,7 +16,7 @@ _REOPENING = "It is being reopened. Check the cable or the network, and try agai
 
 
 class PortUser(Protocol):
-    def port_opened(self, transport: asyncio.Transport, took: float) -> None: ...
+    def port_opened(self, transport: asyncio.Transport, took: float | None) -> None: ...
     def port_lost(self, cause: LinkError) -> None: ...
     def needs_port_during_shutdown(self) -> bool:
         """The loop is shutting down. With True, the port stays open until the user calls `stop`."""
@@ -61,7 +61,7 @@ class PortSupervisor:
         caller_waits: bool,
     ) -> None:
         self._name = name
-        self._caller_waits = caller_waits
+        connector.caller_waits = caller_waits
         self._last_problem: str | None = None
         self._connector = connector
         self._user = user
@@ -74,7 +74,7 @@ class PortSupervisor:
         self.first_attempt: asyncio.Future[LinkError | None] = self._loop.create_future()
         # A plain task, as a bus may be opened and closed by different tasks.
         self.task = self._loop.create_task(
-            self._keep_open(), name=f"rr_async port {name}", context=contextvars.Context()
+            self._run(), name=f"rr_async port {name}", context=contextvars.Context()
         )
 
     def drop(self, reason: str) -> None:
@@ -91,6 +91,13 @@ class PortSupervisor:
         self._report_attempt(LinkError("the bus was closed while it was opening"))
         if not self._releasing:
             self.task.cancel()
+
+    async def _run(self) -> None:
+        try:
+            await self._keep_open()
+        finally:
+            self._releasing = True
+            await self._connector.close()
 
     async def _keep_open(self) -> None:
         pause = _FIRST_PAUSE
@@ -129,7 +136,8 @@ class PortSupervisor:
         connection.transport = transport
         self._connection, self._last_problem = connection, None
         logger.info("%s: the port is open", self._name)
-        self._user.port_opened(transport, self._loop.time() - started)
+        took = None if self._connector.is_dialled_in else self._loop.time() - started
+        self._user.port_opened(transport, took)
         self._report_attempt(None)
         try:
             await connection.ended.wait()
@@ -141,7 +149,7 @@ class PortSupervisor:
     def _fail(self, error: LinkError) -> None:
         located(error, self._name)
         # A caller that waits for the first attempt gets the error itself.
-        is_new = error.problem != self._last_problem and not self._caller_waits
+        is_new = error.problem != self._last_problem and not self._connector.caller_waits
         logger.log(logging.WARNING if is_new and not self._stopped else logging.DEBUG, "%s", error)
         self._last_problem = error.problem
         if not self._stopped:
@@ -149,7 +157,7 @@ class PortSupervisor:
         self._report_attempt(error)
 
     def _report_attempt(self, error: LinkError | None) -> None:
-        self._caller_waits = False
+        self._connector.caller_waits = False
         if not self.first_attempt.done():
             self.first_attempt.set_result(error)
 

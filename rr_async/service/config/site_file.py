@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,6 +21,8 @@ from cattrs import (
 from rr_async.bus import Bus
 from rr_async.contents.formats import Formats
 from rr_async.errors import RRError
+from rr_async.line.port.listener import ID_HINT, id_conflict
+from rr_async.line.port.urls import listening_at
 from rr_async.monitor.monitor import Monitor
 from rr_async.monitor.options import Options
 from rr_async.service.config.schema import (
@@ -162,6 +165,7 @@ def validate_site(site: SiteEntry, file: str = "") -> SiteEntry:
         raise site_error(file, "there is no bus", "Add one under [[bus]].")
     buses: dict[str, BusEntry] = {}
     owners: dict[str, str] = {}
+    ids_at: dict[tuple[str, int], dict[bytes, str]] = defaultdict(dict)
     names: set[str] = set()
     written = {bus.url for bus in site.bus}
     for number, entry in enumerate(site.bus, 1):
@@ -174,6 +178,12 @@ def validate_site(site: SiteEntry, file: str = "") -> SiteEntry:
             hint = "A port has one owner: list all of its readers under one bus."
             raise site_error(place, f"bus {owner!r} has the url {url!r} too", hint)
         written.add(url)
+        if listening := listening_at(url):
+            address, converter_id = listening
+            for other_id, other in ids_at[address].items():
+                if problem := id_conflict(converter_id, other_id):
+                    raise site_error(place, f"beside bus {other!r}, {problem}", ID_HINT)
+            ids_at[address][converter_id] = entry.name
         readers = []
         for reader_place, reader in _each_reader(entry, place, len(names)):
             name = reader.name or f"{entry.name}-{reader.address}"

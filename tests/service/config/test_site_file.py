@@ -24,6 +24,14 @@ GOOD = BUS + 'readers = [1, 2, { address = 7, name = "Tür", model = "rr3036" }]
 MQTT = GOOD + '[mqtt]\nhost = "localhost"\ngateway = "hall"\n'
 JOURNAL = GOOD + '[journal]\npath = "data/journal.db"\n'
 
+
+def listening(*ids):
+    return "".join(
+        f'[[bus]]\nname = "b{number}"\nurl = "listen://127.0.0.1:7000?id={name}"\nreaders = [1]\n'
+        for number, name in enumerate(ids)
+    )
+
+
 # Files like this are stored at users' sites, since the first release. Change nothing in it.
 EVERY_KEY = """
 version = 1
@@ -184,6 +192,8 @@ def test_the_sample_is_valid_with_and_without_its_broker(load):
         (GOOD + GOOD, ["bus #2: another bus is named 'dock'"]),
         (GOOD + GOOD.replace("dock", "b"), ["bus #2, readers #3: another reader is named"]),
         ((GOOD + GOOD.replace("dock", "b")).replace("sim://", "COM3"), ["bus #2", "one owner"]),
+        (listening("c1", "c2", "c10"), ["bus #3: beside bus 'b0', the id c1 is a prefix of"]),
+        (listening("c1", "c%31"), ["bus #2", "have the id c1"]),
         (GOOD.replace("sim://", "host:6000"), ["bus #1", "use socket://host:6000"]),
         (GOOD.replace("sim://", r"\\.\COM10"), ["line 3", "single quotes"]),
         (GOOD.replace('"dock"', "“dock”"), ["line 2", "straight quotes"]),
@@ -415,3 +425,9 @@ def test_the_guides_examples_open(load):
     guide = (EXAMPLES.parent / "site-file.md").read_text("utf-8")
     sites = [load(text) for text in re.findall(r"```toml\n(.*?)```", guide, re.S)]
     assert [len(site.readers) for site in sites] == [5, 9, 2]
+
+
+def test_ids_need_to_differ_only_on_one_port(tmp_path):
+    text = listening("c1", "c1", "c2").replace(":7000", ":7001", 1)
+    (path := tmp_path / "site.toml").write_text(text)
+    assert list(Site.from_file(path).buses) == ["b0", "b1", "b2"]
