@@ -1,6 +1,5 @@
 """Cut frames out of a stream in which a converter puts its id before every packet."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import chain, combinations, islice
 
@@ -20,7 +19,7 @@ class PrefixedFrameParser(FrameParser):
     noise. `on_dropped` gets the number of bytes that were the id's.
     """
 
-    __slots__ = ("_fed", "_held", "_lookback", "_on_dropped", "_packet_starts", "_prefix")
+    __slots__ = ("_held", "_lookback", "_on_dropped", "_packet_starts", "_prefix")
 
     def __init__(self, prefix: bytes, on_dropped: Callable[[int], object]) -> None:
         super().__init__()
@@ -30,14 +29,12 @@ class PrefixedFrameParser(FrameParser):
         may_begin_frame = MIN_LEN <= prefix[0] <= MAX_LEN and prefix[2:3] in (b"", b"\0")
         self._lookback = max(len(prefix), 2) if may_begin_frame else 0
         self._held = b""
-        self._fed = 0
-        # The offsets in the stream of chunks that look like a packet: the id, and then more.
-        self._packet_starts: deque[int] = deque(maxlen=MAX_LEN)
+        # Where in the buffer chunks began that look like a packet: the id, and then more.
+        self._packet_starts: list[int] = []
 
     def feed(self, chunk: bytes) -> list[bytes | Noise]:
         if chunk.startswith(self._prefix) and chunk != self._prefix:
-            self._packet_starts.append(self._fed)
-        self._fed += len(chunk)
+            self._packet_starts.append(len(self._held) + len(self.partial))
         return self._cut(self.partial + chunk, more_may_come=True)
 
     def _cut(self, data: bytes, *, more_may_come: bool) -> list[bytes | Noise]:
@@ -76,6 +73,7 @@ class PrefixedFrameParser(FrameParser):
                 noise += data[position : body + 1]
                 position = body + 1
         self._held, self.partial = data[position:body], data[body:]
+        self._packet_starts = [it - position for it in self._packet_starts if it > position]
         if dropped := position - passed_on - len(noise):
             self._on_dropped(dropped)
         return [*found, Noise(bytes(noise))] if noise else found
@@ -86,21 +84,22 @@ class PrefixedFrameParser(FrameParser):
         A wrong reading can be complete before the right one is. So there is no frame while the
         likeliest reading is still arriving, or while any is and the one that passes leaves a rest.
         """
-        copies, offset = self._copies_in_frame(data, start), self._fed - len(data)
-        likely = [place for place in copies if offset + place in self._packet_starts]
+        likely = [place for place in self._packet_starts if place > start]
         frame, end = self._read(data, start, likely)
         if end > len(data) and may_wait:
             return {}, True
-        if end == len(data) and is_intact(frame):
-            return {frame: end}, False
+        # In the midst of garbage, further readings would cost much time and find false frames.
+        if not self._is_synchronized or (end == len(data) and is_intact(frame)):
+            return {frame: end} if end <= len(data) and is_intact(frame) else {}, False
+        others = [place for place in self._copies_in_frame(data, start) if place not in likely]
         frames: dict[bytes, int] = {}
         lacks_bytes = False
-        for dropped in islice(_choices(likely, sorted({*copies} - {*likely})), _MAX_READINGS):
+        for dropped in islice(_choices(likely, others), _MAX_READINGS):
             frame, end = self._read(data, start, dropped)
             if end > len(data):
                 lacks_bytes = True
             elif is_intact(frame):
-                frames[frame] = min(end, frames.get(frame, end))
+                frames.setdefault(frame, end)
         is_early = may_wait and lacks_bytes and len(data) not in frames.values()
         return {} if is_early else frames, lacks_bytes
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rr_async.wire import prefixed
 from rr_async.wire.parser import FrameParser, Noise
 from rr_async.wire.prefixed import PrefixedFrameParser
 from tests.support import bitwise_crc, frame
@@ -121,6 +122,18 @@ def test_a_wrong_reading_that_is_complete_first_does_not_win():
 def test_a_short_id_in_both_many_packets_and_their_data():
     whole = reply(b"a1b" * 40)
     assert Parser(b"1").feed_all(b"1" + it for it in cut(whole, range(0, 125, 16))) == [whole]
+
+
+def test_a_split_before_a_copy_in_the_data_beside_a_true_packet():
+    whole, parser = reply(b"ab" + ID + b"cd"), Parser()
+    assert parser.feed_all([ID + whole[:3], ID + whole[3:5], whole[5:]]) + parser.flush() == [whole]
+
+
+def test_garbage_that_is_full_of_the_id_costs_one_check_a_byte(monkeypatch):
+    checked = []
+    monkeypatch.setattr(prefixed, "is_intact", checked.append)
+    Parser().feed((ID + b"heartbeat") * 100)
+    assert 800 < len(checked) < 900 + 40
 
 
 def test_noise_and_damage_are_reported_without_the_id():
