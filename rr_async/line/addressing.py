@@ -33,6 +33,15 @@ async def probe(
         return None
 
 
+async def measure_round_trip(line: Line) -> None:
+    """If the link's delay is unknown, learn it from a broadcast's replies, even garbled ones."""
+    for dialect in (Model.RR9001, Model.RR3036):
+        if line.timing.lacks_round_trip:
+            await line.broadcaster.run(job := BroadcastJob(GetInfo(), dialect))
+            if (latency := line.transceiver.last_heard - job.exchange.sent_at) > 0:
+                line.timing.note_info_reply(latency)
+
+
 async def find_only_reader(line: Line, model: Model | None) -> int:
     """Return the address of the one reader on the line."""
     addresses: set[int] = set()

@@ -12,8 +12,8 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 
 from rr_async.commands.reader import ReaderInfo
 from rr_async.errors import CollisionError, located
-from rr_async.line.addressing import probe
-from rr_async.line.health.reader import SHARED_ADDRESS_HINT
+from rr_async.line.addressing import measure_round_trip, probe
+from rr_async.line.health.reader import CONVERTER_HINT, SHARED_ADDRESS_HINT
 from rr_async.line.line import Line
 from rr_async.wire.frames import LONGEST_FRAME
 
@@ -90,6 +90,7 @@ async def discover(
     timing, unsure = line.timing, addresses
     # Addresses that seem to have a reader, whose reply was garbled or late.
     occupied: list[int] = []
+    await measure_round_trip(line)
     timeout = timing.probe
     while unsure:
         current = _DiscoveryPass(line, timeout)
@@ -125,9 +126,10 @@ async def _is_noise_continuous(line: Line) -> bool:
 
 def _collision_error(line: Line, addresses: list[int]) -> CollisionError:
     shared = tuple(sorted(set(addresses)))
+    hint = f"{SHARED_ADDRESS_HINT} If not, check the baud rate and the wiring."
     error = CollisionError(
         f"replies were garbled or doubled at address {', '.join(map(str, shared))}",
-        hint=f"{SHARED_ADDRESS_HINT} If not, check the baud rate and the wiring.",
+        hint=f"{hint} {CONVERTER_HINT}" if line.timing.networked else hint,
         addresses=shared,
     )
     return located(error, line.name)

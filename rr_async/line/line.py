@@ -263,10 +263,11 @@ class Line:
         self.scheduler.update(self.broadcaster)
 
     def port_lost(self, cause: LinkError) -> None:
+        # First, as the recorder must hear of every id that the parser still holds.
+        self.transceiver.detach()
         if self._supervisor is not None and (recorder := self._trace.recorder):
             recorder.port_failed(cause.problem, was_open=self.connected)
         self.connected = False
-        self.transceiver.detach()
         self._second_host.reset()
         self._suspend(cause if self._supervisor is not None else CLOSED)
 

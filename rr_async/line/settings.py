@@ -15,6 +15,7 @@ _SERIAL_SILENCE, _NETWORK_SILENCE = 0.05, 0.25
 _SERIAL_PROBE, _NETWORK_PROBE = 0.035, 0.045
 _MAX_BACKOFF = 0.2
 _SHORTEST_COMMAND = 6
+_GET_INFO_BYTES = _SHORTEST_COMMAND + REPLY_OVERHEAD + 8
 _ROUND_TRIPS_KEPT = 5
 
 
@@ -60,10 +61,15 @@ class Timing:
         if took is not None:
             self._set_probe(_NETWORK_PROBE + 2 * took if networked else _SERIAL_PROBE)
 
-    def note_info_reply(self, reply: Reply, latency: float) -> None:
+    @property
+    def lacks_round_trip(self) -> bool:
+        """Whether `probe` allows for no link yet, as no reply has shown how slow it is."""
+        return self._learns_round_trip and not (self._round_trips or self._settings.probe_timeout)
+
+    def note_info_reply(self, latency: float) -> None:
         """A GetInfo was answered. The median ignores a stall, and an earlier one's late reply."""
         if self._learns_round_trip:
-            self._round_trips.append(max(latency - self.shortest_exchange(reply), 0))
+            self._round_trips.append(max(latency - _GET_INFO_BYTES * self.byte, 0))
             median = sorted(self._round_trips)[len(self._round_trips) // 2]
             self._set_probe(_NETWORK_PROBE + 2 * median)
 

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import errno
 import json
 import logging
 import os
 import shutil
 import socket
 import sys
+from unittest.mock import Mock
 
 import pytest
 
@@ -200,10 +202,11 @@ async def test_nothing_is_sent_before_the_last_byte_of_the_id(port, dial, piece)
         ([b"cab", b"inet"], 10, "as no bus has its id cabinet"),
         ([b"ki", b"osk\r\n\x1b"], 0.5, "as no bus has its id kiosk%0D%0A%1B"),
         ([b"cabinet-70"], 0.5, "as no bus has its id cabinet-70"),
+        ([b"cabinet-70\r\n"], 0.5, "as no bus has its id cabinet-70%0D%0A"),
         ([b"x", ID.encode()], 0.5, "as no bus has its id xcabinet-7"),
         ([b"x" * 100_000], 0, "as no bus has its id " + "x" * 128),
     ],
-    ids=["silent", "half", "wrong", "longer number", "late", "endless"],
+    ids=["silent", "half", "wrong", "longer number", "and more", "late", "endless"],
 )
 async def test_a_stranger_gets_nothing_and_is_logged(
     line, port, dial, caplog, pieces, seconds, reason
@@ -228,6 +231,15 @@ async def test_what_follows_the_id_does_not_make_a_stranger(port, dial, rest):
     async with listening(port) as bus:
         await dial(ID.encode() + rest)
         await until(lambda: bus.connected)
+
+
+@virtual_time
+@pytest.mark.parametrize(("name", "is_taken"), [("1", False), ("490154203237518", True)])
+async def test_a_number_that_comes_twice_is_the_id_only_if_it_is_long(port, dial, name, is_taken):
+    async with listening(port, name) as bus:
+        await dial(2 * name.encode())
+        await asyncio.sleep(1)
+        assert bus.connected == is_taken
 
 
 @virtual_time
@@ -287,6 +299,15 @@ async def test_of_several_connections_at_once_only_the_newest_stays(port, dial):
         asking = asyncio.create_task(bus.reader(1).info())
         assert (await readers[-1].read(100)).startswith(GET_INFO)
         asking.cancel()
+
+
+@virtual_time
+async def test_a_connection_that_cannot_be_kept_is_ended(port, dial, monkeypatch):
+    monkeypatch.setattr(socket.socket, "dup", Mock(side_effect=OSError(errno.EMFILE, "too many")))
+    async with listening(port) as bus, asyncio.timeout(1):
+        await all_that_came((await dial(ID.encode()))[0])
+        with pytest.raises(rr.LinkError, match="limit of open files"):
+            await bus.reader(1).info()
 
 
 @virtual_time
@@ -457,6 +478,22 @@ async def test_a_capture_leaves_the_id_out_and_replays(line, port, tmp_path):
         assert probe_timeout(replayed) == pytest.approx(probe_timeout(bus), abs=0.001)
 
 
+@virtual_time
+async def test_a_loss_in_the_middle_of_a_frame_does_not_shift_a_capture(line, port, tmp_path):
+    tags, path = line.add_reader(1).add_tags(3), tmp_path / "line.jsonl"
+    async with converter(line, "listen", port) as url, rr.Bus(url, record=path) as bus:
+        for packet in (b"\x0c\x01", b"\x00\x03"):
+            line._traffic.link.hosts[0].send(packet)
+            await asyncio.sleep(0.01)
+        line.unplug()
+        line.plug()
+        await until(lambda: bus.stats.reconnects)
+        assert await scanned(bus.reader(1)) == uids(tags)
+    async with rr.Bus(f"replay://{path}") as replayed:
+        await until(lambda: replayed.stats.reconnects)
+        assert await scanned(replayed.reader(1)) == uids(tags)
+
+
 # Timings
 
 
@@ -482,5 +519,7 @@ async def test_discovery_over_a_slow_link_finds_every_reader(line, port, delay):
         line.add_reader(address, model)
     line.delay = delay
     async with converter(line, "listen", port) as url, rr.Bus(url) as bus:
-        found = {info.address: info.model async for info in bus.discover(range(20))}
-    assert found == dict(zip((3, 4, 17), MODELS, strict=True))
+        found = [(info.address, info.model) async for info in bus.discover(range(20))]
+        # In order, so in the first pass: no reply was late.
+        assert found == list(zip((3, 4, 17), MODELS, strict=True))
+        assert bus.stats.skipped_frames == 0

@@ -5,6 +5,8 @@ from typing import Literal
 
 from attrs import Factory, define, evolve, field, frozen
 
+from rr_async.line.health.reader import CONVERTER_HINT
+
 _WIRING = (
     "Use one twisted pair with a signal ground, in a chain with short stubs, and 120 ohms at its "
     "two ends only."
@@ -32,7 +34,7 @@ PROBLEMS = {
     "turnaround": "Pause before each command.",
     "split_frames": "Wait longer for the rest of a frame, or shorten the converter's packing time.",
     "field_off": _SWITCH_ON,
-    "damaged_replies": _WIRING,
+    "damaged_replies": f"{_WIRING} {CONVERTER_HINT}",
     "cut_replies": "Check that the converter does not drop bytes or switch direction early, and "
     "the reader's power supply.",
     "unanswered": _WIRING,

@@ -35,6 +35,10 @@ _PROBE_SHARE = 0.25
 SHARED_ADDRESS_HINT = (
     "Two readers may share this address: connect them one at a time and change one."
 )
+CONVERTER_HINT = (
+    "If a converter sends its id with each packet, add ?id= to the URL, and switch off any other "
+    "heartbeat."
+)
 
 
 class HealthState(Enum):
@@ -245,7 +249,7 @@ class ReaderHealth:
         if not self.online or identity != self._identity:
             self.generation += 1
         self._identity, self._latency = identity, latency
-        self._timing.note_info_reply(reply, latency)
+        self._timing.note_info_reply(latency)
         suggested = dialect_of(info.model)
         if self.named_model:
             self._detection.decide(dialect_of(self.named_model))

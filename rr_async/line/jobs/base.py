@@ -19,7 +19,7 @@ from rr_async.errors import (
 )
 from rr_async.line.device import Device
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.health.reader import MAX_MISSES, SHARED_ADDRESS_HINT
+from rr_async.line.health.reader import CONVERTER_HINT, MAX_MISSES, SHARED_ADDRESS_HINT
 from rr_async.line.jobs.priority import CALLER
 from rr_async.wire.frames import Reply
 from rr_async.wire.model import Model
@@ -29,7 +29,6 @@ R = TypeVar("R")
 _RR3036 = Model.RR3036  # Looking it up is slow in Python 3.11.
 _DIALECTS = 2
 _MAX_WRONG_MODES = 2
-_PREFIX_HINT = "If the converter sends its id with each packet, add ?id= to the URL."
 _LINE_HINT = "Check the wiring and the termination. A slow reader needs `timeout` or `turnaround`."
 
 
@@ -230,7 +229,7 @@ class ExchangeJob(Job[R]):
                 "and for a second host."
             )
             if device.timing.networked:
-                hint = f"{_PREFIX_HINT} {hint}"
+                hint = f"{CONVERTER_HINT} {hint}"
             self.fail(CollisionError(f"all {self._losses} replies were garbled", hint=hint))
         else:
             tries = f", in {self._losses} tries" if self._losses > 1 else ""

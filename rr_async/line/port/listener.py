@@ -21,6 +21,7 @@ MAX_STRANGERS = 128
 _REST_OF_NAME = 0.5
 _LOG_PERIOD, _LINES_A_PERIOD = 60.0, 10
 _BACKLOG = 1024
+_LONG_ID = 5
 
 ID_HINT = "Give each converter its own id, all of one length."
 
@@ -124,9 +125,11 @@ class Listener:
         """Return the id with which `name` begins. But cabinet-10 is not cabinet-1."""
         for converter_id in self._takers:
             if name.startswith(converter_id):
-                rest = name.replace(converter_id, b"")
-                is_longer_number = converter_id[-1:].isdigit() and rest.isdigit()
-                return None if is_longer_number else converter_id
+                size = len(converter_id)
+                # A long id that comes twice, such as an IMEI, is the prefix of a packet.
+                is_repeated = size >= _LONG_ID and name.startswith(converter_id, size)
+                is_longer_number = 0 < size < len(name) and name[size - 1 : size + 1].isdigit()
+                return None if is_longer_number and not is_repeated else converter_id
         return None
 
 

@@ -3,6 +3,7 @@
 import asyncio
 from abc import abstractmethod
 
+from rr_async.errors import LinkError
 from rr_async.line.port.connector import CONNECT_TIMEOUT, Connector, network_error
 from rr_async.line.port.fork_safety import DuplicateSocket
 
@@ -23,8 +24,14 @@ class SocketConnector(Connector):
 
     async def connect(self, protocol: asyncio.Protocol) -> asyncio.Transport:
         transport = await self._open(protocol)
-        if not transport.is_closing():
-            self._socket = DuplicateSocket(transport)
+        try:
+            if not transport.is_closing():
+                self._socket = DuplicateSocket(transport)
+        except OSError as error:
+            # Left open, the connection would keep the converter from making another.
+            transport.abort()
+            hint = "Raise the limit of open files: each TCP bus takes two."
+            raise LinkError(f"the connection could not be kept ({error})", hint=hint) from error
         return transport
 
     async def release(self) -> None:
