@@ -6,6 +6,7 @@ import pytest
 
 from rr_async.acceptor import Acceptor
 from tests.support import until
+from tests.systems import reset
 
 
 class FailingListener(socket.socket):
@@ -38,3 +39,14 @@ async def test_it_goes_on_after_an_error_and_frees_its_port(error, has_add_reade
             assert peers[-1] == "{}:{}".format(*client.getsockname())
     acceptor.close()
     socket.create_server(address).close()
+
+
+async def test_connections_that_were_reset_cost_no_pause(monkeypatch):
+    monkeypatch.setattr("rr_async.acceptor._PAUSE_AFTER_ERROR", 1000)
+    listener, peers = socket.create_server(("127.0.0.1", 0)), []
+    acceptor = Acceptor(listener, lambda sock, peer: (peers.append(peer), sock.close()))
+    for _ in range(20):
+        reset(socket.create_connection(listener.getsockname()))
+    with socket.create_connection(listener.getsockname()) as client:
+        await until(lambda: "{}:{}".format(*client.getsockname()) in peers)
+    acceptor.close()

@@ -10,6 +10,7 @@ import anyio
 import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from rr_async.acceptor import Acceptor
 from rr_async.service.web.access import Token, is_loopback
 from rr_async.service.web.connection import HttpConnection
 from rr_async.service.web.context import GatewayContext
@@ -64,6 +65,41 @@ def url_of(listener: socket.socket) -> str:
 
 
 class _Server(uvicorn.Server):
+    """Accepts its connections itself, as on Windows asyncio would stop at one that was reset."""
+
+    def __init__(self, config: uvicorn.Config, listener: socket.socket) -> None:
+        super().__init__(config)
+        self._listener = listener
+        self._acceptor: Acceptor | None = None
+        self._connecting: set[asyncio.Task[None]] = set()
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup([])
+        self._listener.listen(self.config.backlog)
+        self._acceptor = Acceptor(self._listener, self._on_accept)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self.stop_accepting()
+        await asyncio.gather(*self._connecting)
+        await super().shutdown()
+
+    def stop_accepting(self) -> None:
+        """Older releases of uvicorn skip `shutdown` if they are stopped while they start."""
+        if self._acceptor is not None:
+            self._acceptor.close()
+
+    def _on_accept(self, accepted: socket.socket, peer: str) -> None:
+        task = asyncio.create_task(self._connect(accepted))
+        self._connecting.add(task)
+        task.add_done_callback(self._connecting.discard)
+
+    async def _connect(self, accepted: socket.socket) -> None:
+        connection = HttpConnection(self.config, self.server_state, app_state={})
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, accepted)
+        except OSError:
+            accepted.close()
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Leave signals to the caller, who has the site to close as well."""
@@ -112,9 +148,10 @@ async def serving(
             server_header=False,
             limit_concurrency=MAX_CONNECTIONS + 1,
             timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
-        )
+        ),
+        listener,
     )
-    task = asyncio.create_task(server.serve([listener]), name="rr_async http")
+    task = asyncio.create_task(server.serve(), name="rr_async http")
     try:
         yield
     finally:
@@ -127,6 +164,7 @@ async def serving(
                 await task
             finally:
                 timer.cancel()
+                server.stop_accepting()
                 await _end_requests(server)
 
 
