@@ -33,6 +33,8 @@ class VirtualTimeLoop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
         self._clock = _SkippingSelector()
         super().__init__(self._clock)
+        # asyncio takes that of the system's clock, which on Windows may be 15.6 ms.
+        self._clock_resolution = 1e-9
 
     def time(self) -> float:
         return self._clock.now

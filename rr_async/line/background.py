@@ -14,7 +14,7 @@ from attrs import frozen
 
 from rr_async.commands.base import Command
 from rr_async.commands.inventory import Scan
-from rr_async.line.exchange.transceiver import TICK
+from rr_async.line.exchange.transceiver import clock_tick
 from rr_async.line.handle import Handle
 from rr_async.line.health.reader import HealthState
 from rr_async.line.jobs.base import Job
@@ -27,7 +27,15 @@ from rr_async.line.turns.scheduler import Scheduler
 from rr_async.line.turns.station import Station
 from rr_async.wire.model import Model
 
-__all__ = ["MAX_TAGS", "TICK", "Background", "Listener", "Poll", "SpareTime", "enter_background"]
+__all__ = [
+    "MAX_TAGS",
+    "Background",
+    "Listener",
+    "Poll",
+    "SpareTime",
+    "clock_tick",
+    "enter_background",
+]
 
 
 R = TypeVar("R")

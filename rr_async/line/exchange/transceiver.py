@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -15,8 +14,7 @@ from rr_async.wire.parser import FrameParser, Noise
 
 # The pause that the manuals require after a command collided with other bytes.
 _RESYNC_PAUSE = 0.015
-# How early a timer may fire: 1 ms on uvloop, and 15.6 ms on Windows before Python 3.13.
-TICK = max(0.001, time.get_clock_info("monotonic").resolution)
+_FINEST_TICK = 0.001
 _ECHOES_AWAITED = 4
 # Well above the probes that discovery sends within a slow link's round trip.
 _COMMANDS_REMEMBERED = 64
@@ -24,10 +22,14 @@ _COMMANDS_REMEMBERED = 64
 _REPLIES_REMEMBERED = 256
 
 
+def clock_tick(loop: asyncio.AbstractEventLoop) -> float:
+    """Return how early a timer may fire: 1 ms on uvloop, 15.6 ms on Windows before Python 3.13."""
+    return max(_FINEST_TICK, getattr(loop, "_clock_resolution", 0.0))
+
+
 def clock_slack(loop: asyncio.AbstractEventLoop) -> float:
     """Return the extra seconds that timers need on a low-resolution clock."""
-    resolution: float = getattr(loop, "_clock_resolution", 0.0)
-    return 2 * resolution if resolution > 0.001 else 0.0
+    return 2 * tick if (tick := clock_tick(loop)) > _FINEST_TICK else 0.0
 
 
 class Stray(NamedTuple):
@@ -103,7 +105,7 @@ class Transceiver:
     def attach(self, transport: asyncio.Transport, scheduler: TurnScheduler) -> None:
         self._scheduler = scheduler
         self._loop = asyncio.get_running_loop()
-        self._slack = clock_slack(self._loop)
+        self._tick, self._slack = clock_tick(self._loop), clock_slack(self._loop)
         self._transport = transport
         self.last_heard = self._loop.time()
 
@@ -190,7 +192,7 @@ class Transceiver:
             if self.last_heard + _RESYNC_PAUSE + self._slack > now:
                 self.pause_until(self.last_heard + _RESYNC_PAUSE)
         if self._timing.turnaround:
-            self.pause_until(self.last_heard + self._timing.turnaround + TICK)
+            self.pause_until(self.last_heard + self._timing.turnaround + self._tick)
         self._scheduler.end_turn(exchange, now)
 
     def _advance(self, now: float) -> None:
@@ -232,7 +234,7 @@ class Transceiver:
                 # If the loop was blocked, input may be waiting, and uvloop runs timers first.
                 # Extend the deadline by the time lost, and by at least one loop iteration.
                 self._extended_deadline = due
-                self._set_timer(now + TICK + min(now - due, self._timing.timeout))
+                self._set_timer(now + self._tick + min(now - due, self._timing.timeout))
                 return
             self._give_up_waiting(now)
         self._advance(now)

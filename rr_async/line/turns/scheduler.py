@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from rr_async.line.exchange.replies import Exchange
-from rr_async.line.exchange.transceiver import TICK, Transceiver, clock_slack
+from rr_async.line.exchange.transceiver import Transceiver, clock_slack, clock_tick
 from rr_async.line.jobs.priority import BACKGROUND, CALLER, URGENT, Priority, PriorityQueues
 
 # The priority of the wanted turn, or the time to ask again, or None if no turn is wanted.
@@ -99,7 +99,7 @@ class Scheduler:
 
     def use_loop(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop, self._has_loop = loop, True
-        self._timer_delay = TICK + clock_slack(loop)
+        self._timer_delay = clock_tick(loop) + clock_slack(loop)
 
     def abort_turn(self) -> None:
         """End the current turn without a result, as the port is lost."""

@@ -3,13 +3,13 @@
 import asyncio
 from typing import Protocol
 
-from rr_async.line.background import TICK, SpareTime
+from rr_async.line.background import SpareTime, clock_tick
 from rr_async.monitor.rules.deadlines import Deadlines
 from rr_async.monitor.rules.evidence import LineEvidence
 from rr_async.monitor.rules.policy import NEVER, NOW, Lane, Policy
 
 # Long enough for a task to wake and send its next command.
-_TASK_START = 2 * TICK
+_TASK_START_TICKS = 2
 
 
 class Claimant(Protocol):
@@ -34,6 +34,7 @@ class Poller:
         self.readers_ever = 0
         self._spare_time = spare_time
         self._loop = asyncio.get_running_loop()
+        self._tick = clock_tick(self._loop)
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = NEVER
         self._paused_until = NOW
@@ -54,7 +55,7 @@ class Poller:
 
     def wait_for_task(self) -> None:
         """Leave the line free for a moment, as a task is about to use it."""
-        self._paused_until = self._loop.time() + _TASK_START
+        self._paused_until = self._loop.time() + _TASK_START_TICKS * self._tick
 
     def task_ended(self) -> None:
         self._paused_until = NOW
@@ -92,7 +93,7 @@ class Poller:
         if when < self._alarm_at:
             if self._alarm is not None:
                 self._alarm.cancel()
-            self._alarm, self._alarm_at = self._loop.call_at(when + TICK, self._ring), when
+            self._alarm, self._alarm_at = self._loop.call_at(when + self._tick, self._ring), when
 
     def _ring(self) -> None:
         self._alarm, self._alarm_at = None, NEVER
