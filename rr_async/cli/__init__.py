@@ -4,6 +4,9 @@ Its modules import rich, the simulator and the service only when a command needs
 other commands start quickly.
 """
 
+import sys
+from typing import Any
+
 import click
 
 from rr_async.cli.commands import (
@@ -26,13 +29,25 @@ from rr_async.cli.commands import (
     write,
 )
 from rr_async.cli.failures import ErrorReportingGroup
+from rr_async.cli.output.streams import prepare_streams
 
 __all__ = ["main"]
 
 
+class _Program(ErrorReportingGroup):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        prepare_streams()
+        if sys.platform == "win32":
+            from rr_async.cli.win32 import treat_every_stop_as_ctrl_c
+
+            treat_every_stop_as_ctrl_c()
+        # On Windows, click would expand ~, *, $NAME and %NAME%, even in text for a tag.
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
+
+
 @click.group(
     "rr-async",
-    cls=ErrorReportingGroup,
+    cls=_Program,
     commands=[
         beep.beep,
         commission.commission,

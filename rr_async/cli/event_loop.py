@@ -2,14 +2,15 @@
 
 import asyncio
 import os
-import select
 import signal
-from collections.abc import Callable, Coroutine
-from contextlib import nullcontext, suppress
+import sys
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 from rr_async.cli.failures import Interrupted
 from rr_async.cli.output.logs import wire_trace
+from rr_async.cli.output.streams import has_hung_up
 
 R = TypeVar("R")
 
@@ -32,11 +33,8 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
                 signals[:] = [number]
                 task.cancel()
 
-        for number in _handled_signals():
-            # Windows has no such handlers, and neither has a thread other than the main one.
-            with suppress(NotImplementedError, RuntimeError):
-                loop.add_signal_handler(number, stop, number)
-        return await work()
+        with _handling_signals(loop, stop):
+            return await work()
 
     with wire_trace() if trace else nullcontext():
         try:
@@ -49,6 +47,25 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
             raise Interrupted(signals[0]) from None
 
 
+@contextmanager
+def _handling_signals(
+    loop: asyncio.AbstractEventLoop, stop: Callable[[int], None]
+) -> Iterator[None]:
+    with ExitStack() as stack:
+        # Only the main thread can handle signals.
+        with suppress(RuntimeError, ValueError):
+            if sys.platform == "win32":
+                # If the loop's wake-up socket is busy, the loop is about to wake anyway.
+                signal.set_wakeup_fd(signal.set_wakeup_fd(-1), warn_on_full_buffer=False)
+                for number in _STOP_SIGNALS:
+                    usual = signal.signal(number, lambda it, _: loop.call_soon_threadsafe(stop, it))
+                    stack.callback(signal.signal, number, usual)
+            else:
+                for number in _handled_signals():
+                    loop.add_signal_handler(number, stop, number)
+        yield
+
+
 def _handled_signals() -> tuple[int, ...]:
     hangup = getattr(signal, "SIGHUP", None)
     # Under nohup, a command is meant to outlive its terminal.
@@ -59,10 +76,6 @@ def _handled_signals() -> tuple[int, ...]:
 
 def _discard_output_to_closed_terminals() -> None:
     """Otherwise the last messages would fail to print, and change the exit status."""
-    poll = select.poll()
-    for descriptor in (1, 2):
-        poll.register(descriptor, 0)
-    for descriptor, flags in poll.poll(0):
-        if flags & select.POLLHUP:
-            with open(os.devnull, "wb") as nowhere:
-                os.dup2(nowhere.fileno(), descriptor)
+    for descriptor in filter(has_hung_up, (1, 2)):
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), descriptor)

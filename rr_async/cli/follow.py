@@ -17,7 +17,9 @@ from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted, fail_if_any
 from rr_async.cli.gateway import GatewayTarget
 from rr_async.cli.output.background_writer import BackgroundWriter
+from rr_async.cli.output.csv_rows import switch_stdout_to_utf8
 from rr_async.cli.output.events.display import CsvDisplay, Display, JsonDisplay
+from rr_async.cli.output.streams import is_terminal
 from rr_async.cli.recording import record_buses
 from rr_async.cli.several_readers import describe_readers
 from rr_async.diagnostics.running import at_once
@@ -48,7 +50,7 @@ def follow(
 
     Unless `wait`, a port that cannot be opened is an error. So is a replay that ends early.
     """
-    writer = BackgroundWriter(sys.stdout)
+    writer = _writer_for(form)
     readers = {site.name_of(reader): reader for reader in site.monitor.readers}
     display = _display_for(form, readers, writer, trace)
 
@@ -86,7 +88,7 @@ def follow_gateway(
     wait: bool,
 ) -> None:
     """Show a gateway's events. Unless `wait`, one that is away at the start is an error."""
-    client, writer = target.client, BackgroundWriter(sys.stdout)
+    client, writer = target.client, _writer_for(form)
 
     async def main(stack: ExitStack) -> None:
         await (_open_when_reachable(client, seconds) if wait else client.open())
@@ -175,6 +177,12 @@ async def _is_garbled(bus: Bus) -> bool:
     return False
 
 
+def _writer_for(form: str) -> BackgroundWriter:
+    if form == "csv":
+        switch_stdout_to_utf8()
+    return BackgroundWriter(sys.stdout)
+
+
 def _display_for(
     form: str, readers: Mapping[str, Reader], writer: BackgroundWriter, trace: bool
 ) -> Display:
@@ -185,7 +193,7 @@ def _display_for(
     from rr_async.cli.output.events.text_display import make_text_display
 
     # A trace would write all over the table.
-    may_redraw = form == "live" and not (trace and sys.stderr.isatty())
+    may_redraw = form == "live" and not (trace and is_terminal(sys.stderr))
     return make_text_display(readers, writer, may_redraw=may_redraw)
 
 

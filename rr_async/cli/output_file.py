@@ -33,7 +33,8 @@ class OutputFile:
             replace_file(self.path, data)
             return
         with self.path.open("wb" if is_special_file(self.path) else "xb") as file:
-            if file.isatty():
+            # On Windows, NUL passes for a terminal.
+            if file.isatty() and not _is_null_device(self.path):
                 raise click.UsageError(
                     f"{self.path} is a terminal, which raw bytes could upset: name a file"
                 )
@@ -47,6 +48,10 @@ def check_folder(path: Path) -> None:
         raise click.UsageError(
             f"there is no folder {folder} that you can write to: create it, or choose another"
         )
+
+
+def _is_null_device(path: Path) -> bool:
+    return Path(os.path.abspath(path)) == Path(os.path.abspath(os.devnull))
 
 
 def is_special_file(path: Path) -> bool:

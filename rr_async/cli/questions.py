@@ -1,12 +1,14 @@
 """Questions and messages for the user, which do not block the event loop."""
 
 import asyncio
-import os
 import sys
+from io import BufferedReader
+from typing import cast
 
 import click
 
 from rr_async.cli.output.printing import printable, printable_lines
+from rr_async.cli.output.streams import is_terminal
 from rr_async.cli.threads import in_thread
 
 _MAX_ANSWER_BYTES = 4096
@@ -31,7 +33,7 @@ async def confirm(action: str, *, yes: bool) -> None:
 
 
 def can_ask() -> bool:
-    return sys.stdin is not None and sys.stdin.isatty()
+    return is_terminal(sys.stdin)
 
 
 async def ask(question: str) -> str | None:
@@ -43,9 +45,9 @@ def next_line() -> asyncio.Future[str | None]:
     """Start reading a typed line, which is None at the end of input. It cannot be cancelled."""
 
     def read() -> str | None:
-        typed = os.read(sys.stdin.fileno(), _MAX_ANSWER_BYTES)
-        encoding = os.device_encoding(sys.stdin.fileno()) or "utf-8"
-        return typed.decode(encoding, "surrogateescape").strip() if typed else None
+        # Unlike `os.read`, this takes all of Unicode from a console of Windows.
+        typed = cast(BufferedReader, sys.stdin.buffer).raw.read(_MAX_ANSWER_BYTES)
+        return typed.decode(sys.stdin.encoding, "surrogateescape").strip() if typed else None
 
     return in_thread(read)
 

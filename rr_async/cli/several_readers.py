@@ -1,7 +1,6 @@
 """List the readers of a line, for a command that expected only one there."""
 
 import asyncio
-import shlex
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
@@ -12,7 +11,7 @@ from rr_async.cli.output.progress import progress_bars
 from rr_async.cli.questions import say
 from rr_async.commands.reader import ReaderInfo
 from rr_async.diagnostics.discovery import Search
-from rr_async.diagnostics.wording import as_ranges
+from rr_async.diagnostics.wording import as_ranges, shell_quoted
 from rr_async.errors import CollisionError
 from rr_async.wire.frames import BROADCAST
 
@@ -77,7 +76,7 @@ def shared_address_advice(url: str, addresses: Sequence[int]) -> str:
         return f"Several readers seem to share address {as_ranges(addresses)}."
     return (
         "Several readers seem to have address 0, as new ones do. Disconnect them, "
-        f"and give each its own with: rr-async commission {shlex.quote(url)}"
+        f"and give each its own with: rr-async commission {shell_quoted(url)}"
     )
 
 

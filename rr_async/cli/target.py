@@ -16,6 +16,7 @@ from rr_async.cli.output.logs import warnings_on_stderr
 from rr_async.cli.recording import record_buses
 from rr_async.cli.several_readers import listing_readers_if_several
 from rr_async.contents.formats import Formats
+from rr_async.diagnostics.port_names import com_port
 from rr_async.diagnostics.running import at_once, opened
 from rr_async.diagnostics.wording import listed
 from rr_async.errors import RRError
@@ -184,7 +185,9 @@ class Target:
 
 def is_site_file(text: str) -> bool:
     """A port is a device or a name such as COM3, and never a plain file."""
-    return "://" not in text and (text.lower().endswith(".toml") or os.path.isfile(text))
+    if "://" in text or com_port(text):
+        return False
+    return text.lower().endswith(".toml") or os.path.isfile(text)
 
 
 def flag_for(parameter: str) -> str:

@@ -27,7 +27,7 @@ _MOMENT = re.compile(
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 _LARGEST_OFFSET = timedelta(hours=14)
 _MAX_LENGTH = 100
-_EXAMPLES = "write it as 2030-03-01, '2030-03-01 14:00' or 2h"
+_EXAMPLES = 'write it as 2030-03-01, "2030-03-01 14:00" or 2h'
 
 
 def parse_time(text: str, now: datetime) -> datetime:
@@ -64,7 +64,7 @@ def _moment(match: re.Match[str], now: datetime) -> datetime:
     if not match["hour"] and match.string[match.end("day") :].startswith("-"):
         raise ValueError(
             "what follows the date could be a time of day or a zone: "
-            "write '2030-03-01 08:00' or '2030-03-01 00:00-08:00'"
+            'write "2030-03-01 08:00" or "2030-03-01 00:00-08:00"'
         )
     zone = _zone(match["zone"])
     day = _day((match["day"] or "today").lower(), now.astimezone(zone).date())

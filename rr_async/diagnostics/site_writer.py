@@ -1,6 +1,5 @@
 """Write a site file, or add to one and keep all that it has, comments too."""
 
-import os
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -13,6 +12,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, Array, InlineTable, Item, Table, Whitespace
 
+from rr_async.diagnostics.port_names import device_of
 from rr_async.diagnostics.wording import as_ranges
 from rr_async.service.config.schema import VERSION, BusEntry, SiteEntry
 from rr_async.service.config.site_file import SiteError, read_site_file, site_error
@@ -169,10 +169,6 @@ class SiteDocument:
             return
         with _keeping_last_comments_last(table):
             table.update(changes)
-
-
-def device_of(url: str) -> str:
-    return os.path.realpath(url) if os.path.exists(url) else url
 
 
 def _lacks_only_buses(path: Path) -> bool:

@@ -1,5 +1,8 @@
-"""Counts and lists as they are written in messages."""
+"""Counts, lists and commands as they are written in messages."""
 
+import re
+import shlex
+import sys
 from collections.abc import Iterable
 
 _MAX_LISTED = 20
@@ -13,6 +16,22 @@ def listed(names: Iterable[str]) -> str:
     quoted = list(map(repr, names))
     more = f" and {len(quoted) - _MAX_LISTED} more" if len(quoted) > _MAX_LISTED else ""
     return ", ".join(quoted[:_MAX_LISTED]) + more
+
+
+def shell_quoted(argument: str) -> str:
+    """Write an argument of a command that the user may paste into this system's shell."""
+    return cmd_quoted(argument) if sys.platform == "win32" else shlex.quote(argument)
+
+
+def cmd_quoted(argument: str) -> str:
+    """Quote for cmd.exe, and for the way in which a program then splits its command line."""
+    if re.fullmatch(r"[\w./\\:+-]+", argument):
+        return argument
+    # Quotes do not keep cmd.exe from expanding %NAME%. A caret does, but only outside them.
+    parts = argument.split("%") if re.search(r"%[^\d%][^%]*%", argument) else [argument]
+    # Backslashes are special only before a quote.
+    escaped = (re.sub(r'(\\+)(?="|$)', r"\1\1", part).replace('"', '""') for part in parts)
+    return "^%".join(f'"{part}"' for part in escaped)
 
 
 def as_ranges(addresses: Iterable[int]) -> str:

@@ -7,12 +7,17 @@ import sys
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
+from typing import Any, cast
 
 from rr_async.sim.traffic import Traffic
 
-if sys.platform != "win32":
+if sys.platform == "win32":
+    # `serve` refuses before any of these is used.
+    termios = tty = openpty = ttyname = set_blocking = cast(Any, None)
+else:
     import termios
     import tty
+    from os import openpty, set_blocking, ttyname
 
 # Nobody can tell when the host closes a stalled terminal, so only the latest few stay open.
 _MAX_TERMINALS = 4
@@ -94,11 +99,11 @@ class _Terminal:
         self._traffic = traffic
         self._loop = loop
         # Holding the host's end open too keeps ours usable while the host has it closed.
-        self._our_end, self._host_end = os.openpty()
+        self._our_end, self._host_end = openpty()
         self._is_open = True
-        self.name = os.ttyname(self._host_end)
+        self.name = ttyname(self._host_end)
         tty.setraw(self._host_end)
-        os.set_blocking(self._our_end, False)
+        set_blocking(self._our_end, False)
         loop.add_reader(self._our_end, self._read)
 
     def send(self, chunk: bytes) -> None:

@@ -1,7 +1,5 @@
 """`rr-async commission`."""
 
-import shlex
-
 import click
 from attrs import asdict
 
@@ -12,7 +10,7 @@ from rr_async.cli.output.printing import note
 from rr_async.cli.questions import say
 from rr_async.cli.target import Target
 from rr_async.diagnostics.commissioning import FACTORY_ADDRESS, Commissioning, Progress, Step
-from rr_async.diagnostics.wording import as_ranges, counted, listed
+from rr_async.diagnostics.wording import as_ranges, counted, listed, shell_quoted
 from rr_async.wire.frames import BROADCAST
 
 _MESSAGES = {
@@ -76,7 +74,7 @@ def commission(line: Target, start: int, bus_name: str | None) -> None:
     if reserved & {FACTORY_ADDRESS, BROADCAST}:
         raise click.UsageError(
             "the site file has a reader that may be at address 0, which this would move. "
-            f"If you mean that, give the URL: rr-async commission {shlex.quote(bus.url)}"
+            f"If you mean that, give the URL: rr-async commission {shell_quoted(bus.url)}"
         )
     last_message = ""
 
@@ -85,7 +83,7 @@ def commission(line: Target, start: int, bus_name: str | None) -> None:
         message = _MESSAGES[progress.step].format(
             **asdict(progress, recurse=False),
             which="the next" if commissioning.assigned else "a new",
-            url=shlex.quote(bus.url),
+            url=shell_quoted(bus.url),
         )
         if message != last_message:
             last_message = message
@@ -112,6 +110,6 @@ def _print_summary(assigned: list[int], line: Target) -> None:
     if assigned[-1] + 1 < BROADCAST:
         note(f"To go on later with these disconnected, add --start {assigned[-1] + 1}.")
     if line.site_file is None:
-        note(f"When all are connected: rr-async init {shlex.quote(line.url)}")
+        note(f"When all are connected: rr-async init {shell_quoted(line.url)}")
     else:
         note(f"Add them to {line.site_file}.")

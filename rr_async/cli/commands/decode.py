@@ -9,6 +9,7 @@ import click
 
 from rr_async.cli import options
 from rr_async.cli.output.printing import note, print_json_lines, printable, printable_lines
+from rr_async.cli.output.streams import is_terminal
 from rr_async.line.capture.file import read_captures
 from rr_async.wire.text import decode_text
 
@@ -65,7 +66,7 @@ def _decode_capture(path: Path, as_json: bool) -> None:
 def _read_stdin() -> str:
     if sys.stdin is None:
         return ""
-    if sys.stdin.isatty():
+    if is_terminal(sys.stdin):
         note("Paste the hex. End with Ctrl-D on a line of its own, or Ctrl-Z on Windows.")
     if len(raw := sys.stdin.buffer.read(_MAX_BYTES + 1)) > _MAX_BYTES:
         raise click.UsageError(f"the input has over {_MAX_BYTES:,} bytes: split it")

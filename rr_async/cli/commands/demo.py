@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from rr_async.cli import options, values
+from rr_async.cli.output.streams import is_terminal
 from rr_async.cli.recording import record_option
 
 
@@ -21,5 +22,5 @@ def demo(seconds: float, record: Path | None, as_json: bool, as_csv: bool) -> No
     from rr_async.cli.follow import follow
     from rr_async.service import Site
 
-    form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "text")
+    form = options.chosen_form(as_json, as_csv) or ("live" if is_terminal(sys.stdout) else "text")
     follow(Site.demo(), form, seconds=seconds, record=record)

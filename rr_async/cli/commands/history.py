@@ -12,7 +12,7 @@ import click
 from rr_async.cli import options, values
 from rr_async.cli.event_loop import run
 from rr_async.cli.gateway import is_gateway_url, new_client
-from rr_async.cli.output.csv_rows import csv_row
+from rr_async.cli.output.csv_rows import csv_heading, csv_row, switch_stdout_to_utf8
 from rr_async.cli.output.events.zone_count import describe_count
 from rr_async.cli.output.printing import note, print_json_lines, print_table
 from rr_async.cli.times import parse_time
@@ -61,12 +61,14 @@ def history(site: str, limit: int | None, as_json: bool, as_csv: bool, **filters
     source = new_client(site) if is_gateway_url(site) else _journal_of(Path(site))
     if filters["uid"] is not None:
         _refuse_misread_uid(source, filters["uid"])
+    if form == "csv":
+        switch_stdout_to_utf8()
     for number, events in enumerate(_pages(source, limit, filters)):
         if form == "json":
             print_json_lines(events)
         elif form == "csv":
-            heading = [] if number else [EVENT_FIELDS]
-            click.echo("".join(map(csv_row, [*heading, *map(dict.values, events)])), nl=False)
+            heading = "" if number else csv_heading(EVENT_FIELDS)
+            click.echo(heading + "".join(csv_row(event.values()) for event in events), nl=False)
         elif events:
             print_table(("Time", "Event", "Reader", "UID", "Details"), map(_table_row, events))
         else:

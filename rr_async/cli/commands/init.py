@@ -1,8 +1,6 @@
 """`rr-async init`."""
 
 import importlib.util
-import os
-import shlex
 import signal
 from collections.abc import Iterator
 from contextlib import AsyncExitStack
@@ -25,8 +23,9 @@ from rr_async.cli.several_readers import shared_address_advice
 from rr_async.cli.target import Target, is_site_file
 from rr_async.diagnostics.baud_search import SearchResult, find_readers
 from rr_async.diagnostics.discovery import Search
+from rr_async.diagnostics.port_names import device_of, stored_name
 from rr_async.diagnostics.running import at_once, opened
-from rr_async.diagnostics.wording import counted
+from rr_async.diagnostics.wording import counted, shell_quoted
 from rr_async.wire.frames import BROADCAST
 
 # These take long to import.
@@ -114,7 +113,7 @@ def init(
             note(f"{output} has all of these already, and is unchanged.")
     if importlib.util.find_spec("fastapi") is None:
         note('For the live page, first run this in a clone of rr-async: pip install ".[web]"')
-    click.echo(printable(f"Next: rr-async serve {shlex.quote(str(output))}"))
+    click.echo(printable(f"Next: rr-async serve {shell_quoted(str(output))}"))
 
 
 def _lines(
@@ -135,13 +134,10 @@ def _lines(
 
 
 def _checked_urls(urls: tuple[str, ...]) -> tuple[str, ...]:
-    """Make paths absolute, as the site file may be used from any folder."""
-    from rr_async.diagnostics.site_writer import device_of
-
     urls = tuple(url.strip() for url in urls)
     if files := list(filter(is_site_file, urls)):
         raise click.UsageError(f"{files[0]} is not a port. The site file to write goes after -o.")
-    ports = [os.path.abspath(url) if os.path.exists(url) else url for url in urls]
+    ports = list(map(stored_name, urls))
     devices = list(map(device_of, ports))
     for port, device in zip(ports, devices, strict=True):
         if devices.count(device) > 1:

@@ -7,6 +7,7 @@ import click
 
 from rr_async.cli import options
 from rr_async.cli.output.printing import note, print_json_lines, print_table
+from rr_async.diagnostics.port_names import device_of
 
 # A name by id follows the adapter. A name by path follows the socket that it is plugged into.
 _STABLE_FOLDERS = (Path("/dev/serial/by-id"), Path("/dev/serial/by-path"))
@@ -25,7 +26,7 @@ def ports(as_json: bool) -> None:
             "description": None if port.description == "n/a" else port.description,
             "usb_id": None if port.vid is None else f"{port.vid:04X}:{port.pid or 0:04X}",
             "serial_number": port.serial_number,
-            "stable_name": stable_names.get(os.path.realpath(port.device)),
+            "stable_name": stable_names.get(device_of(port.device)),
         }
         for port in sorted(list_ports.comports())
     ]

@@ -7,6 +7,7 @@ import click
 
 from rr_async.cli import options, values
 from rr_async.cli.output.printing import hex_dump, note, print_json_lines, printable
+from rr_async.cli.output.streams import is_terminal
 from rr_async.cli.output_file import OutputFile
 from rr_async.cli.questions import yes_option
 from rr_async.cli.tag_choice import (
@@ -64,7 +65,7 @@ def read(
         return
     if output is not None and as_json:
         raise click.UsageError("give --output or --json, not both")
-    if output == _STDOUT and sys.stdout.isatty():
+    if output == _STDOUT and is_terminal(sys.stdout):
         raise click.UsageError("raw bytes could upset this terminal: redirect them, or use -o FILE")
     file = None if output is None or output == _STDOUT else OutputFile.prepare(output, yes=yes)
 

@@ -9,6 +9,7 @@ import click
 
 from rr_async.cli import options, values
 from rr_async.cli.gateway import GatewayTarget
+from rr_async.cli.output.streams import is_terminal
 from rr_async.cli.target import NO_ADDRESS, Target, flag_for
 from rr_async.contents.formats import ALL_FORMATS, Formats
 from rr_async.monitor.options import ByteRange, Options, value_type
@@ -73,7 +74,7 @@ def watch(
     from rr_async.service import Site
     from rr_async.service.config.site import follow_only
 
-    form = options.chosen_form(as_json, as_csv) or ("live" if sys.stdout.isatty() else "json")
+    form = options.chosen_form(as_json, as_csv) or ("live" if is_terminal(sys.stdout) else "json")
     given = {name: value for name, value in monitor_flags.items() if value is not None}
     if formats:
         given["contents"] = formats

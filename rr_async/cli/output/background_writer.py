@@ -3,15 +3,19 @@
 import asyncio
 import errno
 import os
-import select
+import sys
 import threading
 import time
 from contextlib import suppress
-from queue import Full, Queue
+from queue import Empty, Full, Queue
 from typing import Self, TextIO
+
+from rr_async.cli.output.streams import descriptor_of, has_hung_up, is_terminal, write
 
 _CAPACITY = 4096
 _RETRY_PAUSE = 0.05
+# How often an idle thread looks whether its output was closed.
+_CHECK_INTERVAL = 0.2
 # How long output may take to drain after a signal or a failure.
 _DRAIN_TIMEOUT = 1.0
 
@@ -23,8 +27,11 @@ class BackgroundWriter:
         self.encoding = getattr(stream, "encoding", None) or "utf-8"
         self.failure: OSError | None = None
         self._stream = stream
-        self._is_terminal = stream.isatty()
-        self._descriptor = _descriptor_of(stream)
+        self._is_terminal = is_terminal(stream)
+        # A console of Windows takes all of Unicode only through its stream.
+        is_console = sys.platform == "win32" and self._is_terminal
+        self._descriptor = None if is_console else descriptor_of(stream)
+        self._has_hung_up = False
         self._waiting: Queue[str | None] = Queue(_CAPACITY)
         self._thread = threading.Thread(target=self._work, name="rr-async output", daemon=True)
 
@@ -45,12 +52,8 @@ class BackgroundWriter:
 
     @property
     def is_broken(self) -> bool:
-        """Whether the output is closed or has failed. On POSIX this shows without a write."""
-        if self.failure is None and self._descriptor is not None:
-            poll = select.poll()
-            poll.register(self._descriptor, 0)
-            return any(flags & (select.POLLERR | select.POLLHUP) for _, flags in poll.poll(0))
-        return self.failure is not None
+        """Whether the output is closed or has failed. This shows without a write."""
+        return self._has_hung_up or self.failure is not None
 
     @property
     def was_closed(self) -> bool:
@@ -71,29 +74,30 @@ class BackgroundWriter:
             await asyncio.sleep(_RETRY_PAUSE)
 
     def _work(self) -> None:
-        while (text := self._waiting.get()) is not None:
+        while (text := self._next_text()) is not None:
             if self.failure is None:
                 try:
-                    self._write(text.encode(self.encoding, "backslashreplace"))
+                    self._write(text)
                 except OSError as error:
                     self.failure = error
 
-    def _write(self, data: bytes) -> None:
+    def _next_text(self) -> str | None:
+        while self._descriptor is not None and not self.is_broken:
+            with suppress(Empty):
+                return self._waiting.get(timeout=_CHECK_INTERVAL)
+            self._has_hung_up = has_hung_up(self._descriptor)
+        return self._waiting.get()
+
+    def _write(self, text: str) -> None:
         if self._descriptor is None:
-            self._stream.write(data.decode(self.encoding))
+            self._stream.write(text.encode(self.encoding, "backslashreplace").decode(self.encoding))
             self._stream.flush()
             return
+        data = text.replace("\n", os.linesep).encode(self.encoding, "backslashreplace")
         # A thread that is stuck inside the stream would hold its lock, and Python could not exit.
         while data:
             try:
-                data = data[os.write(self._descriptor, data) :]
+                data = data[write(self._descriptor, data) :]
             except BlockingIOError:
                 # Some parent processes pass on a pipe that does not block.
                 time.sleep(_RETRY_PAUSE)
-
-
-def _descriptor_of(stream: TextIO) -> int | None:
-    try:
-        return stream.fileno() if os.name == "posix" else None
-    except (OSError, ValueError):
-        return None

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import click
 
+from rr_async.cli.output.streams import as_printed
 from rr_async.wire.hexadecimal import spaced_hex
 
 _DUMP_WIDTH = 16
@@ -31,7 +32,9 @@ def print_json_lines(records: Iterable[Mapping[str, object]]) -> None:
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Align the columns. Nothing is cut to fit, as half a UID is of no use."""
-    cells = [["-" if cell is None else printable(str(cell)) for cell in row] for row in rows]
+    cells = [
+        ["-" if cell is None else as_printed(printable(str(cell))) for cell in row] for row in rows
+    ]
     if not cells:
         return
     widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
 from rr_async.cli.output.printing import printable
+from rr_async.cli.output.streams import is_terminal
 from rr_async.cli.threads import in_thread
 from rr_async.diagnostics.discovery import Search
 
@@ -12,7 +13,7 @@ from rr_async.diagnostics.discovery import Search
 @asynccontextmanager
 async def progress_bars(searches: Sequence[Search], *, trace: bool) -> AsyncIterator[None]:
     """Show a bar for each search, if stderr is a terminal that no trace writes to."""
-    if trace or not sys.stderr.isatty():
+    if trace or not is_terminal(sys.stderr):
         yield
         return
     from rich.console import Console

@@ -1,7 +1,6 @@
 """`--write-test`: change one block of a tag, and put it back. No other code writes to a tag."""
 
 import asyncio
-import shlex
 from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 
@@ -13,6 +12,7 @@ from rr_async.diagnostics.doctor.examined_reader import (
 )
 from rr_async.diagnostics.doctor.findings import Finding, LineReport
 from rr_async.diagnostics.doctor.traffic_log import now
+from rr_async.diagnostics.wording import shell_quoted
 from rr_async.errors import LockedError, RRError
 from rr_async.tags.memory import BlockMemory
 from rr_async.tags.sri import SriTag
@@ -81,7 +81,7 @@ class WriteTest:
 
     def _not_restored(self, device: ExaminedReader, url: str, block: int, stored: bytes) -> Finding:
         command = (
-            f"rr-async write {shlex.quote(url)} --address {device.address} "
+            f"rr-async write {shell_quoted(url)} --address {device.address} "
             f"--uid {self.uid} --offset {block * len(stored)} --hex {stored.hex()}"
         )
         text = f"Block {block} of {self.uid} may have lost its bytes."

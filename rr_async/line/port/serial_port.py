@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import sys
 from typing import cast
 
 import serial
@@ -43,8 +44,9 @@ class SerialConnector(Connector):
         except Exception as error:  # pyserial lets termios.error and ValueError through.
             raise port_error(error) from error
         # Cuts an FTDI adapter's 16 ms batches to 1 ms. Most other ports have no such mode.
-        with contextlib.suppress(AttributeError, ValueError, NotImplementedError):
-            port.set_low_latency_mode(True)
+        if sys.platform != "win32":
+            with contextlib.suppress(AttributeError, ValueError, NotImplementedError):
+                port.set_low_latency_mode(True)
         if self._rs485:
             _enable_kernel_rs485(port)
         return port

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 
 from rr_async.cli.output.background_writer import BackgroundWriter
-from rr_async.cli.output.csv_rows import csv_row
+from rr_async.cli.output.csv_rows import csv_heading, csv_row
 from rr_async.cli.output.logs import warnings_on_stderr
 from rr_async.service import EVENT_FIELDS
 from rr_async.service.events.records import Record
@@ -40,7 +40,7 @@ class JsonDisplay(Display):
 
 class CsvDisplay(Display):
     def begin(self) -> None:
-        self._writer.offer(csv_row(EVENT_FIELDS))
+        self._writer.offer(csv_heading(EVENT_FIELDS))
 
     async def show(self, record: Record) -> None:
         await self._writer.send(csv_row(record[name] for name in EVENT_FIELDS))
