@@ -1,7 +1,6 @@
 import asyncio
 import gc
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +9,7 @@ from hypothesis import HealthCheck, settings
 import rr_async as rr
 from rr_async.sim import SimLine
 from tests.support import new_virtual_loop
+from tests.systems import IS_WINDOWS, prepare_child_processes
 
 settings.register_profile(
     "seeded",
@@ -22,6 +22,7 @@ settings.load_profile("seeded")
 
 # Many containers set this. Each process that a test starts would then compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+prepare_child_processes()
 
 # Simulations make many short-lived objects, so collect less often.
 gc.set_threshold(20_000)
@@ -65,7 +66,7 @@ def pytest_asyncio_loop_factories(config, item):
     # The fixtures run on this loop too.
     if item.get_closest_marker("virtual_time"):
         return {"virtual": new_virtual_loop}
-    if item.get_closest_marker("both_loops") and sys.platform != "win32":
+    if item.get_closest_marker("both_loops") and not IS_WINDOWS:
         import uvloop
 
         return {"asyncio": asyncio.new_event_loop, "uvloop": uvloop.new_event_loop}

@@ -30,6 +30,8 @@ def line():
 def environment(tmp_path_factory):
     """The environment for a process of the command."""
     variables = {**os.environ, "TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
+    # On Windows, a pipe would have the system's code page.
+    variables["PYTHONIOENCODING"] = "utf-8"
     # It would hide a missing flush.
     variables.pop("PYTHONUNBUFFERED", None)
     # Compiling takes longer than any of these processes runs, so they share their bytecode.

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import queue
 import select
 import sys
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -12,8 +13,7 @@ from unittest.mock import patch
 import pytest
 
 from rr_async.cli import main
-
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-terminals and signals")
+from tests.systems import IS_WINDOWS
 
 # For tests that wait for a reader that is not there.
 SHORT_TIMEOUT = ("--timeout", "0.1")
@@ -28,11 +28,16 @@ class Outcome(NamedTuple):
 
     @property
     def out(self):
-        return self.raw.decode()
+        return _as_text(self.raw)
 
     @property
     def records(self):
         return [json.loads(text) for text in self.out.splitlines()]
+
+
+def _as_text(output):
+    """Read it as a program on this system would."""
+    return output.decode("utf-8-sig" if IS_WINDOWS else "utf-8").replace(os.linesep, "\n")
 
 
 class _Screen(io.TextIOWrapper):
@@ -52,7 +57,7 @@ def cli(*arguments, stdin=b"", answer=None, on_screen=False):
         pytest.raises(SystemExit) as end,
     ):
         main(list(map(str, arguments)), prog_name="rr-async")
-    return Outcome(end.value.code, stdout.buffer.getvalue(), stderr.buffer.getvalue().decode())
+    return Outcome(end.value.code, stdout.buffer.getvalue(), _as_text(stderr.buffer.getvalue()))
 
 
 @contextmanager
@@ -60,16 +65,47 @@ def _stdin(data, answer):
     if answer is None:
         yield io.TextIOWrapper(io.BytesIO(data), "utf-8")
         return
-    with terminal() as (user, program), open(program, closefd=False) as source:
-        os.write(user, answer.encode())
+    with keyboard() as (type_line, source):
+        for line in answer.splitlines(keepends=True):
+            type_line(line)
         yield source
+
+
+@contextmanager
+def keyboard():
+    """Return a function that types a line, and the terminal that gives it to the program."""
+    if IS_WINDOWS:
+        with _Console() as console, io.TextIOWrapper(io.BufferedReader(console), "utf-8") as source:
+            yield console.lines.put, source
+        return
+    with terminal() as (user, program), open(program, closefd=False) as source:
+        yield lambda line: os.write(user, line.encode()), source
+
+
+class _Console(io.RawIOBase):
+    """All test processes share their real console, if they have one."""
+
+    def __init__(self):
+        self.lines = queue.SimpleQueue()
+
+    def readable(self):
+        return True
+
+    isatty = readable
+
+    def readinto(self, buffer):
+        line = self.lines.get().removesuffix("\x04").replace("\n", "\r\n").encode()
+        buffer[: len(line)] = line
+        return len(line)
+
+    def close(self):
+        self.lines.put("")
+        super().close()
 
 
 @contextmanager
 def terminal():
     """Return the user's end and the program's end of a pseudo-terminal."""
-    if os.name != "posix":
-        pytest.skip("needs a pseudo-terminal")
     ends = os.openpty()
     try:
         yield ends
@@ -81,7 +117,9 @@ def terminal():
 def read_until(descriptor, wanted, seconds=60):
     shown = b""
     while wanted not in shown:
-        assert select.select([descriptor], [], [], seconds)[0], f"no {wanted!r} in {shown!r}"
+        # On Windows, pytest's own timeout ends the wait.
+        is_ready = IS_WINDOWS or select.select([descriptor], [], [], seconds)[0]
+        assert is_ready, f"no {wanted!r} in {shown!r}"
         chunk = os.read(descriptor, 65536)
         assert chunk, f"no {wanted!r} in {shown!r}"
         shown += chunk

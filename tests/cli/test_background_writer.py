@@ -4,9 +4,9 @@ import os
 import pytest
 
 from rr_async.cli.output.background_writer import BackgroundWriter
-from tests.cli.shell import posix_only, read_until
-
-pytestmark = posix_only
+from tests.cli.shell import read_until
+from tests.support import until
+from tests.systems import needs_posix_files
 
 
 @pytest.fixture
@@ -16,10 +16,11 @@ def pipe():
         yield source, sink
 
 
-@pytest.mark.parametrize("blocks", [True, False])
+@pytest.mark.parametrize("blocks", [True, pytest.param(False, marks=needs_posix_files)])
 def test_a_stalled_pipe_holds_up_only_the_sender_and_loses_nothing(pipe, blocks):
     source, sink = pipe
-    os.set_blocking(sink.fileno(), blocks)
+    if not blocks:
+        os.set_blocking(sink.fileno(), False)
 
     async def main():
         lines = 0
@@ -35,9 +36,10 @@ def test_a_stalled_pipe_holds_up_only_the_sender_and_loses_nothing(pipe, blocks)
         asyncio.run(main())
 
 
-def test_a_closed_pipe_shows_with_no_write(pipe):
+async def test_a_closed_pipe_shows_with_no_write(pipe):
     source, sink = pipe
     with BackgroundWriter(sink) as writer:
         assert not writer.is_broken
         source.close()
-        assert writer.is_broken
+        await until(lambda: writer.is_broken)
+        assert writer.failure is None

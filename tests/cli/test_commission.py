@@ -5,10 +5,10 @@ import pytest
 
 from rr_async.cli.questions import say
 from rr_async.sim import Fault, SimLine
-from tests.cli.shell import cli, posix_only, site_file
+from tests.cli.shell import cli, site_file
 from tests.support import sent, until
 
-pytestmark = [posix_only, pytest.mark.usefixtures("virtual_clock")]
+pytestmark = pytest.mark.usefixtures("virtual_clock")
 
 WRITE_ADDRESS = 0x03
 

@@ -1,13 +1,13 @@
 """The commands that need no line: `decode` and `ports`."""
 
 import pytest
-from serial.tools import list_ports
 from serial.tools.list_ports_common import ListPortInfo
 
 from rr_async.commands import iso14443a
 from rr_async.wire.model import Model
-from tests.cli.shell import cli, posix_only
+from tests.cli.shell import cli
 from tests.support import frame
+from tests.systems import needs_port_list, needs_posix_files
 
 GET_INFO = frame("05 01 00 F0")
 ITS_REPLY = frame("0C 01 00 03 08 00 00 45 00 08 1E")
@@ -61,13 +61,13 @@ def test_decode_refuses(stdin, message):
     assert message in outcome.err
 
 
-@posix_only
+@needs_posix_files
 def test_ports(monkeypatch, tmp_path):
     adapter = ListPortInfo(str(tmp_path / "ttyUSB0"))
     adapter.description, adapter.serial_number = "USB\x1b[2J [b]RS485", "A10K"
     adapter.vid, adapter.pid = 0x0403, 0x6001
     (link := tmp_path / "usb-A10K").symlink_to(adapter.device)
-    monkeypatch.setattr(list_ports, "comports", lambda: [adapter])
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: [adapter])
     monkeypatch.setattr(
         "rr_async.cli.commands.ports._STABLE_FOLDERS", [tmp_path, tmp_path / "none"]
     )
@@ -83,7 +83,8 @@ def test_ports(monkeypatch, tmp_path):
     assert "USB\\x1b[2J [b]RS485" in cli("ports").out
 
 
+@needs_port_list
 def test_no_ports(monkeypatch):
-    monkeypatch.setattr(list_ports, "comports", list)
+    monkeypatch.setattr("serial.tools.list_ports.comports", list)
     assert "No serial port" in cli("ports").err
     assert cli("ports", "--json") == (0, b"", "")

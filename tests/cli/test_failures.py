@@ -5,7 +5,8 @@ import socket
 import pytest
 import serial
 
-from tests.cli.shell import cli, posix_only, terminal
+from tests.cli.shell import cli, terminal
+from tests.systems import needs_posix_files, needs_pty
 
 ON_A_LINE = [
     ["scan"],
@@ -19,7 +20,6 @@ ON_A_LINE = [
 ]
 
 
-@posix_only
 @pytest.mark.parametrize("command", ON_A_LINE, ids=lambda command: command[0])
 def test_missing_port(command, tmp_path):
     outcome = cli(*command, tmp_path / "ttyUSB9", "-a", 1)
@@ -28,7 +28,7 @@ def test_missing_port(command, tmp_path):
     assert "rr-async ports" in outcome.err
 
 
-@posix_only
+@needs_posix_files
 def test_forbidden_port(monkeypatch, tmp_path):
     # Permissions do not stop root.
     def refuse(port):
@@ -41,6 +41,7 @@ def test_forbidden_port(monkeypatch, tmp_path):
     assert "dialout" in outcome.err
 
 
+@needs_pty
 def test_busy_port():
     with terminal() as (_, port), serial.Serial(os.ttyname(port), exclusive=True) as holder:
         outcome = cli("scan", holder.port, "-a", 1)

@@ -2,7 +2,6 @@ import csv
 import io
 import json
 import os
-import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -13,19 +12,17 @@ from rr_async.cli import main
 from rr_async.cli.times import parse_time
 from rr_async.service import EVENT_FIELDS
 from tests.service.journal.support import NOON, copy_as_if_killed, item, running, story, uid
+from tests.systems import IS_WINDOWS, local_zone, needs_posix_files
 
 BUS = "[[bus]]\nname = 'dock'\nurl = '/no/such/port'\nreaders = [1]\n"
+# Only Windows gets the byte order mark that Excel needs.
+MARK = "\ufeff" * IS_WINDOWS
 
 
 @pytest.fixture(autouse=True)
 def central_europe():
-    if not hasattr(time, "tzset"):
-        pytest.skip("the local zone cannot be set")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
-        time.tzset()
+    with local_zone("CET-1CEST,M3.5.0,M10.5.0/3"):
         yield
-    time.tzset()
 
 
 @pytest.fixture
@@ -88,10 +85,23 @@ async def test_a_long_history_is_whole(site, gateway):
 async def test_text_stays_text(site, gateway):
     gateway.feed.post(rr.ReaderOffline(gateway.site.reader("shelf"), NOON, reason="=1+\x1b[2J"))
     await gateway.sent()
-    rows = list(csv.DictReader(io.StringIO(history(site, "--csv").stdout)))
+    rows = list(csv.DictReader(io.StringIO(history(site, "--csv").stdout.removeprefix(MARK))))
     assert (tuple(rows[0]), rows[0]["uid"]) == (EVENT_FIELDS, uid(1))
     assert rows[-1]["reason"] == r"'=1+\x1b[2J"
     assert r"=1+\x1b[2J" in history(site).stdout
+
+
+@pytest.mark.parametrize(("encoding", "shown"), [("cp1252", r"\u0141ód\u017a"), ("utf-8", "Łódź")])
+async def test_the_outputs_encoding_costs_no_text(site, gateway, encoding, shown):
+    def printed(*flags):
+        return CliRunner(encoding).invoke(main, ["history", str(site), *flags]).stdout_bytes
+
+    gateway.feed.post(rr.ReaderOffline(gateway.site.reader("shelf"), NOON, reason="Łódź"))
+    await gateway.sent()
+    assert printed().decode(encoding).splitlines()[-1].endswith(shown)
+    assert json.loads(printed("--json").splitlines()[-1])["reason"] == "Łódź"
+    rows = list(csv.DictReader(printed("--csv").decode().splitlines()))
+    assert (next(iter(rows[0])), rows[-1]["reason"]) == (MARK + EVENT_FIELDS[0], "Łódź")
 
 
 async def test_an_item_is_shown_and_found(site, gateway):
@@ -132,7 +142,9 @@ async def test_a_uid_in_another_notation_is_pointed_out(site, gateway, typed, me
 async def test_no_match(site, gateway):
     result = history(site, "--reader", "attic")
     assert (result.exit_code, result.stdout, result.stderr) == (0, "", "No event matches.\n")
-    assert history(site, "--reader", "attic", "--csv").stdout == ",".join(EVENT_FIELDS) + "\n"
+    assert (
+        history(site, "--reader", "attic", "--csv").stdout == MARK + ",".join(EVENT_FIELDS) + "\n"
+    )
 
 
 async def test_the_journal_of_a_killed_gateway_is_read_and_not_changed(site, gateway, tmp_path):
@@ -143,6 +155,7 @@ async def test_the_journal_of_a_killed_gateway_is_read_and_not_changed(site, gat
     assert [file.read_bytes() for file in files] == before
 
 
+@needs_posix_files
 async def test_a_stopped_gateways_journal_is_read_where_nothing_can_be_written(site):
     async with running(path := site.with_name("journal.db")) as run:
         run.arrive(1)

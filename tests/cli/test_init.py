@@ -10,7 +10,8 @@ import pytest
 from rr_async.cli.questions import say
 from rr_async.service import Site
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag, SimLine
-from tests.cli.shell import cli, posix_only, site_file
+from tests.cli.shell import cli, site_file
+from tests.systems import IS_WINDOWS, needs_sighup
 
 pytestmark = pytest.mark.usefixtures("virtual_clock")
 
@@ -86,7 +87,7 @@ def test_each_line_has_a_progress_bar(line, monkeypatch):
 def test_lines_are_searched_at_once(line):
     other = line_of([(1, "rr3036")], 57600)
     assert cli("init", line.url, other.url, "--retries", 5, "-o", "my site.toml").out.endswith(
-        "serve 'my site.toml'\n"
+        'serve "my site.toml"\n' if IS_WINDOWS else "serve 'my site.toml'\n"
     )
     buses = stored(Path("my site.toml"))["bus"]
     assert [(it["name"], it["baudrate"], it["retries"]) for it in buses] == [
@@ -310,8 +311,10 @@ def test_invalid_names_are_asked_again(line, init_with):
     assert "\x1b" not in outcome.err
 
 
-@posix_only
-@pytest.mark.parametrize(("name", "status"), [("SIGINT", 0), ("SIGTERM", 143), ("SIGHUP", 129)])
+@pytest.mark.parametrize(
+    ("name", "status"),
+    [("SIGINT", 0), ("SIGTERM", 143), pytest.param("SIGHUP", 129, marks=needs_sighup)],
+)
 def test_a_signal_loses_no_name(line, init_with, name, status):
     outcome = init_with(
         ("to go", hold(line, 1)),

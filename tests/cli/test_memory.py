@@ -5,7 +5,8 @@ import signal
 import pytest
 
 from rr_async.sim import ClassicCard, Iso15693Tag, UltralightCard
-from tests.cli.shell import cli, posix_only
+from tests.cli.shell import cli
+from tests.systems import needs_posix_files
 
 pytestmark = pytest.mark.usefixtures("virtual_clock")
 
@@ -109,7 +110,7 @@ def test_overwriting_a_file_needs_consent(tag, read, tmp_path, flags, answer, ag
     assert list(tmp_path.iterdir()) == [path]
 
 
-@posix_only
+@needs_posix_files
 def test_an_overwritten_file_keeps_its_mode_and_links(tag, read, tmp_path):
     (path := tmp_path / "dump").touch(0o600)
     (link := tmp_path / "link").symlink_to(path)
@@ -168,7 +169,6 @@ def test_a_write_that_stops_says_how_far_it_got(tag, write):
     assert "8 of 12 bytes are safely written" in outcome.err
 
 
-@posix_only
 def test_an_interrupted_write_says_so(tag, write, monkeypatch):
     async def interrupted(*_, **__):
         signal.raise_signal(signal.SIGTERM)

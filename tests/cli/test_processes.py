@@ -12,9 +12,10 @@ import pytest
 
 from rr_async.cli.event_loop import run
 from rr_async.cli.failures import Interrupted
-from tests.cli.shell import cli, posix_only, read_until, terminal
+from tests.cli.shell import cli, read_until, terminal
+from tests.systems import STOP, fill_pipe, needs_linux, needs_pty, needs_sighup, send_signal
 
-pytestmark = [posix_only, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 TIMEOUT = 60
 SHOW_CURSOR, LEAVE_SCREEN = b"\x1b[?25h", b"\x1b[?1049l"
@@ -25,7 +26,9 @@ def first_line(process):
 
 
 @pytest.mark.parametrize(
-    ("transport", "stop"), [([], signal.SIGINT), (["--tcp"], signal.SIGTERM)], ids=["pty", "tcp"]
+    ("transport", "stop"),
+    [([], signal.SIGINT), (["--tcp"], signal.SIGTERM)],
+    ids=["default", "tcp"],
 )
 def test_sim_serves_a_scan(start, transport, stop):
     site = ("-a", "1-4", "--model", "lite", "--model", "rr3036", "--tags", 17, "--tags", 1)
@@ -35,36 +38,46 @@ def test_sim_serves_a_scan(start, transport, stop):
     assert found == [1] * 17 + [2] + [3] * 17 + [4]
     models = [reader["model"] for reader in cli("info", url, "-a", "1-4", "--json").records]
     assert models == ["lite", "rr3036"] * 2
-    sim.send_signal(stop)
-    assert sim.communicate(timeout=TIMEOUT) == (b"", b"Serving 4 readers. Ctrl-C stops.\n")
+    send_signal(sim, stop)
+    assert sim.communicate(timeout=TIMEOUT) == (
+        b"",
+        f"Serving 4 readers. Ctrl-C stops.{os.linesep}".encode(),
+    )
     assert sim.returncode == 0
     assert not os.path.lexists(url)
 
 
+@needs_pty
 def test_sim_stops_by_itself_and_removes_its_link(tmp_path):
     outcome = cli("sim", "--link", tmp_path / "tty", "--seconds", 0)
     assert (outcome.status, outcome.out) == (0, f"{tmp_path / 'tty'}\n")
     assert not list(tmp_path.iterdir())
 
 
-def test_sim_refuses(tmp_path):
+@needs_pty
+def test_sim_keeps_a_file_that_is_in_the_way(tmp_path):
     (path := tmp_path / "taken").write_text("mine")
     assert "Choose another --link" in cli("sim", "--link", path).err
     assert path.read_text() == "mine"
+
+
+def test_sim_refuses(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "Choose another --port" in cli("sim", "--port", taken.getsockname()[1]).err
     assert "need --address" in cli("sim", "--tags", 3).err
-    assert "does not go with TCP" in cli("sim", "--tcp", "--link", path).err
+    assert "does not go with TCP" in cli("sim", "--tcp", "--link", tmp_path / "tty").err
 
 
-@pytest.mark.parametrize("ending", ["SIGTERM", "SIGHUP", "closed pipe"])
+@pytest.mark.parametrize(
+    "ending", ["SIGTERM", pytest.param("SIGHUP", marks=needs_sighup), "closed pipe"]
+)
 def test_watch_ends_cleanly(start, ending):
     watch = start("watch", "sim://", "-a", "1-3")
     assert json.loads(first_line(watch))["type"] == "reader_online"
     if ending == "closed pipe":
         watch.stdout.close()
     else:
-        watch.send_signal(signal.Signals[ending])
+        send_signal(watch, signal.Signals[ending])
     assert (watch.wait(TIMEOUT), watch.stderr.read()) == (0, b"")
 
 
@@ -77,6 +90,7 @@ def test_watch_ends_cleanly(start, ending):
         ("init sim://", b"5 found", 129),
     ],
 )
+@needs_pty
 def test_closing_the_terminal_ends_a_command(start, tmp_path, command, cue, status):
     def take_terminal():
         fcntl.ioctl(0, termios.TIOCSCTTY, 0)
@@ -96,6 +110,7 @@ def test_closing_the_terminal_ends_a_command(start, tmp_path, command, cue, stat
     assert process.wait(TIMEOUT) == status
 
 
+@needs_pty
 def test_nohup_is_respected(start):
     def ignore_hangups():
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -109,6 +124,7 @@ def test_nohup_is_respected(start):
         assert change.wait(TIMEOUT) == 0
 
 
+@needs_sighup
 def test_a_second_hangup_does_not_cancel_the_cleanup():
     async def work():
         try:
@@ -128,19 +144,16 @@ def test_a_second_hangup_does_not_cancel_the_cleanup():
 def test_a_signal_ends_watch_though_no_one_reads_its_output(start):
     reading, writing = os.pipe()
     with open(reading, "rb"), open(writing, "wb", buffering=0) as pipe:
-        os.set_blocking(writing, False)
-        while pipe.write(b"x" * 4096):
-            pass
-        os.set_blocking(writing, True)
+        fill_pipe(pipe)
         watch = start("watch", "sim://", "-a", 1, "--csv", "--trace", stdout=pipe)
         # The line goes on, though not even the headings could be written.
         read_until(watch.stderr.fileno(), b"Scan")
-        watch.terminate()
+        send_signal(watch, STOP)
         assert b"Traceback" not in watch.communicate(timeout=TIMEOUT)[1]
     assert watch.returncode == 0
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+@needs_linux
 def test_output_that_cannot_be_stored_is_an_error(start):
     with open("/dev/full", "wb") as full:
         demo = start("demo", "--csv", stdout=full)
@@ -148,6 +161,7 @@ def test_output_that_cannot_be_stored_is_an_error(start):
     assert demo.returncode == 1
 
 
+@needs_pty
 def test_the_live_view_gives_the_terminal_back(start):
     with terminal() as (user, program):
         watch = start("watch", "sim://", "-a", "1-3", stdout=program)
@@ -161,6 +175,7 @@ def test_the_live_view_gives_the_terminal_back(start):
     assert b"3 of 3 readers online" in after
 
 
+@needs_pty
 def test_discover_shows_progress_and_keeps_its_results_on_ctrl_c(start):
     with terminal() as (user, program):
         discover = start("discover", "sim://", "--json", stderr=program)
@@ -172,6 +187,7 @@ def test_discover_shows_progress_and_keeps_its_results_on_ctrl_c(start):
     assert discover.returncode == 130
 
 
+@needs_pty
 def test_ctrl_c_at_a_question_needs_no_enter(start):
     with terminal() as (_, program):
         change = start("set", "sim://", "-a", 1, "--new-address", 9, stdin=program)

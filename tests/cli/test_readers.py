@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from tests.cli.shell import FAST_SEARCH, SHORT_TIMEOUT, cli, posix_only
+from tests.cli.shell import FAST_SEARCH, SHORT_TIMEOUT, cli
 from tests.line.test_read_back import after_writing, ignore_writes
 from tests.support import sent
 
@@ -119,7 +119,6 @@ def test_a_setting_that_is_confirmed_but_not_applied_is_a_failure(line, monkeypa
     assert "was confirmed, but the reader still" in outcome.err
 
 
-@posix_only
 def test_an_interrupted_change_may_be_in_effect(line, monkeypatch):
     reader = line.add_reader(1)
     line.delay = 0.02

@@ -11,8 +11,9 @@ import pytest
 
 from rr_async.cli.typed_lines import typed_lines
 from rr_async.diagnostics.sim_console import SimConsole
-from tests.cli.shell import SHORT_TIMEOUT, cli, posix_only, read_until, terminal
+from tests.cli.shell import SHORT_TIMEOUT, cli, read_until, terminal
 from tests.support import free_port
+from tests.systems import needs_pty
 
 
 def first_line(process):
@@ -29,7 +30,7 @@ def test_new_readers_come_one_at_a_time(start):
     assert [reader["model"] for reader in found] == ["rr9001", "rr3036"]
 
 
-@posix_only
+@needs_pty
 def test_a_shared_address_and_a_host_at_the_wrong_baud_rate(start):
     readers = ("-a", "1-2", "--twin", 2, "--model", "rr9001")
     url = first_line(start("sim", *readers, "--baudrate", 57600, "--strict-baudrate"))
@@ -71,7 +72,7 @@ def test_the_next_new_reader_waits_while_address_0_is_taken():
     ]
 
 
-@posix_only
+@needs_pty
 def test_a_rate_that_a_terminal_cannot_tell_is_refused():
     outcome = cli("sim", "--baudrate", 12345, "--strict-baudrate")
     assert (outcome.status, outcome.out) == (2, "")
@@ -83,7 +84,7 @@ def test_piped_lines_move_tags_and_their_end_does_not_stop_it(start):
     url = first_line(sim)
     sim.stdin.write(b"x" * 100_000 + b"\r\n\xff\x1b\nput 1 E004015000000001\rinput 1 low")
     sim.stdin.close()
-    said = read_until(sim.stderr.fileno(), b"is low.\n").decode().splitlines()
+    said = read_until(sim.stderr.fileno(), f"is low.{os.linesep}".encode()).decode().splitlines()
     assert [text[:24] for text in said[1:]] == [
         "Error: a line has at mos",
         "Error: '\ufffd\\x1b' is not a ",
@@ -111,7 +112,7 @@ async def test_there_are_no_lines_with_stdin_closed(monkeypatch, tmp_path):
             assert [text async for text in typed_lines(200)] == []
 
 
-@posix_only
+@needs_pty
 def test_a_background_job_serves_and_takes_lines_once_it_is_in_the_foreground(environment):
     def take_terminal():
         fcntl.ioctl(0, termios.TIOCSCTTY, 0)

@@ -9,7 +9,7 @@ from rr_async.cli import main
 from rr_async.diagnostics.discovery import Search
 from rr_async.diagnostics.wording import as_ranges
 from rr_async.sim import Fault, Iso15693Tag, SimLine
-from tests.cli.shell import cli, posix_only, site_file
+from tests.cli.shell import cli, site_file
 from tests.support import sent
 
 pytestmark = pytest.mark.usefixtures("virtual_clock")
@@ -185,7 +185,6 @@ def test_no_address_on_a_line_with_a_shared_address(address, advice):
     assert advice in cli("scan", line.url).err
 
 
-@posix_only
 def test_ctrl_c_lists_the_readers_found_so_far(monkeypatch):
     def advance(_search, address):
         if address == 5:

@@ -25,8 +25,6 @@ from tests.service.support import (
 )
 from tests.support import both_loops, until
 
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="processes are forked and killed")
-
 
 @both_loops
 async def test_through_a_tls_proxy_on_connections_that_are_used_again(tmp_path, monkeypatch):
@@ -75,7 +73,6 @@ def test_the_client_needs_no_web_framework():
 
 
 @pytest.mark.slow
-@posix_only
 async def test_a_gateway_that_is_killed_during_a_change_and_started_again(tmp_path):
     def gateway():
         return serve_command(tmp_path / "log", "--demo", "--port", port)
@@ -99,7 +96,6 @@ async def test_a_gateway_that_is_killed_during_a_change_and_started_again(tmp_pa
 
 
 @pytest.mark.slow
-@posix_only
 async def test_a_short_soak_with_clients_that_are_killed():
     result = await soak(kills=8, calls_per_life=100)
     assert result.outcomes["right"] > 400
@@ -109,7 +105,6 @@ async def test_a_short_soak_with_clients_that_are_killed():
 
 
 @pytest.mark.slow
-@posix_only
 def test_the_django_desk_checks_books_out(tmp_path):
     async def secured_by_id(url):
         async with Client(url) as site:

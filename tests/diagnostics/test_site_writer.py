@@ -117,7 +117,7 @@ def test_every_layout_takes_every_change_and_keeps_the_rest(path, layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_what_is_there_already_changes_nothing(path, layout):
-    path.write_text(text := LAYOUTS[layout] + REST)
+    path.write_text(text := LAYOUTS[layout] + REST, newline="")
     document = SiteDocument.load(path)
     document.put_bus("dock", "COM3", {})
     document.put_reader("dock", 2, {})

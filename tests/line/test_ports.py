@@ -6,7 +6,6 @@ import errno
 import multiprocessing
 import os
 import socket
-import struct
 import sys
 import time
 from unittest.mock import Mock
@@ -19,13 +18,13 @@ import rr_async as rr
 from rr_async.line.port import serial_port
 from rr_async.sim import SimLine, Timing, local
 from tests.support import MODELS, both_loops, scanned, uids, until
-
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux pseudo-terminals")
+from tests.systems import IS_WINDOWS, needs_fork, needs_linux, needs_posix_files, needs_pty, reset
 
 # Long enough for a reader to hold the line, and short enough for a test.
 BRISK = Timing(reader_command=0.001, scan=0.002, renew=0.001, per_tag=0.0005, bits_per_byte=1)
 
-WAYS = ["pty", "tcp", "serialx"]
+PTY = pytest.param("pty", marks=needs_pty)
+WAYS = [PTY, "tcp", pytest.param("serialx", marks=needs_pty)]
 
 
 @contextlib.asynccontextmanager
@@ -51,6 +50,7 @@ async def test_32_mixed_readers_scanned_at_once_each_give_their_own_tags(way):
     assert line.overlaps == 0
 
 
+@needs_pty
 async def test_the_transport_for_other_systems_works_through_pyserials_own_calls(monkeypatch):
     monkeypatch.setattr(serial_port, "_PosixTransport", serial_port._Transport)
     line = SimLine(timing=BRISK)
@@ -65,8 +65,7 @@ async def test_a_call_in_the_moment_of_a_reset_gives_a_typed_error(passes):
     with socket.create_server(("127.0.0.1", 0)) as server:
         async with rr.Bus(f"socket://127.0.0.1:{server.getsockname()[1]}") as bus:
             peer, _ = server.accept()
-            peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            peer.close()
+            reset(peer)
             for _ in range(passes):
                 await asyncio.sleep(0)
             with pytest.raises(rr.LinkError, match="lost"):
@@ -99,6 +98,7 @@ def tuned_clients(port):
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @both_loops
 @pytest.mark.parametrize("way", WAYS)
+@needs_fork
 async def test_a_forked_child_does_not_keep_the_port(way):
     line = SimLine(timing=BRISK)
     line.add_reader(1)
@@ -140,7 +140,8 @@ async def test_rfc2217():
         async with rr.Bus(f"rfc2217://127.0.0.1:{server.sockets[0].getsockname()[1]}") as bus:
             assert await scanned(bus.reader(1)) == uids(tags)
             assert await bus.reader(1).tag(tags[0].uid).read(0, 4) == b"\xff\x00\xff\xff"
-            assert tuned_clients(server.sockets[0].getsockname()[1]) == 1
+            if sys.platform == "linux":
+                assert tuned_clients(server.sockets[0].getsockname()[1]) == 1
         await hung_up.wait()
     assert settings.baudrate == 19200
 
@@ -156,6 +157,7 @@ async def test_an_80_ms_gap_over_tcp_loses_nothing():
 
 @both_loops
 @pytest.mark.parametrize("way", WAYS)
+@needs_linux
 async def test_closing_leaves_no_task_or_descriptor(way):
     line = SimLine(timing=BRISK)
     line.add_reader(1)
@@ -175,6 +177,7 @@ async def test_closing_leaves_no_task_or_descriptor(way):
 
 
 @pytest.mark.parametrize("passes", range(1, 5))
+@needs_pty
 async def test_cancelling_an_open_leaves_the_port_free(passes):
     async with SimLine().serve_pty() as path:
         before = descriptors()
@@ -187,7 +190,7 @@ async def test_cancelling_an_open_leaves_the_port_free(passes):
 
 
 @both_loops
-@pytest.mark.parametrize("way", ["pty", "tcp"])
+@pytest.mark.parametrize("way", [PTY, "tcp"])
 @pytest.mark.parametrize("blocked_after", [0, 0.001, 0.004])
 async def test_a_blocked_loop_causes_no_false_timeout(way, blocked_after):
     line = SimLine()
@@ -207,13 +210,13 @@ async def test_the_same_readers_work_after_an_unplug(way):
     async with connected(line, way) as bus:
         reader = bus.reader(1)
         await reader.info()
-        before = descriptors()
+        before = 0 if IS_WINDOWS else descriptors()
         line.unplug()
         await until(lambda: not bus.connected)
         with pytest.raises(rr.LinkError):
             await reader.info()
         # An adapter whose node is still held comes back under another name.
-        await until(lambda: descriptors() <= before - 3)
+        await until(lambda: IS_WINDOWS or descriptors() <= before - 3)
         line.plug()
         await until(lambda: bus.connected)
         assert await scanned(reader) == uids(tags)
@@ -247,6 +250,7 @@ async def test_one_dead_reader_does_not_cost_the_connection():
 
 @both_loops
 @pytest.mark.parametrize("way", WAYS)
+@needs_linux
 async def test_a_descriptor_over_1023_works(way):
     import resource
 
@@ -275,6 +279,7 @@ class TestAPortThatCannotBeHad:
         assert "no such port" in message
         assert "rr-async ports" in message
 
+    @needs_posix_files
     async def test_forbidden(self, tmp_path, backend, monkeypatch):
         # Root may open anything, so the refusal has to be played.
         def refuse(path, *_):
@@ -286,6 +291,7 @@ class TestAPortThatCannotBeHad:
         assert "permission" in message
         assert "dialout" in message
 
+    @needs_pty
     async def test_held_by_another_process(self, backend):
         hold = (
             "import serial, sys; p = serial.Serial(sys.argv[1], exclusive=True); print(); input()"
@@ -314,6 +320,7 @@ async def test_a_refused_connection_says_what_to_check(scheme):
             await rr.Bus(f"{scheme}://127.0.0.1:{not_listening.getsockname()[1]}").open()
 
 
+@needs_pty
 async def test_direction_control_fails_clearly_where_the_port_lacks_it():
     async with SimLine().serve_pty() as path:
         with pytest.raises(rr.LinkError, match="no kernel RS485 direction control"):
@@ -322,6 +329,7 @@ async def test_direction_control_fails_clearly_where_the_port_lacks_it():
             assert bus.connected
 
 
+@needs_linux
 async def test_direction_control_is_asked_of_the_kernel(monkeypatch):
     import fcntl
 

@@ -1,6 +1,5 @@
 import asyncio
 import json
-import os
 import threading
 from contextlib import suppress
 
@@ -13,6 +12,7 @@ from rr_async.line.capture.file import CaptureError, read_capture, read_captures
 from rr_async.sim import ClassicCard, Fault, Iso15693Tag
 from rr_async.tags import Key
 from tests.support import frame, now, scanned, until, virtual_time
+from tests.systems import needs_linux
 
 pytestmark = virtual_time
 
@@ -301,7 +301,7 @@ async def test_recording_stops_at_its_size(line, desk, path, monkeypatch, caplog
     assert caplog.text.count("the capture is full") == 1
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a disk that is always full")
+@needs_linux
 async def test_a_full_disk_stops_only_the_recording(line, desk, path, caplog):
     bus = rr.Bus(line.url, record=path)
     async with bus:

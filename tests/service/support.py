@@ -25,6 +25,7 @@ from rr_async.service.web.app import make_app
 from rr_async.sim import Fault, Iso15693Tag, SimLine, Timing
 from tests.support import free_port as free_port
 from tests.support import until
+from tests.systems import STOP, send_signal
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 PALLET = "E004015000000001"
@@ -227,7 +228,7 @@ class Program:
         return self.says(r"http://127\.0\.0\.1:[1-9]\d*(?=\W)").group()
 
     def stop(self):
-        self.process.terminate()
+        send_signal(self.process, STOP)
         return self.process.wait(TIMEOUT)
 
 
@@ -244,7 +245,7 @@ def python(log, *arguments, **environment):
     try:
         yield Program(process, log)
     finally:
-        process.terminate()
+        send_signal(process, STOP)
         try:
             process.wait(TIMEOUT)
         finally:

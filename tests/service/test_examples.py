@@ -1,7 +1,6 @@
 import asyncio
 import random
 import sqlite3
-import sys
 from contextlib import closing
 
 import pytest
@@ -22,8 +21,6 @@ from tests.service.support import (
 )
 
 BOLTS = "E004015000001001"
-
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="they are stopped with SIGTERM")
 
 
 def uvicorn(log, module, *arguments, **environment):

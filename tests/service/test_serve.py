@@ -12,11 +12,10 @@ from click.testing import CliRunner
 from rr_async.cli import main
 from rr_async.service.extras import MissingExtraError
 from tests.service.support import SECRET, free_port, http, serve_command, wait_for
+from tests.systems import needs_pty
 
 BUS = "[[bus]]\nname = 'a'\nurl = 'sim://'\nreaders = [1]\n"
 MQTT = "[mqtt]\nhost = '127.0.0.1'\ngateway = 'hall'"
-
-needs_sigterm = pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
 
 
 def refused(*arguments, token=None):
@@ -26,7 +25,6 @@ def refused(*arguments, token=None):
 
 
 @pytest.mark.slow
-@needs_sigterm
 def test_sigterm_ends_it_cleanly_with_a_stream_open(tmp_path):
     command = serve_command(tmp_path / "log", "--demo", "--port", 0, RR_ASYNC_TOKEN=SECRET)
     with command as program, http(program.url, Authorization=f"Bearer {SECRET}") as client:
@@ -115,7 +113,7 @@ def serve_and_ask(ask, *arguments):
             try:
                 return ask(client)
             finally:
-                os.kill(os.getpid(), signal.SIGTERM)
+                signal.raise_signal(signal.SIGTERM)
 
     port, ended = free_port(), threading.Event()
     command = ["serve", "--port", str(port), *map(str, arguments)]
@@ -127,7 +125,6 @@ def serve_and_ask(ask, *arguments):
     return asking.result(), result.output
 
 
-@needs_sigterm
 def test_the_demo_has_a_journal_until_it_ends(tmp_path, monkeypatch):
     def ask(client):
         client.headers["Origin"] = "https://app.example"
@@ -143,7 +140,6 @@ def test_the_demo_has_a_journal_until_it_ends(tmp_path, monkeypatch):
     assert len(capture.read_text().splitlines()) > 2
 
 
-@needs_sigterm
 def test_a_journal_outlasts_the_gateway(tmp_path):
     def first_event(client):
         return wait_for(lambda: client.get("/api/history?limit=1").json()["events"])
@@ -153,7 +149,6 @@ def test_a_journal_outlasts_the_gateway(tmp_path):
     assert before == after
 
 
-@needs_sigterm
 def test_the_journal_option_wins_over_the_site_file(tmp_path):
     (site := tmp_path / "site.toml").write_text(f"{BUS}[journal]\npath = 'theirs.db'")
     history, output = serve_and_ask(
@@ -185,7 +180,7 @@ def test_a_file_that_is_no_journal_is_named_and_kept(tmp_path):
     assert "notes.txt" in output
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there are no pseudo-terminals")
+@needs_pty
 def test_a_serial_port_is_not_read_as_a_site_file():
     ends = os.openpty()
     try:

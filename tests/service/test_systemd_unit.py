@@ -12,8 +12,9 @@ import pytest
 from rr_async.service import Site
 from rr_async.service.config.site import mqtt_entry_of
 from tests.service.support import EXAMPLES
+from tests.systems import needs_linux
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="systemd is for Linux")
+pytestmark = needs_linux
 
 UNIT = (EXAMPLES / "rr-async.service").read_text("utf-8")
 SITE = '[[bus]]\nname = "dock"\nurl = "sim://"\nreaders = [1]\n[journal]\npath = "journal.db"\n'

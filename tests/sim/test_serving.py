@@ -1,21 +1,20 @@
 """Real terminals and sockets, on asyncio's loop and on uvloop."""
 
 import asyncio
+import importlib
 import os
-import sys
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 
 import pytest
 
 from rr_async.sim import SimLine, Timing
 from tests.sim.host import GET_INFO, INFO
+from tests.systems import IS_WINDOWS, needs_pty
 
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")
 
-
-@pytest.fixture(params=["asyncio", "uvloop"])
+@pytest.fixture(params=["asyncio"] if IS_WINDOWS else ["asyncio", "uvloop"])
 def run(request):
-    module = pytest.importorskip(request.param)
+    module = importlib.import_module(request.param)
     return lambda scenario: module.run(asyncio.wait_for(scenario(), 20))
 
 
@@ -65,7 +64,7 @@ async def client(url):
             await writer.wait_closed()
 
 
-@posix_only
+@needs_pty
 def test_a_terminal_survives_reopening_and_leaves_nothing(run, line):
     async def scenario():
         descriptors = os.listdir("/dev/fd")
@@ -79,7 +78,7 @@ def test_a_terminal_survives_reopening_and_leaves_nothing(run, line):
     assert not os.path.exists(run(scenario))
 
 
-@posix_only
+@needs_pty
 def test_a_terminal_returns_under_the_same_name(run, line, tmp_path):
     async def scenario():
         async with line.serve_pty(link=tmp_path / "port") as path:
@@ -100,7 +99,7 @@ def test_a_terminal_returns_under_the_same_name(run, line, tmp_path):
     run(scenario)
 
 
-@posix_only
+@needs_pty
 async def test_a_link_never_replaces_a_file(line, tmp_path):
     (path := tmp_path / "port").write_text("mine")
     with pytest.raises(FileExistsError, match="choose another link"):
@@ -108,7 +107,7 @@ async def test_a_link_never_replaces_a_file(line, tmp_path):
     assert path.read_text() == "mine"
 
 
-@posix_only
+@needs_pty
 def test_descriptors_over_1023(run, line):
     import resource
 
@@ -205,7 +204,7 @@ def test_a_converter_sends_each_reply_to_both_clients(run, line):
     run(scenario)
 
 
-@posix_only
+@needs_pty
 def test_a_strict_terminal_ignores_another_baud_rate(run, line):
     import termios
 

@@ -18,6 +18,7 @@ from rr_async.service.config.site import journal_entry_of
 from rr_async.service.config.site_file import read_site_file
 from tests.service.support import EXAMPLES, SECRET
 from tests.support import virtual_time
+from tests.systems import needs_linux, needs_posix_files, needs_pty
 
 BUS = '[[bus]]\nname = "dock"\nurl = "sim://"\n'
 GOOD = BUS + 'readers = [1, 2, { address = 7, name = "Tür", model = "rr3036" }]\n'
@@ -360,7 +361,7 @@ def test_dots_in_text_and_comments_are_no_key(load, quote):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+@needs_linux
 def test_small_files_that_would_need_much_memory_are_refused(tmp_path):
     many_buses = (f'[[bus]]\nname="{n}"\nurl="{n}"\nreaders="0-254"\n' for n in range(20_000))
     cases = [
@@ -387,7 +388,7 @@ def test_small_files_that_would_need_much_memory_are_refused(tmp_path):
         assert cause in line
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs pipes and terminals with a path")
+@needs_pty
 def test_a_device_or_a_folder_is_not_read(tmp_path):
     ends = os.openpty()
     try:
@@ -404,7 +405,7 @@ def load_from_a_pipe(*command):
         return Site.from_file(f"/dev/fd/{writer.stdout.fileno()}")
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs pipes with a path")
+@needs_posix_files
 def test_a_pipe_is_read_and_its_paths_start_at_the_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     site = load_from_a_pipe("echo", f"{BUS}readers = [2]\n[journal]\npath = 'j.db'")

@@ -15,6 +15,7 @@ from rr_async.sim import Iso15693Tag
 from tests.service.journal.support import copy_as_if_killed, drain, running, sql, story, uid
 from tests.service.support import CRATE, following, python, served, types_and_subjects
 from tests.support import until
+from tests.systems import IS_WINDOWS, needs_to_move_open_files
 
 
 async def test_a_short_failure_of_the_disk_loses_nothing(path, disk, caplog):
@@ -148,7 +149,7 @@ async def test_a_disk_that_hangs_does_not_stop_live_events(path, monkeypatch):
     assert sql(path, "SELECT count(*) FROM events") == [(3,)]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="an open file cannot be moved there")
+@needs_to_move_open_files
 async def test_a_file_that_is_moved_away_is_noticed_and_stays_whole(path, tmp_path):
     async with running(path) as run:
         run.arrive(1)
@@ -215,12 +216,14 @@ async def test_odd_characters_in_a_path_are_no_options(tmp_path):
     assert sql(path, "SELECT count(*) FROM events") == [(1,)]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it makes a symbolic link")
 async def test_a_journal_has_one_gateway_by_any_name_in_any_process(path, tmp_path):
-    (tmp_path / "alias.db").symlink_to(path)
+    if IS_WINDOWS:
+        alias = path.with_name(path.name.upper())
+    else:
+        (alias := tmp_path / "alias.db").symlink_to(path)
     async with running(path) as run:
         with pytest.raises(JournalError, match="another gateway"):
-            await running(tmp_path / "alias.db").__aenter__()
+            await running(alias).__aenter__()
         code = (
             "import asyncio, sys; from rr_async.service import Gateway, Site;"
             "asyncio.run(Gateway(Site.demo(), journal=sys.argv[1]).lifespan().__aenter__())"

@@ -1,12 +1,9 @@
-import sys
-
 import pytest
 
 from benchmarks import kills
 from tests.service.support import find_program
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
 @pytest.mark.slow
 @pytest.mark.timeout(300)
 async def test_a_gateway_that_is_killed_at_random_keeps_its_promises(tmp_path):

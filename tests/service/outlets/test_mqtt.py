@@ -3,7 +3,6 @@ import logging
 import socket
 import ssl
 import subprocess
-import sys
 
 import pytest
 import trustme
@@ -355,7 +354,6 @@ async def test_an_authority_with_no_key_usage(
         await until(lambda: says in caplog.text)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it is stopped with SIGTERM")
 def test_a_handshake_that_hangs_does_not_delay_the_end(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as mute:
         mute.settimeout(TIMEOUT)

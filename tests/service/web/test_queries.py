@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import sys
 
 import pytest
 from fastapi import Depends, FastAPI
@@ -26,6 +25,7 @@ from tests.service.support import (
     wait_until_ready,
 )
 from tests.support import until
+from tests.systems import needs_pty
 
 VISIT = [("tag_arrived", CRATE), ("tag_left", CRATE)]
 
@@ -181,7 +181,7 @@ async def test_a_journal_answers_for_readers_that_are_away_after_a_restart(rig, 
         await until(lambda: "sees no tags on bus 'dock'" in caplog.text)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there are no pseudo-terminals")
+@needs_pty
 async def test_a_worker_that_cannot_have_the_port_says_so_under_plain_uvicorn(rig, tmp_path):
     def ask_second_worker():
         arguments = "-m", "uvicorn", "--app-dir", tmp_path, "worker:app", "--port", free_port()
