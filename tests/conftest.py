@@ -70,6 +70,9 @@ def pytest_asyncio_loop_factories(config, item):
         import uvloop
 
         return {"asyncio": asyncio.new_event_loop, "uvloop": uvloop.new_event_loop}
+    if IS_WINDOWS and "broker" in item.fixturenames:
+        # The tests' subscriber needs `add_reader`.
+        return {"selector": asyncio.SelectorEventLoop}
     return {"asyncio": asyncio.new_event_loop}
 
 

@@ -8,7 +8,6 @@ import logging
 import os
 import shutil
 import socket
-import sys
 from unittest.mock import Mock
 
 import pytest
@@ -18,6 +17,7 @@ from rr_async.line.port import listener
 from rr_async.reader import handle_of
 from rr_async.sim import Air, SimLine, Timing
 from tests.support import MODELS, both_loops, free_port, now, scanned, uids, until, virtual_time
+from tests.systems import needs_linux
 
 ID = "cabinet-7"
 GET_INFO = bytes.fromhex("05 01 00 F0")
@@ -382,7 +382,7 @@ async def test_100_converters_on_one_port_all_reconnect_at_once(port, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="needs socat and a pseudo-terminal")
+@needs_linux
 async def test_socat_as_a_converter(line, port):
     if not shutil.which("socat") and not os.environ.get("RR_ASYNC_REQUIRE_SERVICES"):
         pytest.skip("socat is not installed")

@@ -4,12 +4,12 @@ import asyncio
 import getpass
 import json
 import socket
-import subprocess
 from contextlib import asynccontextmanager
 
 import aiomqtt
 
-from tests.service.support import TIMEOUT, find_program, free_port, wait_for
+from tests.service.outlets.tools import find_tool, start_tool
+from tests.service.support import TIMEOUT, free_port, wait_for
 
 JOURNAL = "[journal]\npath = 'journal.db'"
 
@@ -25,7 +25,7 @@ def is_idle(gateway):
 class Broker:
     def __init__(self, folder):
         self.port = free_port()
-        self._program = find_program("mosquitto")
+        find_tool("mosquitto")
         self._folder = folder
         self._process = None
 
@@ -35,14 +35,13 @@ class Broker:
             # Started by root, it would otherwise become a user who cannot read these files.
             f"user {getpass.getuser()}",
             "persistence true",
-            f"persistence_location {self._folder}/",
+            "persistence_location ./",
             "set_tcp_nodelay true",
             f"listener {self.port} 127.0.0.1",
             *(settings or ["allow_anonymous true"]),
         ]
-        config.write_text("\n".join(lines) + "\n")
-        with (self._folder / "mosquitto.log").open("a") as log:
-            self._process = subprocess.Popen([self._program, "-c", config], stdout=log, stderr=log)
+        config.write_text("\n".join(lines) + "\n", newline="")
+        self._process = start_tool(self._folder, "mosquitto", "-c", config.name)
         wait_for(self._is_listening)
 
     def stop(self):

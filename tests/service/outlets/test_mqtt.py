@@ -2,7 +2,6 @@ import asyncio
 import logging
 import socket
 import ssl
-import subprocess
 
 import pytest
 import trustme
@@ -11,13 +10,13 @@ from rr_async.service import Gateway, SiteError
 from rr_async.service.outlets.mqtt.states import topic_level
 from rr_async.sim import Iso15693Tag
 from tests.service.outlets.broker import JOURNAL, Subscriber, is_idle, outlet_of
+from tests.service.outlets.tools import run_tool
 from tests.service.support import (
     CRATE,
     PALLET,
     SECRET,
     TIMEOUT,
     Rig,
-    find_program,
     following,
     serve_command,
     served,
@@ -136,21 +135,20 @@ async def test_an_overflow_is_announced_and_the_state_follows(broker, rig):
 @pytest.fixture
 def secured(broker, tmp_path):
     """Start the broker with TLS, client certificates and passwords. Return a client's options."""
-    authority, passwords = trustme.CA(), tmp_path / "passwords"
+    authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     trustme.CA().cert_pem.write_to_path(tmp_path / "other.pem")
     for name, subject in [("broker", "127.0.0.1"), ("client", "hall.example")]:
         certificate = authority.issue_cert(subject)
         certificate.cert_chain_pems[0].write_to_path(tmp_path / f"{name}.pem")
         certificate.private_key_pem.write_to_path(tmp_path / f"{name}.key")
-    command = [find_program("mosquitto_passwd"), "-b", "-c", passwords, "hall", SECRET]
-    subprocess.run(command, check=True, capture_output=True)
+    run_tool(tmp_path, "mosquitto_passwd", "-b", "-c", "passwords", "hall", SECRET)
     broker.start(
-        f"cafile {tmp_path}/ca.pem",
-        f"certfile {tmp_path}/broker.pem",
-        f"keyfile {tmp_path}/broker.key",
+        "cafile ca.pem",
+        "certfile broker.pem",
+        "keyfile broker.key",
         "require_certificate true",
-        f"password_file {passwords}",
+        "password_file passwords",
     )
     context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
     context.load_cert_chain(tmp_path / "client.pem", tmp_path / "client.key")
@@ -330,8 +328,7 @@ async def test_an_authority_with_no_key_usage(
     broker, rig, tmp_path, monkeypatch, caplog, host, says
 ):
     def openssl(command):
-        arguments = [find_program("openssl"), *command.split()]
-        subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True)
+        run_tool(tmp_path, "openssl", *command.split())
 
     def as_in_python_3_13(create=ssl.create_default_context, **options):
         context = create(**options)
@@ -348,7 +345,7 @@ async def test_an_authority_with_no_key_usage(
     await asyncio.to_thread(openssl, f"req -new {key} -subj /CN=broker -keyout b.key -out b.csr")
     signing = "x509 -req -in b.csr -CA ca.crt -CAkey ca.key -CAcreateserial -extfile names"
     await asyncio.to_thread(openssl, f"{signing} -out b.crt")
-    broker.start(f"certfile {tmp_path}/b.crt", f"keyfile {tmp_path}/b.key", "allow_anonymous true")
+    broker.start("certfile b.crt", "keyfile b.key", "allow_anonymous true")
     table = broker.table(more="tls = true\nca_file = 'ca.crt'").replace("127.0.0.1", host)
     async with Gateway(rig.site(table)).lifespan():
         await until(lambda: says in caplog.text)

@@ -256,7 +256,7 @@ async def test_the_guides_access_rules_let_only_the_back_end_ask(broker, rig, tm
     guide = (EXAMPLES.parent / "mqtt.md").read_text("utf-8")
     rules = guide.partition("```text\n")[2].partition("```")[0].replace("hall-1", "hall")
     (tmp_path / "acl").write_text(rules)
-    broker.start("allow_anonymous true", f"acl_file {tmp_path}/acl")
+    broker.start("allow_anonymous true", "acl_file acl")
     async with (
         Caller(broker, "one", username="backend").connected() as backend,
         Caller(broker, "two", username="dashboard").connected() as dashboard,
