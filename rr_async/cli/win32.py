@@ -10,7 +10,7 @@ if sys.platform == "win32":
     import time
     from ctypes import wintypes
 
-    _CTRL_CLOSE_EVENT, _CTRL_SHUTDOWN_EVENT = 2, 6
+    _CTRL_CLOSE_EVENT, _CTRL_LOGOFF_EVENT, _CTRL_SHUTDOWN_EVENT = 2, 5, 6
     # Longer than Windows lets a process live after either event.
     _CLOSING_SECONDS = 30
     # FILE_PIPE_LOCAL_INFORMATION is ten numbers, of which the ninth is the pipe's state.
@@ -39,7 +39,8 @@ if sys.platform == "win32":
 
     def _on_console_event(event: int) -> bool:
         if event not in (_CTRL_CLOSE_EVENT, _CTRL_SHUTDOWN_EVENT):
-            return False
+            # Only a service hears that a user logs off, and it must not take that for Ctrl-Break.
+            return event == _CTRL_LOGOFF_EVENT
         signal.raise_signal(signal.SIGINT)
         # This is a thread of its own, and Windows ends the process as soon as it returns.
         time.sleep(_CLOSING_SECONDS)

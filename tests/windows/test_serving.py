@@ -1,9 +1,11 @@
 """The gateway and the simulator on the proactor loop, through resets, stops and a kill."""
 
 import asyncio
+import shlex
 import signal
 import socket
 from contextlib import suppress
+from xml.etree import ElementTree
 
 import pytest
 
@@ -11,6 +13,7 @@ import rr_async as rr
 from rr_async.sim import Iso15693Tag
 from tests.service.support import (
     CRATE,
+    EXAMPLES,
     PALLET,
     TIMEOUT,
     Rig,
@@ -127,3 +130,25 @@ async def test_a_journal_goes_on_after_a_kill(rig, tmp_path):
         after = await asyncio.to_thread(events_until, CRATE)
     assert after[: len(before)] == before
     assert [event["uid"] for event in after if event["uid"]] == [PALLET, CRATE]
+
+
+def test_the_command_of_the_service_example(tmp_path):
+    service = ElementTree.parse(EXAMPLES / "rr-async-service.xml")
+    variables = {each.get("name"): each.get("value") for each in service.iter("env")}
+    words = shlex.split(service.findtext("arguments"), posix=False)
+    arguments = [word.strip('"').replace("%BASE%", str(tmp_path)) for word in words]
+    (tmp_path / "site.toml").write_text("[[bus]]\nname = 'dock'\nurl = 'sim://'\nreaders = [1]")
+    (tmp_path / "data").mkdir()
+    with python(tmp_path / "log", *arguments, "--port", 0, **variables) as gateway:
+        gateway.says("reader 1 is online")
+        assert gateway.stop() == 0
+    assert (tmp_path / "data" / "journal.db").stat().st_size
+
+
+def test_an_embedded_gateway_outlasts_resets_on_the_selector_loop(tmp_path):
+    command = "-m", "uvicorn", "--app-dir", EXAMPLES, "fastapi_app:app", "--port", 0
+    command += "--loop", "asyncio:SelectorEventLoop"
+    with python(tmp_path / "log", *command, API_KEY="key") as app:
+        connect_and_reset(app.url, 40)
+        with http(app.url, **{"X-API-Key": "key"}) as client:
+            assert client.get("/rfid/readers").is_success
