@@ -2,6 +2,7 @@
 
 import asyncio
 import multiprocessing
+import sys
 from collections import Counter
 from multiprocessing.connection import Connection
 from random import Random
@@ -108,8 +109,10 @@ class Result:
 class Supervisor:
     def __init__(self, line: SimLine, site: Site, url: str) -> None:
         self.line, self.site, self.url, self.result = line, site, url, Result()
-        self.processes = multiprocessing.get_context("forkserver")
-        self.processes.set_forkserver_preload([__name__])
+        method = "spawn" if sys.platform == "win32" else "forkserver"
+        self.processes = multiprocessing.get_context(method)
+        if method == "forkserver":
+            self.processes.set_forkserver_preload([__name__])
 
     async def lives(self, number: int, count: int, calls: int) -> None:
         """Every other life ends inside a hold, and the others at any moment."""

@@ -29,7 +29,11 @@ needs_fork = _not_on_windows("fork")
 needs_sighup = _not_on_windows("SIGHUP")
 needs_posix_files = _not_on_windows("file modes, /dev, or symbolic links for plain users")
 needs_to_move_open_files = _not_on_windows("way to move an open file")
-needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has this")
+needs_summer_time = _not_on_windows("way to give one process its own dates of summer time")
+needs_linux = pytest.mark.skipif(
+    sys.platform != "linux", reason="needs Linux: /proc, /dev/full, rlimits, systemd or socat"
+)
+needs_process_groups = _not_on_wine("Ctrl-Break for a process group")
 needs_port_list = _not_on_wine("CM_MapCrToWin32Err, with which pyserial lists ports")
 
 # The signal with which a supervisor asks a program to end.
@@ -79,7 +83,7 @@ def fill_pipe(pipe):
 
 @contextmanager
 def local_zone(rule):
-    """Windows takes only the offset from `rule`, and the dates of summer time from the US."""
+    """Windows takes only the standard offset from `rule`."""
     tzset = ctypes.cdll.ucrtbase._tzset if IS_WINDOWS else time.tzset
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TZ", rule)

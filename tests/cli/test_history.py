@@ -12,7 +12,7 @@ from rr_async.cli import main
 from rr_async.cli.times import parse_time
 from rr_async.service import EVENT_FIELDS
 from tests.service.journal.support import NOON, copy_as_if_killed, item, running, story, uid
-from tests.systems import IS_WINDOWS, local_zone, needs_posix_files
+from tests.systems import IS_WINDOWS, local_zone, needs_posix_files, needs_summer_time
 
 BUS = "[[bus]]\nname = 'dock'\nurl = '/no/such/port'\nreaders = [1]\n"
 # Only Windows gets the byte order mark that Excel needs.
@@ -197,15 +197,15 @@ NOW = datetime(2030, 3, 31, 22, 30, tzinfo=UTC)
     [
         ("2026-03-01", "2026-02-28 23:00"),
         ("2026-3-1 9:05", "2026-03-01 08:05"),
-        (" 2026-07-01  14:00 ", "2026-07-01 12:00"),
+        pytest.param(" 2026-07-01  14:00 ", "2026-07-01 12:00", marks=needs_summer_time),
         ("2026-03-01T14:00:30.250Z", "2026-03-01 14:00:30.250"),
         ("2026-03-01 14:00 UTC", "2026-03-01 14:00"),
         ("2026-03-01 14:00:00-05:00", "2026-03-01 19:00"),
         ("2026-03-01 +0530", "2026-02-28 18:30"),
         ("2026-03-01 14:00 America/New_York", "2026-03-01 19:00"),
-        ("0:15", "2030-03-31 22:15"),
-        ("today", "2030-03-31 22:00"),
-        ("Yesterday", "2030-03-30 23:00"),
+        pytest.param("0:15", "2030-03-31 22:15", marks=needs_summer_time),
+        pytest.param("today", "2030-03-31 22:00", marks=needs_summer_time),
+        pytest.param("Yesterday", "2030-03-30 23:00", marks=needs_summer_time),
         ("yesterday 14:00 Z", "2030-03-30 14:00"),
         ("now", "2030-03-31 22:30"),
         ("2h", "2030-03-31 20:30"),
@@ -214,8 +214,8 @@ NOW = datetime(2030, 3, 31, 22, 30, tzinfo=UTC)
         ("2 hours ago", "2030-03-31 20:30"),
         ("an hour and 5 minutes ago", "2030-03-31 21:25"),
         ("1 Week, 2 days", "2030-03-22 22:30"),
-        ("2:00 pm", "2030-04-01 12:00"),
-        ("yesterday 12am", "2030-03-30 23:00"),
+        pytest.param("2:00 pm", "2030-04-01 12:00", marks=needs_summer_time),
+        pytest.param("yesterday 12am", "2030-03-30 23:00", marks=needs_summer_time),
         ("2026-03-01 12:30 p.m. UTC", "2026-03-01 12:30"),
         ("2026/03/01", "2026-02-28 23:00"),
         ("2026.3.1, 2:00:05\u202fPM", "2026-03-01 13:00:05"),

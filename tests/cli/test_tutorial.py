@@ -14,7 +14,7 @@ from rr_async.sim import SimLine
 from rr_async.sim.demo import add_visitors
 from tests.cli.shell import cli
 from tests.service.support import free_port, http, python, wait_for
-from tests.systems import send_signal
+from tests.systems import needs_pty
 
 DOCS = Path(__file__).parents[2] / "docs"
 # Flags that spare only waiting. Other tests have all addresses and real timings, in virtual time.
@@ -72,7 +72,7 @@ class Person:
         return self._stack.enter_context(python(log, *module, *words[1:], GATEWAY_URL=self._url))
 
     def _ctrl_c(self, program):
-        send_signal(program.process, signal.SIGINT)
+        program.process.send_signal(signal.SIGINT)
         assert program.process.wait() == 0, program.output
 
     _after_commission = _after_watch = _ctrl_c
@@ -107,10 +107,11 @@ class Person:
         self._ctrl_c(self._gateway)
 
 
+@needs_pty
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_the_tutorial(tmp_path, monkeypatch):
-    shutil.copytree(DOCS / "examples", tmp_path / "docs" / "examples")
+    (tmp_path / "docs").symlink_to(DOCS)
     (tmp_path / "my-site").mkdir()
     monkeypatch.chdir(tmp_path / "my-site")
     with ExitStack() as stack:

@@ -201,6 +201,7 @@ def test_inputs_and_contents(virtual_clock, stop_at, form):
 
 def test_the_live_table_says_why_max_interval_cannot_be_kept(virtual_clock, stop_at, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("rich.console.detect_legacy_windows", lambda: False)
     stop_at("the time runs out first")
     line = SimLine()
     for address in range(8):

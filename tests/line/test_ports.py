@@ -275,7 +275,7 @@ class TestAPortThatCannotBeHad:
         return str(caught.value)
 
     async def test_missing(self, tmp_path, backend):
-        message = await self.error_of(tmp_path / "ttyUSB9", backend)
+        message = await self.error_of("COM99" if IS_WINDOWS else tmp_path / "ttyUSB9", backend)
         assert "no such port" in message
         assert "rr-async ports" in message
 
@@ -307,6 +307,7 @@ class TestAPortThatCannotBeHad:
         assert "in use by another process" in message
         assert "Stop that program" in message
 
+    @needs_posix_files
     async def test_not_a_serial_port(self, tmp_path, backend):
         (tmp_path / "notes").touch()
         assert "not a serial port" in await self.error_of(tmp_path / "notes", backend)

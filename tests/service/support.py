@@ -212,7 +212,7 @@ class Program:
 
     @property
     def output(self):
-        return self._log.read_text()
+        return self._log.read_text("utf-8")
 
     def says(self, pattern):
         def find():
@@ -240,7 +240,7 @@ def python(log, *arguments, **environment):
             [sys.executable, "-u", *map(str, arguments)],
             stdout=output,
             stderr=output,
-            env=inherited | environment,
+            env=inherited | {"PYTHONIOENCODING": "utf-8"} | environment,
         )
     try:
         yield Program(process, log)
@@ -250,6 +250,7 @@ def python(log, *arguments, **environment):
             process.wait(TIMEOUT)
         finally:
             process.kill()
+            process.wait()
 
 
 def serve_command(log, *arguments, without=(), **environment):

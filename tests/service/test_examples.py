@@ -19,6 +19,7 @@ from tests.service.support import (
     serve_command,
     wait_for,
 )
+from tests.systems import needs_process_groups
 
 BOLTS = "E004015000001001"
 
@@ -65,6 +66,7 @@ def test_aiohttp(tmp_path):
 
 
 @pytest.mark.slow
+@needs_process_groups
 def test_workers_share_a_gateway(tmp_path):
     token = {"RR_ASYNC_TOKEN": SECRET}
     with (

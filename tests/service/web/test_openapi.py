@@ -53,4 +53,4 @@ async def test_the_document_tells_the_truth(rig, tmp_path, monkeypatch):
         await asyncio.to_thread(check, str(client.base_url.join("/openapi.json")))
         paths = client.get("/openapi.json", headers={"Authorization": f"Bearer {SECRET}"})
         operations = sum(map(len, (await paths).json()["paths"].values()))
-    assert f"Tested: {operations - 1}" in (tmp_path / "log").read_text()
+    assert f"Tested: {operations - 1}" in (tmp_path / "log").read_text("utf-8")
