@@ -27,11 +27,11 @@ def cmd_quoted(argument: str) -> str:
     """Quote for cmd.exe, and for the way in which a program then splits its command line."""
     if re.fullmatch(r"[\w./\\:+-]+", argument):
         return argument
-    # Quotes do not keep cmd.exe from expanding %NAME%. A caret does, but only outside them.
+    # cmd.exe expands %NAME% even between quotes, but at its prompt it leaves %"NAME"% alone.
     parts = argument.split("%") if re.search(r"%[^\d%][^%]*%", argument) else [argument]
     # Backslashes are special only before a quote.
     escaped = (re.sub(r'(\\+)(?="|$)', r"\1\1", part).replace('"', '""') for part in parts)
-    return "^%".join(f'"{part}"' for part in escaped)
+    return "%".join(f'"{part}"' for part in escaped)
 
 
 def as_ranges(addresses: Iterable[int]) -> str:

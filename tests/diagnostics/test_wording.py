@@ -15,7 +15,7 @@ from rr_async.diagnostics.wording import cmd_quoted
         ("C:\\a b\\", r'"C:\a b\\"'),
         (r'a"&\"b', r'"a""&\\""b"'),
         ("id=%01%02", '"id=%01%02"'),
-        (r"a\%PATH%b", r'"a\\"^%"PATH"^%"b"'),
+        (r"a\%PATH%b", r'"a\\"%"PATH"%"b"'),
     ],
 )
 def test_quoting_for_cmd(argument, quoted):

@@ -8,9 +8,11 @@ import os
 import subprocess
 import sys
 from datetime import UTC, datetime
+from importlib.metadata import requires
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 import rr_async as rr
 from rr_async.cli.times import parse_time
@@ -70,6 +72,9 @@ def test_the_csv_of_watch_is_marked_in_a_pipe(start, tmp_path):
 
 
 def test_a_zone_is_known_by_its_name():
+    # Django brings the database too, so only this shows that a plain install has it.
+    [tzdata] = [it for it in map(Requirement, requires("rr-async")) if it.name == "tzdata"]
+    assert tzdata.marker.evaluate({"extra": ""})
     now = datetime(2030, 7, 1, 15, tzinfo=UTC)
     assert parse_time("14:00 Europe/Rome", now) == now.replace(hour=12)
 
@@ -114,7 +119,8 @@ def arguments_from_cmd(text):
 
 
 def test_cmd_passes_a_quoted_argument_on_whole():
-    arguments = [r"C:\my site\a.toml", r"\\.\COM10", "C:\\a b\\", "listen://:1?id=a&b", "it's", ""]
+    arguments = [r"C:\my site\a.toml", r"\\.\COM10", "C:\\a b\\", "it's", 'a"&^b', ""]
+    arguments += "listen://host:1?id=%9C%A5&wait=60", "listen://host:1?id=%CD%01%OS%&wait=60"
     assert arguments_from_cmd(" ".join(map(shell_quoted, arguments))) == ascii(arguments)
 
 

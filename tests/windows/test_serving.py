@@ -95,6 +95,7 @@ async def test_each_stop_releases_a_pulsed_relay(rig, tmp_path, how):
             python(tmp_path / "log", "-c", SERVE_UNTIL_THE_WINDOW_CLOSES, *command) as gateway,
             socket.create_connection(("127.0.0.1", port_of(gateway.url))) as client,
         ):
+            gateway.says("reader 1 is online")
             client.sendall(
                 b"POST /api/readers/door/relay/pulse HTTP/1.1\r\nHost: localhost\r\n"
                 b'Content-Type: application/json\r\nContent-Length: 14\r\n\r\n{"seconds":60}'

@@ -163,7 +163,8 @@ def sim(
             try:
                 url = await stack.enter_async_context(server)
             except OSError as error:
-                cause = os.strerror(error.errno) if error.errno else error
+                # On Windows, `os.strerror` does not know the errors of sockets.
+                cause = os.strerror(error.errno) if error.errno and os.name == "posix" else error
                 raise click.ClickException(
                     f"cannot serve on {place} ({cause}). Choose another {flag}."
                 ) from error
