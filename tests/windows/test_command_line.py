@@ -106,9 +106,9 @@ def test_nul_takes_bytes_and_is_no_terminal(run, start):
     assert b"there is no terminal on which to ask" in refusal
 
 
-def test_a_command_runs_with_no_streams_at_all(run):
+def test_a_command_runs_with_no_streams_at_all():
     code = "import sys, rr_async.cli; sys.stdout = sys.stderr = None; rr_async.cli.main()"
-    run("demo", "--seconds", 0, program=("-c", code))
+    subprocess.run([sys.executable, "-c", code, "demo", "--seconds", "0"], check=True)
 
 
 def arguments_from_cmd(text):
