@@ -7,6 +7,7 @@ it is accepted (CPython gh-93821). A plain `accept` has no such fault.
 import asyncio
 import contextlib
 import errno
+import logging
 import select
 import socket
 import threading
@@ -16,6 +17,8 @@ from functools import partial
 # So few that what was accepted is read, and other work is done, in the midst of a flood.
 _ACCEPTS_AT_A_TIME = 16
 _PAUSE_AFTER_ERROR = 0.5
+
+logger = logging.getLogger("rr_async")
 
 
 class Acceptor:
@@ -28,6 +31,7 @@ class Acceptor:
         self._on_accept = on_accept
         self._loop = asyncio.get_running_loop()
         self._stop_waiting: Callable[[], object]
+        self._is_failing = False
         listener.setblocking(False)
         self._wait()
 
@@ -45,10 +49,14 @@ class Acceptor:
         except NotImplementedError:
             try:
                 self._stop_waiting = _ReaderThread(self._listener, self._accept).stop
-            except OSError:
-                self._pause()
+            except OSError as error:
+                self._pause(error)
 
-    def _pause(self) -> None:
+    def _pause(self, error: OSError) -> None:
+        if not self._is_failing:
+            port = self._listener.getsockname()[1]
+            logger.warning("TCP port %d cannot accept connections for now (%s)", port, error)
+        self._is_failing = True
         self._stop_waiting = self._loop.call_later(_PAUSE_AFTER_ERROR, self._wait).cancel
 
     def _accept(self) -> None:
@@ -56,13 +64,15 @@ class Acceptor:
             try:
                 accepted, address = self._listener.accept()
             except BlockingIOError:
+                # No one is waiting any more.
+                self._is_failing = False
                 return
             except OSError as error:
                 if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
                     continue
                 # Out of descriptors or memory. The socket stays readable, so the loop would spin.
                 self._stop_waiting()
-                self._pause()
+                self._pause(error)
                 return
             accepted.setblocking(False)
             host, port = address[:2]

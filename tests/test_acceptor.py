@@ -50,3 +50,15 @@ async def test_connections_that_were_reset_cost_no_pause(monkeypatch):
     with socket.create_connection(listener.getsockname()) as client:
         await until(lambda: "{}:{}".format(*client.getsockname()) in peers)
     acceptor.close()
+
+
+async def test_each_spell_without_descriptors_is_logged_once(monkeypatch, caplog):
+    monkeypatch.setattr("rr_async.acceptor._PAUSE_AFTER_ERROR", 0.001)
+    listener, peers = FailingListener(fileno=socket.create_server(("127.0.0.1", 0)).detach()), []
+    acceptor = Acceptor(listener, lambda sock, peer: (peers.append(peer), sock.close()))
+    for spell in (1, 2):
+        listener.errors = iter([OSError(errno.EMFILE, "too many")] * 3)
+        with socket.create_connection(listener.getsockname()):
+            await until(lambda spell=spell: len(peers) == spell)
+        assert caplog.text.count("cannot accept connections for now") == spell
+    acceptor.close()
