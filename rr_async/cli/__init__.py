@@ -38,9 +38,9 @@ class _Program(ErrorReportingGroup):
     def main(self, *arguments: Any, **options: Any) -> Any:
         prepare_streams()
         if sys.platform == "win32":
-            from rr_async.cli.win32 import treat_every_stop_as_ctrl_c
+            from rr_async.cli.win32 import treat_closing_as_ctrl_c
 
-            treat_every_stop_as_ctrl_c()
+            treat_closing_as_ctrl_c()
         # On Windows, click would expand ~, *, $NAME and %NAME%, even in text for a tag.
         return super().main(*arguments, **{"windows_expand_args": False, **options})
 

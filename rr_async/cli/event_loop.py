@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from rr_async.cli.failures import Interrupted
@@ -51,14 +52,19 @@ def run(work: Callable[[], Coroutine[Any, Any, R]], *, trace: bool = False) -> R
 def _handling_signals(
     loop: asyncio.AbstractEventLoop, stop: Callable[[int], None]
 ) -> Iterator[None]:
+    def pass_on(number: int, *_: object) -> None:
+        loop.call_soon_threadsafe(stop, number)
+
     with ExitStack() as stack:
         # Only the main thread can handle signals.
         with suppress(RuntimeError, ValueError):
             if sys.platform == "win32":
                 # If the loop's wake-up socket is busy, the loop is about to wake anyway.
                 signal.set_wakeup_fd(signal.set_wakeup_fd(-1), warn_on_full_buffer=False)
-                for number in _STOP_SIGNALS:
-                    usual = signal.signal(number, lambda it, _: loop.call_soon_threadsafe(stop, it))
+                # Outside the loop, Ctrl-Break still ends even a process that is stuck on a pipe.
+                for number in (*_STOP_SIGNALS, signal.SIGBREAK):
+                    meant = signal.SIGINT if number == signal.SIGBREAK else number
+                    usual = signal.signal(number, partial(pass_on, meant))
                     stack.callback(signal.signal, number, usual)
             else:
                 for number in _handled_signals():

@@ -6,7 +6,6 @@ if sys.platform == "win32":
     import ctypes
     import msvcrt
     import signal
-    import threading
     import time
     from ctypes import wintypes
 
@@ -30,11 +29,8 @@ if sys.platform == "win32":
         )
         return fields[_STATE_FIELD] in (_DISCONNECTED, _CLOSING)
 
-    def treat_every_stop_as_ctrl_c() -> None:
-        """Ctrl-Break, a closed window and a shutdown would each end the process at once."""
-        if threading.current_thread() is not threading.main_thread():
-            return
-        signal.signal(signal.SIGBREAK, lambda *_: signal.raise_signal(signal.SIGINT))
+    def treat_closing_as_ctrl_c() -> None:
+        """A closed window or a shutdown would end the process at once."""
         ctypes.windll.kernel32.SetConsoleCtrlHandler(_CONSOLE_HANDLER, True)
 
     def _on_console_event(event: int) -> bool:

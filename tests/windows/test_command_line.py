@@ -5,6 +5,7 @@ import csv
 import json
 import locale
 import os
+import signal
 import subprocess
 import sys
 from datetime import UTC, datetime
@@ -20,6 +21,7 @@ from rr_async.diagnostics.wording import shell_quoted
 from rr_async.service import EVENT_FIELDS
 from tests.cli.shell import cli, site_file
 from tests.service.journal.support import NOON, running
+from tests.systems import send_signal
 
 PALLET = ("sim://", "-a", 1, "--uid", "E004015000001001")
 # No code page has all of these.
@@ -99,6 +101,14 @@ def test_watch_sees_a_closed_pipe_while_it_has_nothing_to_say(start, tmp_path):
     assert (watch.wait(60), watch.stderr.read()) == (0, b"")
 
 
+def test_ctrl_break_ends_a_command_that_is_stuck_on_a_pipe(start):
+    decode = start("decode", stdin=subprocess.PIPE, bufsize=0)
+    # More than a pipe holds, so this returns only once the command reads.
+    decode.stdin.write(b" " * 10_000)
+    send_signal(decode, signal.SIGBREAK)
+    assert decode.wait(60) != 0
+
+
 def test_nul_takes_bytes_and_is_no_terminal(run, start):
     run("read", *PALLET, "-o", "NUL")
     run("read", *PALLET, "-o", "-", stdout=subprocess.DEVNULL)
@@ -120,6 +130,7 @@ def arguments_from_cmd(text):
 
 def test_cmd_passes_a_quoted_argument_on_whole():
     arguments = [r"C:\my site\a.toml", r"\\.\COM10", "C:\\a b\\", "it's", 'a"&^b', ""]
+    arguments += "50% x 5%.toml", "listen://host:1?id=%9C%A5%C3&wait=60"
     arguments += "listen://host:1?id=%9C%A5&wait=60", "listen://host:1?id=%CD%01%OS%&wait=60"
     assert arguments_from_cmd(" ".join(map(shell_quoted, arguments))) == ascii(arguments)
 
