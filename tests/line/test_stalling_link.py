@@ -68,6 +68,12 @@ async def test_random_stalls_never_shift_the_answers(monkeypatch, rate):
     assert answered > 150 * 15 / 3
 
 
+@pytest.mark.parametrize("delay", [3.036, 3.128])
+async def test_many_fences_on_their_way_push_no_command_out_of_memory(monkeypatch, delay):
+    """At these delays, over a dozen requests are unanswered at once."""
+    assert await right_answers(monkeypatch, lambda: delay) < 15
+
+
 async def test_no_steady_delay_gives_a_wrong_answer(monkeypatch):
     for hundredths in range(1, 400, 2):
         answered = await right_answers(monkeypatch, lambda delay=hundredths / 100: delay)

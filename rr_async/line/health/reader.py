@@ -115,7 +115,7 @@ class ReaderHealth:
         timeout = max(timeout or 0, timing.probe, min(2 * self._latency, timing.timeout))
         self._had_full_timeout = timeout >= timing.timeout
         self.answered_late = False
-        self.unanswered.requests.append(self.dialect)
+        self.unanswered.add(self.dialect)
         check = InfoExchange(address, _GET_INFO, self.dialect, timeout, timing)
         if self.state is HealthState.NEEDS_FENCE:
             check.expected_identity = self._identity
@@ -187,7 +187,7 @@ class ReaderHealth:
 
     def note_unanswered(self, dialect: Model | None = None) -> None:
         """A command went unanswered, or with `dialect`, a GetInfo that was no check of ours."""
-        self.unanswered.requests.append(dialect)
+        self.unanswered.add(dialect)
         self.require_fence()
 
     def forget(self) -> None:

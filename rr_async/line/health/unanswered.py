@@ -5,7 +5,9 @@ from collections import deque
 from rr_async.wire.model import Model
 
 # An offline reader's probes push an entry out after about half a minute.
-_REMEMBERED = 12
+_REMEMBERED_IN_SILENCE = 12
+# A slow link that still delivers may hold far more, and forgetting one would shift the answers.
+_REMEMBERED = 64
 
 
 class UnansweredRequests:
@@ -17,6 +19,13 @@ class UnansweredRequests:
 
     def __init__(self) -> None:
         self.requests: deque[Model | None] = deque(maxlen=_REMEMBERED)
+        self._added_since_reply = 0
+
+    def add(self, request: Model | None) -> None:
+        self.requests.append(request)
+        self._added_since_reply += 1
+        while len(self.requests) > _REMEMBERED_IN_SILENCE <= self._added_since_reply:
+            self.requests.popleft()
 
     @property
     def has_command(self) -> bool:
@@ -30,11 +39,13 @@ class UnansweredRequests:
         """Remove the oldest GetInfo and all requests before it. Return whether there was one."""
         if not any(self.requests):
             return False
+        self._added_since_reply = 0
         while self.requests.popleft() is None:
             pass
         return True
 
     def remove_oldest(self) -> None:
         """Remove the oldest request, after a reply that any request might have caused."""
+        self._added_since_reply = 0
         if self.requests:
             self.requests.popleft()
