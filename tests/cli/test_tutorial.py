@@ -13,7 +13,8 @@ import pytest
 from rr_async.sim import SimLine
 from rr_async.sim.demo import add_visitors
 from tests.cli.shell import cli
-from tests.service.support import free_port, http, python, wait_for
+from tests.service.support import http, python, wait_for
+from tests.support import free_port
 from tests.systems import needs_pty
 
 DOCS = Path(__file__).parents[2] / "docs"

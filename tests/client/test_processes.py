@@ -17,13 +17,12 @@ from tests.service.support import (
     PALLET,
     SECRET,
     Rig,
-    free_port,
     http,
     python,
     serve_command,
     served,
 )
-from tests.support import both_loops, until
+from tests.support import both_loops, free_port, until
 
 
 @both_loops

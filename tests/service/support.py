@@ -23,7 +23,6 @@ from rr_async.service.web import server
 from rr_async.service.web.access import Token
 from rr_async.service.web.app import make_app
 from rr_async.sim import Fault, Iso15693Tag, SimLine, Timing
-from tests.support import free_port as free_port
 from tests.support import until
 from tests.systems import STOP, send_signal
 

@@ -13,12 +13,12 @@ from tests.service.support import (
     PALLET,
     SECRET,
     TIMEOUT,
-    free_port,
     http,
     python,
     serve_command,
     wait_for,
 )
+from tests.support import free_port
 from tests.systems import needs_process_groups
 
 BOLTS = "E004015000001001"

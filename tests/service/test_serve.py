@@ -11,7 +11,8 @@ from click.testing import CliRunner
 
 from rr_async.cli import main
 from rr_async.service.extras import MissingExtraError
-from tests.service.support import SECRET, free_port, http, serve_command, wait_for
+from tests.service.support import SECRET, http, serve_command, wait_for
+from tests.support import free_port
 from tests.systems import needs_pty
 
 BUS = "[[bus]]\nname = 'a'\nurl = 'sim://'\nreaders = [1]\n"

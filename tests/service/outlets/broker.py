@@ -9,7 +9,8 @@ from contextlib import asynccontextmanager
 import aiomqtt
 
 from tests.service.outlets.tools import find_tool, start_tool
-from tests.service.support import TIMEOUT, free_port, wait_for
+from tests.service.support import TIMEOUT, wait_for
+from tests.support import free_port
 
 JOURNAL = "[journal]\npath = 'journal.db'"
 

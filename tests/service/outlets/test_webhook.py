@@ -22,14 +22,13 @@ from tests.service.outlets.broker import JOURNAL, is_idle, outlet_of
 from tests.service.support import (
     CRATE,
     PALLET,
-    free_port,
     metrics,
     served,
     types_and_subjects,
     visit_desk,
     wait_until_ready,
 )
-from tests.support import both_loops, until
+from tests.support import both_loops, free_port, until
 
 pytestmark = pytest.mark.usefixtures("quick_retries")
 

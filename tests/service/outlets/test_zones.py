@@ -4,8 +4,7 @@ from benchmarks.endpoint import SECRET, Endpoint
 from rr_async.service.outlets.mqtt import transactions
 from tests.service.cabinet import DRILL, SAW, zone_table
 from tests.service.outlets.broker import Subscriber
-from tests.service.support import free_port
-from tests.support import until
+from tests.support import free_port, until
 
 pytestmark = pytest.mark.usefixtures("quick_retries")
 

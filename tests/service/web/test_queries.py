@@ -14,7 +14,6 @@ from tests.service.support import (
     CRATE,
     PALLET,
     failure,
-    free_port,
     http,
     python,
     served,
@@ -24,7 +23,7 @@ from tests.service.support import (
     visit_desk,
     wait_until_ready,
 )
-from tests.support import until
+from tests.support import free_port, until
 from tests.systems import needs_pty
 
 VISIT = [("tag_arrived", CRATE), ("tag_left", CRATE)]
